@@ -1,0 +1,1 @@
+"""Planes, transforms, motion and errors. Imports nothing else from jndenc."""

@@ -1,0 +1,58 @@
+"""The orthonormal 8×8 DCT-II, with coefficients laid out in place of their blocks."""
+
+import numpy as np
+
+from jndenc.core import simd
+from jndenc.core.jit import kernel
+from jndenc.core.planes import Array, Floats, pad
+
+_index = np.arange(8)
+NORMS = np.where(_index == 0, np.sqrt(1 / 8), 0.5)
+BASIS = NORMS[:, None] * np.cos(np.pi * _index[:, None] * (2 * _index + 1) / 16)
+# One vector spans two blocks, so the matrix is repeated along the diagonal.
+_FORWARD = np.kron(np.eye(2), BASIS.T).astype(np.float32, order="C")
+_INVERSE = np.ascontiguousarray(_FORWARD.T)
+
+
+@kernel
+def _transform(plane: Array, matrix: Floats) -> Floats:
+    result = np.empty(plane.shape, np.float32)
+    columns = np.empty((8, 16), np.float32)
+    for y in range(0, plane.shape[0], 8):
+        for x in range(0, plane.shape[1], 16):
+            for i in range(8):
+                value = simd.splat(0.0)
+                for k in range(8):
+                    value += simd.load(plane, y + k, x) * matrix[k, i]
+                simd.store(columns, i, 0, value)
+            for i in range(8):
+                value = simd.splat(0.0)
+                for k in range(16):
+                    value += simd.load(matrix, k, 0) * columns[i, k]
+                simd.store(result, y + i, x, value)
+    return result
+
+
+def forward(plane: Array) -> Floats:
+    """Transform a uint8 or float32 plane, first padded to a multiple of 16. DC is 8·mean."""
+    return _transform(pad(plane), _FORWARD)
+
+
+def inverse(coefficients: Floats) -> Floats:
+    """Undo `forward`, without cropping."""
+    return _transform(pad(coefficients), _INVERSE)
+
+
+def bands(plane: Array) -> Array:
+    """View a plane as (block rows, 8, width), against which `tile` and `spread` broadcast."""
+    return plane.reshape(-1, 8, plane.shape[1])
+
+
+def tile(table: Array, like: Array) -> Floats:
+    """Lay an 8×8 table, one value per frequency, along the width of `like`."""
+    return np.tile(table.astype(np.float32), (1, like.shape[-1] // 8))
+
+
+def spread(values: Array) -> Array:
+    """Lay one value per block out as (block rows, 1, width)."""
+    return values.repeat(8, axis=1)[:, None, :]

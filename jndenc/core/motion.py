@@ -1,0 +1,202 @@
+"""Block motion between frames: a hierarchical search, then Lucas–Kanade refinement."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from jndenc.core import simd
+from jndenc.core.jit import helper, kernel
+from jndenc.core.planes import Array, Floats, pad
+from jndenc.core.warp import BORDER, scratch_rows, warp_block
+
+# Block SAD charged per pixel of departure from the neighbours' vector. Without it, vectors in
+# flat areas lock on to noise, which an encoder would never pay to signal.
+_SMOOTHNESS = 24
+_DAMPING = 400.0
+_COARSEST = 48
+_COARSE_RANGE = 7
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Where each 16×16 block of a frame is found in another frame.
+
+    `vectors` is (rows, columns, 2) in pixels, down then right. `errors` is (rows, columns): the
+    mean squared difference left after compensation, on the 8-bit scale.
+    """
+
+    vectors: Floats
+    errors: Floats
+
+
+def pyramid(luma: Array) -> list[Array]:
+    """Return padded copies of a uint8 plane at full size, half size and so on."""
+    levels = [pad(luma, BORDER)]
+    while max(luma.shape) >= 2 * _COARSEST and min(luma.shape) >= 32:
+        half = (luma.shape[1] // 2, luma.shape[0] // 2)
+        luma = cv2.resize(luma[: 2 * half[1], : 2 * half[0]], half, interpolation=cv2.INTER_AREA)
+        levels.append(pad(luma, BORDER))
+    return levels
+
+
+@helper
+def _sad(frame: Array, other: Array, y: int, x: int, dy: int, dx: int) -> int:
+    if not (0 <= y + dy <= other.shape[0] - 16 and 0 <= x + dx <= other.shape[1] - 16):
+        return 1 << 24
+    cost = 0
+    for row in range(16):
+        cost += simd.row_sad(frame, y + row, x, other, y + dy + row, x + dx)
+    return cost
+
+
+@helper
+def _expected(vectors: Array, row: int, column: int, axis: int) -> float:
+    """The median of the vectors left, above and above right, as H.264 predicts them."""
+    above = max(row - 1, 0)
+    a = vectors[row, max(column - 1, 0), axis]
+    b = vectors[above, column, axis]
+    c = vectors[above, min(column + 1, vectors.shape[1] - 1), axis]
+    return max(min(a, b), min(max(a, b), c))
+
+
+@kernel
+def _search(frame: Array, other: Array, coarse: Array, reach: int) -> Array:
+    """Find whole-pixel vectors, from the next coarser level's and all those within `reach`."""
+    rows, columns = (frame.shape[0] - 2 * BORDER) // 16, (frame.shape[1] - 2 * BORDER) // 16
+    vectors = np.zeros((rows, columns, 2), np.int32)
+    tried = np.zeros((16 + (2 * reach + 1) ** 2, 2), np.int64)
+    for row in range(rows):
+        for column in range(columns):
+            y, x = BORDER + 16 * row, BORDER + 16 * column
+            usual_y = int(_expected(vectors, row, column, 0))
+            usual_x = int(_expected(vectors, row, column, 1))
+            for axis in range(2):
+                tried[0, axis] = usual_x if axis else usual_y
+                tried[1, axis] = 0
+                tried[2, axis] = vectors[row, max(column - 1, 0), axis]
+                tried[3, axis] = vectors[max(row - 1, 0), column, axis]
+                for k in range(4):
+                    i = min(max((row - 1) // 2 + k // 2, 0), coarse.shape[0] - 1)
+                    j = min(max((column - 1) // 2 + k % 2, 0), coarse.shape[1] - 1)
+                    tried[4 + k, axis] = 2 * coarse[i, j, axis]
+            count = 8
+            for dy in range(-reach, reach + 1):
+                for dx in range(-reach, reach + 1):
+                    tried[count, 0], tried[count, 1] = dy, dx
+                    count += 1
+            best, best_y, best_x = 1 << 30, 0, 0
+            for descent in range(12):
+                before = best
+                for k in range(count):
+                    dy, dx = tried[k, 0], tried[k, 1]
+                    if best < 1 << 30 and dy == best_y and dx == best_x:
+                        continue
+                    cost = _SMOOTHNESS * min(abs(dy - usual_y) + abs(dx - usual_x), 8)
+                    cost += _sad(frame, other, y, x, dy, dx)
+                    if cost < best:
+                        best, best_y, best_x = cost, dy, dx
+                if descent and best == before:
+                    break
+                count = 4
+                for k in range(4):
+                    tried[k, 0] = best_y + (k == 0) - (k == 1)
+                    tried[k, 1] = best_x + (k == 2) - (k == 3)
+            vectors[row, column, 0], vectors[row, column, 1] = best_y, best_x
+    return vectors
+
+
+@kernel
+def _refine(frame: Array, other: Array, vectors: Floats, origin: int, steps: int) -> Floats:
+    """Move `vectors` by damped Lucas–Kanade steps. Return the errors expected after the last."""
+    errors = np.empty(vectors.shape[:2], np.float32)
+    block = np.empty((scratch_rows(), 16), np.float32)
+    for row in range(vectors.shape[0]):
+        for column in range(vectors.shape[1]):
+            y, x = origin + 16 * row, origin + 16 * column
+            for _ in range(steps):
+                dy, dx = vectors[row, column, 0], vectors[row, column, 1]
+                warp_block(other, y + dy, x + dx, 16, 1, block)
+                yy = xy = xx = ey = ex = ee = simd.splat(0.0)
+                for i in range(16):
+                    gy = simd.load(frame, y + i + 1, x) - simd.load(frame, y + i - 1, x)
+                    gx = simd.load(frame, y + i, x + 1) - simd.load(frame, y + i, x - 1)
+                    gap = simd.load(frame, y + i, x) - simd.load(block, i, 0)
+                    yy, xy, xx = yy + gy * gy, xy + gy * gx, xx + gx * gx
+                    ey, ex, ee = ey + gy * gap, ex + gx * gap, ee + gap * gap
+                # Central differences understate the slope of fine detail: 0.3 in place of 0.25.
+                a, c = 0.3 * simd.total(yy) + _DAMPING, 0.3 * simd.total(xx) + _DAMPING
+                b, p, q = 0.3 * simd.total(xy), 0.5 * simd.total(ey), 0.5 * simd.total(ex)
+                step_y = min(max((c * p - b * q) / (a * c - b * b), -0.75), 0.75)
+                step_x = min(max((a * q - b * p) / (a * c - b * b), -0.75), 0.75)
+                vectors[row, column, 0], vectors[row, column, 1] = dy + step_y, dx + step_x
+                errors[row, column] = max(simd.total(ee) - step_y * p - step_x * q, 0.0) / 256
+                if abs(step_y) + abs(step_x) < 0.1:
+                    break
+    return errors
+
+
+def estimate(frame: list[Array], other: list[Array]) -> Motion:
+    """Match the blocks of one `pyramid` in another."""
+    found = np.zeros((1, 1, 2), np.int32)
+    for level in reversed(range(len(frame))):
+        reach = _COARSE_RANGE if level == len(frame) - 1 else 0
+        found = _search(frame[level], other[level], found, reach)
+    vectors = found.astype(np.float32)
+    return Motion(vectors, _refine(frame[0], other[0], vectors, BORDER, 2))
+
+
+@kernel
+def _chain(frame: Array, other: Array, so_far: Floats, onward: Floats, origin: int) -> Floats:
+    vectors = np.zeros_like(so_far)
+    rows, columns = onward.shape[:2]
+    for row in range(so_far.shape[0]):
+        for column in range(so_far.shape[1]):
+            y, x = origin + 16 * row, origin + 16 * column
+            from_y, from_x = so_far[row, column, 0], so_far[row, column, 1]
+            # The moved block overlaps up to four blocks of the frame in between.
+            top, left = (y - BORDER + from_y) / 16, (x - BORDER + from_x) / 16
+            usual_y = _expected(vectors, row, column, 0)
+            usual_x = _expected(vectors, row, column, 1)
+            best, best_y, best_x = 1e30, 0.0, 0.0
+            for k in range(7):
+                if k < 5:
+                    i = int(top + (0.5 if k == 0 else 0.1 + 0.8 * (k & 1)))
+                    j = int(left + (0.5 if k == 0 else 0.1 + 0.8 * (k > 2)))
+                    i, j = min(max(i, 0), rows - 1), min(max(j, 0), columns - 1)
+                    dy, dx = from_y + onward[i, j, 0], from_x + onward[i, j, 1]
+                else:
+                    dy, dx = usual_y * (k == 5), usual_x * (k == 5)
+                if k and abs(dy - best_y) + abs(dx - best_x) < 0.75:
+                    continue
+                cost = _SMOOTHNESS * min(abs(dy - usual_y) + abs(dx - usual_x), 8.0)
+                cost += _sad(frame, other, y, x, int(np.floor(dy + 0.5)), int(np.floor(dx + 0.5)))
+                if cost < best:
+                    best, best_y, best_x = cost, dy, dx
+            vectors[row, column, 0], vectors[row, column, 1] = best_y, best_x
+    return vectors
+
+
+def extend(frame: Array, other: Array, so_far: Floats, onward: Motion, shift: int = 0) -> Motion:
+    """Follow blocks one frame further, without a new search.
+
+    `frame` and `other` are the tops of two pyramids. `so_far` leads from `frame` to the frame
+    before `other`, and `onward` from there to `other`. The blocks start `shift` pixels above and
+    left of the macroblock grid.
+    """
+    vectors = _chain(frame, other, so_far, onward.vectors, BORDER - shift)
+    return Motion(vectors, _refine(frame, other, vectors, BORDER - shift, 1))
+
+
+@kernel
+def compensate(other: Array, vectors: Floats) -> Floats:
+    """Predict a frame, grown to whole blocks, from a plane padded by `BORDER`."""
+    result = np.empty((16 * vectors.shape[0], 16 * vectors.shape[1]), np.float32)
+    block = np.empty((scratch_rows(), 16), np.float32)
+    for y in range(0, result.shape[0], 16):
+        for x in range(0, result.shape[1], 16):
+            dy, dx = vectors[y // 16, x // 16, 0], vectors[y // 16, x // 16, 1]
+            warp_block(other, BORDER + y + dy, BORDER + x + dx, 16, 1, block)
+            for i in range(16):
+                simd.store(result, y + i, x, simd.load(block, i, 0))
+    return result

@@ -1,0 +1,183 @@
+"""A 16-lane float32 vector for kernels.
+
+numba's own vectoriser gives up on the short, strided loops of block processing. These
+operations emit portable LLVM vector code, which becomes AVX-512, AVX2 or NEON. Vectors take
+`+ - * /` with each other and with numbers. Nothing here checks bounds: callers pad their planes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from jndenc.core.jit import helper
+
+LANES = 16
+Vector = Any
+
+_INT = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
+_FLAGS = ("contract", "nsz", "arcp")
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x16")
+
+
+_VECTOR = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector_type: Any) -> None:
+        super().__init__(manager, vector_type, _FLOATS)
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any, flags: tuple[str, ...] = ()) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
+    return builder.call(function, values, fastmath=flags)
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """Repeat a number in every lane; a vector passes through."""
+    if kind == _VECTOR:
+        return value
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, _INT(0))
+    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+
+
+def _lanewise(emit: Callable[..., Any]) -> Any:
+    """Make an operation on one or two vectors from a function that emits its code."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, kind) for value, kind in pairs))
+
+    if emit.__code__.co_argcount == 2:
+        return intrinsic(lambda _, a: (_VECTOR(a), generate))
+    return intrinsic(lambda _, a, b: (_VECTOR(a, b), generate))
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    operation = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        return (lambda a, b: operation(a, b)) if _VECTOR in (a, b) else None
+
+    for python_operator in operators:
+        overload(python_operator, jit_options={"forceinline": True})(choose)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+
+splat = _lanewise(lambda builder, a: a)
+absolute = _lanewise(lambda builder, a: _call(builder, "fabs.v16f32", _FLOATS, a))
+sqrt = _lanewise(lambda builder, a: _call(builder, "sqrt.v16f32", _FLOATS, a))
+floor = _lanewise(lambda builder, a: _call(builder, "floor.v16f32", _FLOATS, a))
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+# 1.0 in the lanes where a < b, else 0.0.
+less = _lanewise(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), _FLOATS))
+# A float's bit pattern read as a number, and back: the exponent field makes exp and log cheap.
+_bits = _lanewise(lambda builder, a: builder.sitofp(builder.bitcast(a, _INTS), _FLOATS))
+_from_bits = _lanewise(lambda builder, a: builder.bitcast(builder.fptosi(a, _INTS), _FLOATS))
+
+
+def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """Address the 16 elements from `plane[y, x]` on. Rows may be strided, elements may not."""
+    plane = context.make_array(kinds[0])(context, builder, values[0])
+    y, x = (context.cast(builder, values[i], kinds[i], types.intp) for i in (1, 2))
+    row = cgutils.pointer_add(
+        builder, plane.data, builder.mul(y, builder.extract_value(plane.strides, 0))
+    )
+    element = context.get_data_type(kinds[0].dtype)
+    start = builder.gep(builder.bitcast(row, element.as_pointer()), [x])
+    return builder.bitcast(start, ir.VectorType(element, LANES).as_pointer())
+
+
+@intrinsic
+def load(_: Any, plane: Any, y: Any, x: Any) -> Any:
+    """Read `plane[y, x:x + 16]` from a uint8, uint16 or float32 plane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = builder.load(_pointer(context, builder, signature.args, values), align=1)
+        if plane.dtype == types.float32:
+            return lanes
+        return builder.sitofp(builder.zext(lanes, _INTS), _FLOATS)
+
+    return _VECTOR(plane, y, x), generate
+
+
+@intrinsic
+def store(_: Any, plane: Any, y: Any, x: Any, vector: Any) -> Any:
+    """Write `plane[y, x:x + 16]`. For an integer plane the lanes must be whole and in range."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = values[3]
+        if plane.dtype != types.float32:
+            narrow = ir.VectorType(context.get_data_type(plane.dtype), LANES)
+            lanes = builder.trunc(builder.fptosi(lanes, _INTS), narrow)
+        builder.store(lanes, _pointer(context, builder, signature.args, values), align=1)
+        return context.get_dummy_value()
+
+    return types.void(plane, y, x, vector), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Add the lanes up."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = ir.FloatType()(0)
+        name = "vector.reduce.fadd.v16f32"
+        return _call(builder, name, zero.type, zero, values[0], flags=("reassoc", "nsz"))
+
+    return types.float32(vector), generate
+
+
+@intrinsic
+def row_sad(_: Any, a: Any, ay: Any, ax: Any, b: Any, by: Any, bx: Any) -> Any:
+    """Sum |a[ay, ax:ax + 16] − b[by, bx:bx + 16]| over two integer planes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = (_pointer(context, builder, signature.args[i:], values[i:]) for i in (0, 3))
+        left, right = (builder.zext(builder.load(p, align=1), _INTS) for p in pointers)
+        gaps = _call(builder, "abs.v16i32", _INTS, builder.sub(left, right), ir.IntType(1)(0))
+        return _call(builder, "vector.reduce.add.v16i32", _INT, gaps)
+
+    return types.int32(a, ay, ax, b, by, bx), generate
+
+
+@helper
+def clip(value: Vector, low: Vector, high: Vector) -> Vector:
+    return minimum(maximum(value, low), high)
+
+
+@helper
+def exp2(power: Vector) -> Vector:
+    """2**power to 5 digits. Powers under −60 count as −60, which keeps subnormals away."""
+    power = maximum(power, -60.0)
+    whole = floor(power)
+    f = power - whole
+    fraction = 1.0 + f * (0.69304484 + f * (0.24128022 + f * (0.05224247 + f * 0.01342668)))
+    return fraction * _from_bits((whole + 127.0) * 8388608.0)
+
+
+@helper
+def log2(value: Vector) -> Vector:
+    """The base-2 logarithm of positive lanes, within 2e-5."""
+    whole = floor(_bits(value) * (1.0 / 8388608.0) - 126.5)
+    mantissa = value * _from_bits((127.0 - whole) * 8388608.0)
+    t = (mantissa - 1.0) / (mantissa + 1.0)
+    return whole + t * (2.88539008 + t * t * (0.96179669 + t * t * 0.59))

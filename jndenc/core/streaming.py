@@ -1,0 +1,86 @@
+"""Bounded, ordered concurrency over iterators."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def ordered_map(
+    function: Callable[[T], R], items: Iterable[T], pool: Executor, ahead: int
+) -> Iterator[R]:
+    """Like `pool.map`, but never more than `ahead` items in front of the consumer."""
+    pending: deque[Future[R]] = deque()
+    for item in items:
+        pending.append(pool.submit(function, item))
+        if len(pending) > ahead:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def prefetch(items: Iterable[T], ahead: int) -> Generator[T, None, None]:
+    """Run an iterator in its own thread, up to `ahead` items in front of the consumer."""
+    iterator, end = iter(items), object()
+    pool = ThreadPoolExecutor(1, "jndenc-read")
+    try:
+        pulls = ordered_map(lambda _: next(iterator, end), iter(int, 1), pool, ahead)
+        item: Any
+        for item in pulls:
+            if item is end:
+                return
+            yield item
+    finally:
+        pool.shutdown(cancel_futures=True)
+        if isinstance(iterator, Generator):
+            iterator.close()
+
+
+def neighbourhoods(items: Iterable[T], before: int, after: int) -> Iterator[tuple[list[T], int]]:
+    """Yield, for each item, the items around it and its own position among them."""
+    held: deque[T] = deque()
+    position = 0
+    iterator = iter(items)
+    while True:
+        for item in iterator:
+            held.append(item)
+            if len(held) - position > after:
+                break
+        if position == len(held):
+            return
+        yield list(held), position
+        if position < before:
+            position += 1
+        else:
+            held.popleft()
+
+
+class once(Generic[T]):
+    """A cached property that threads compute once for each object.
+
+    `functools.cached_property` holds one lock for all objects in Python 3.11, and none later.
+    """
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+        self._name = compute.__name__
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, owner: Any, _: type | None = None) -> T:
+        state = vars(owner)
+        with state.setdefault(f"_{self._name}_lock", threading.Lock()):
+            if self._name not in state:
+                state[self._name] = self._compute(owner)
+        return state[self._name]
