@@ -1,0 +1,9 @@
+"""Filters: pixels and thresholds in, pixels out. Each is one module and one line in `FILTERS`."""
+
+from jndenc.core.registry import Stage
+
+FILTERS = {
+    "block-mean": Stage(f"{__name__}.block_mean", "pull pixels to their 8×8 mean (survey eq. 3)"),
+    "bilateral": Stage(f"{__name__}.bilateral", "Vidal's thresholded bilateral filter"),
+    "subband": Stage(f"{__name__}.subband", "shrink DCT coefficients (survey eq. 4)"),
+}

@@ -1,0 +1,35 @@
+"""The last step of every filter: back to code values, within the JND."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jndenc.core import simd
+from jndenc.core.jit import kernel
+from jndenc.core.planes import Array, Floats, Picture, crop_like, pad_rows
+
+
+@kernel
+def _settle(source: Array, target: Floats, limit: Floats, slack: float, depth: int) -> Array:
+    result = np.empty_like(source)
+    unit, peak = 1 << (depth - 8), (1 << depth) - 1
+    for y in range(source.shape[0]):
+        for x in range(0, source.shape[1], 16):
+            old = simd.load(source, y, x)
+            # Rounding the limit down keeps the rounded pixel within it too.
+            room = simd.floor(simd.load(limit, y, x) * unit) + slack
+            new = simd.floor(simd.load(target, y, x) * unit + 0.5)
+            simd.store(result, y, x, simd.clip(simd.clip(new, old - room, old + room), 0.0, peak))
+    return result
+
+
+def settle(source: Picture, plane: int, target: Floats, limit: Floats | None) -> Array:
+    """Round `target` to code values at most `limit` from a plane; both are on the 8-bit scale."""
+    old = source.planes[plane]
+    target = pad_rows(crop_like(target, old))
+    room, slack = (target, 1e9) if limit is None else (pad_rows(crop_like(limit, old)), 0.0)
+    return crop_like(_settle(pad_rows(old), target, room, slack, source.depth), old)
+
+
+def with_luma(picture: Picture, luma: Array) -> Picture:
+    return replace(picture, planes=(luma, *picture.planes[1:]))

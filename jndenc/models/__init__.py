@@ -1,0 +1,85 @@
+"""JND models. Each is one line in `MODELS` and a module with `thresholds(luma, *, options…)`.
+
+That function takes uint8 or float32 luma on the 8-bit scale, and returns a new float32 array.
+"""
+
+import functools
+import importlib
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+from jndenc.core.errors import UsageError, require_choice
+
+if TYPE_CHECKING:
+    from jndenc.core.planes import Floats
+
+Domain = Literal["pixel", "dct"]
+
+DEFAULT_MODEL = "yang2005"
+MODELS: dict[str, tuple[Domain, str]] = {
+    "chou1995": ("pixel", "Chou and Li: luminance adaptation and contrast masking"),
+    "yang2005": ("pixel", "Yang et al.: as Chou and Li, with edges protected"),
+    "wei2009": ("dct", "Wei and Ngan: contrast sensitivity, luminance and block class"),
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """A JND model for still pictures; jndenc adds the temporal masking on video.
+
+    `thresholds` takes luma as float32 (height, width) on the 8-bit scale and returns thresholds
+    of the same shape and scale: one per pixel, or one per coefficient of the orthonormal DCT,
+    laid out in 8×8 blocks. It is called from several threads at once.
+    """
+
+    name: str
+    thresholds: Callable[["Floats"], "Floats"]
+    domain: Domain = "pixel"
+
+    def __post_init__(self) -> None:
+        require_choice("model domain", self.domain, get_args(Domain))
+
+
+class BuiltIn(functools.partial):
+    """One of our own models with its options; it needs no checks or conversions around it."""
+
+
+def load_model(model: str | Model) -> Model:
+    """Load a model from its name and options, written `NAME:KEY=VALUE:KEY=VALUE`."""
+    if isinstance(model, Model):
+        return model
+    name, *settings = model.split(":")
+    require_choice("model", name, MODELS)
+    function = importlib.import_module(f"{__name__}.{name.replace('-', '_')}").thresholds
+    accepted = {
+        key: parameter
+        for key, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    options = {}
+    for key, _, text in (setting.partition("=") for setting in settings):
+        if not accepted:
+            raise UsageError(f"model {name} takes no options; remove {key!r}")
+        require_choice(f"{name} option", key, accepted)
+        options[key] = _option_value(f"{name} {key}", text, accepted[key].annotation)
+    return Model(model, BuiltIn(function, **options), MODELS[name][0])
+
+
+def _option_value(label: str, text: str, kind: Any) -> Any:
+    if kind is str:
+        return text
+    if kind is bool:
+        require_choice(label, text, ("0", "1"))
+        return text == "1"
+    if kind is not float:
+        require_choice(label, text, get_args(kind))
+        return text
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise UsageError(f"{label} must be a positive number, not {text!r}")

@@ -1,0 +1,77 @@
+"""A still-picture model applied to one frame of a video."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jndenc.core.errors import UsageError
+from jndenc.core.frames import Moment
+from jndenc.core.planes import Array, Floats, block_count, block_means, crop_like, expand, pad
+from jndenc.core.streaming import once
+from jndenc.models import BuiltIn, Model, domains, hdr, masking, viewing, wei2009
+
+
+def still_thresholds(model: Model, luma: Array) -> Floats:
+    """Run a model. What a user's returns is copied and checked, since kernels trust its shape."""
+    if isinstance(model.thresholds, BuiltIn):
+        return model.thresholds(luma)
+    result = np.array(model.thresholds(luma.astype(np.float32)), np.float32, order="C")
+    if result.shape != luma.shape:
+        raise UsageError(
+            f"model {model.name} returned shape {result.shape}; it must return {luma.shape}"
+        )
+    if not (result.min() >= 0 and result.max() < np.inf):
+        raise UsageError(f"model {model.name} returned negative or non-finite thresholds")
+    return result
+
+
+@dataclass(frozen=True)
+class Display:
+    """How the frames are shown: frames a second, H.273 transfer number and range."""
+
+    rate: float
+    transfer: int = 2
+    full_range: bool = False
+
+
+class FrameThresholds:
+    """One frame's thresholds with temporal masking. The first frame counts as still."""
+
+    def __init__(self, model: Model, moment: Moment, display: Display) -> None:
+        self._model = model
+        self._moment = moment
+        self._display = display
+
+    @once
+    def native(self) -> Floats:
+        """In the model's own domain."""
+        luma, display = self._moment.frame.picture.levels(), self._display
+        if display.transfer not in (hdr.PQ, hdr.HLG):
+            return self._masked(still_thresholds(self._model, luma))
+        luma, slope = hdr.to_sdr(luma, display.transfer, display.full_range)
+        if self._model.domain == "dct":
+            slope = crop_like(expand(block_means(slope, 8), 8), luma)
+        return self._masked(still_thresholds(self._model, luma) / slope)
+
+    def _masked(self, spatial: Floats) -> Floats:
+        link, picture = self._moment.before, self._moment.frame.picture
+        if self._model.domain == "pixel":
+            previous = link.earlier.picture if link else picture
+            return masking.temporal_masking(spatial, picture.levels(), previous.levels())
+        if link and not link.is_cut:
+            vectors = link.backward.vectors
+        else:
+            vectors = np.zeros((*map(block_count, spatial.shape), 2), np.float32)
+        options = getattr(self._model.thresholds, "keywords", {})
+        distance = options.get("distance", viewing.DISTANCE)
+        return wei2009.temporal_masking(spatial, vectors, self._display.rate, distance)
+
+    @once
+    def pixels(self) -> Floats:
+        return self.native if self._model.domain == "pixel" else domains.to_pixels(self.native)
+
+    @once
+    def coefficients(self) -> Floats:
+        if self._model.domain == "dct":
+            return pad(self.native)
+        return domains.to_coefficients(self.native)

@@ -1,0 +1,10 @@
+"""Rate control: thresholds in; QP offsets, a qpfile, zones or a JPEG quality out.
+
+Each offset stage is one module and one line in `OFFSETS`.
+"""
+
+from jndenc.core.registry import Stage
+
+OFFSETS = {
+    "qp-sigmoid": Stage(f"{__name__}.sigmoid", "raise QP where the JND is high (survey eq. 17–18)"),
+}

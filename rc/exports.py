@@ -1,0 +1,68 @@
+"""The qpfile and zones of x264 and x265. Both hold the offset map pooled over each frame."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+# About 26 kB, which fits in one argument on Linux (128 kB) and in a Windows command (32 kB).
+MAX_ZONES = 1000
+# Squared QP, summed over frames, that a further zone must remove.
+_SMALLEST_GAIN = 0.25
+# From the encoders' default ipratio of 1.4 and pbratio of 1.3.
+_KIND_STEPS = {"I": -2.9, "P": 0.0, "B": 1.1, "b": 2.3}
+
+
+def base_qp(crf: float, rate: float) -> float:
+    """The QP that a CRF gives a P frame before block offsets, at the default qcomp of 0.6."""
+    return crf + 5.4 + 2.4 * math.log2(min(max(rate, 1), 100) / 25)
+
+
+def _with_references(kinds: Sequence[str]) -> Iterator[str]:
+    """Write B for the middle frame of a run, which others refer to, and b for the rest."""
+    for kind, group in itertools.groupby(kinds):
+        length = len(list(group))
+        for position in range(length):
+            yield "b" if kind == "B" and (length < 2 or position != length // 2) else kind
+
+
+def qpfile(kinds: Sequence[str], qps: Sequence[float]) -> str:
+    """One `frame type QP` line per frame, from its kind (I, P or B) and its QP as a P frame."""
+    lines = []
+    for index, (kind, qp) in enumerate(zip(_with_references(kinds), qps, strict=True)):
+        lines.append(f"{index} {kind} {min(max(round(qp + _KIND_STEPS[kind]), 0), 51)}\n")
+    return "".join(lines)
+
+
+def zones(offsets: Sequence[float]) -> str:
+    """The value of `zones=` for one QP offset per frame, in at most `MAX_ZONES` ranges."""
+    starts = _best_cuts(np.asarray(offsets, np.float64))
+    ends = [*starts[1:], len(offsets)]
+    return "/".join(
+        f"{start},{end - 1},b={2 ** (-np.mean(offsets[start:end]) / 6):.4g}"
+        for start, end in zip(starts, ends, strict=True)
+    )
+
+
+def _best_cuts(offsets: np.ndarray) -> list[int]:
+    """Split ranges, each time where that removes the most squared error."""
+    sums = np.concatenate([[0], np.cumsum(offsets)])
+
+    def best_split(start: int, end: int) -> tuple[float, int, int, int]:
+        if end - start < 2:
+            return 0.0, start, start, end
+        cuts = np.arange(start + 1, end)
+        mean = (sums[end] - sums[start]) / (end - start)
+        surplus = sums[cuts] - sums[start] - mean * (cuts - start)
+        gains = surplus**2 * (end - start) / ((cuts - start) * (end - cuts))
+        return -float(gains.max()), int(cuts[gains.argmax()]), start, end
+
+    starts, ranges = [0], [best_split(0, len(offsets))]
+    while len(starts) < MAX_ZONES and ranges[0][0] < -_SMALLEST_GAIN:
+        _, cut, start, end = heapq.heappop(ranges)
+        starts.append(cut)
+        heapq.heappush(ranges, best_split(start, cut))
+        heapq.heappush(ranges, best_split(cut, end))
+    return sorted(starts)
