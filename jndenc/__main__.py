@@ -1,0 +1,3 @@
+from jndenc.cli import main
+
+main()

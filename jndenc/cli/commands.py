@@ -1,0 +1,236 @@
+"""The commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import jndenc
+from jndenc import Encoder, Processing, UsageError
+from jndenc.cli import options as o
+from jndenc.cli.output import print_json, progress, report, say, size
+from jndenc.filters import FILTERS
+from jndenc.models import DEFAULT_MODEL, MODELS
+from jndenc.settings import DEFAULT_STAGES, STAGES
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jndenc {jndenc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+    debug: Annotated[bool, Option("--debug", help="Show a traceback on failure.")] = False,
+) -> None:
+    """Smaller video and JPEG files, by spending no bits on what viewers cannot see."""
+
+
+def _report_encode(result: "jndenc.EncodeResult", as_json: bool) -> None:
+    summary = (
+        f"{result.output}: {result.frames} frames, {size(result.bytes)} in {result.seconds:.1f} s "
+        f"with {result.codec}; stages: {', '.join(result.stages) or 'none'}"
+    )
+    report(result, as_json, summary)
+
+
+@app.command()
+def encode(
+    source: o.Input,
+    output: o.Output,
+    codec: o.Codec = "x264",
+    preset: o.Preset = None,
+    crf: o.Crf = None,
+    bitrate: o.Bitrate = None,
+    encoder_params: o.EncoderParams = "",
+    pix_fmt: o.PixFmt = None,
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Encode a video through the JND stages, keeping its other streams."""
+    encoder = Encoder(
+        codec=codec, preset=preset, crf=crf, bitrate=bitrate, params=encoder_params, pix_fmt=pix_fmt
+    )
+    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    with progress() as advance:
+        result = jndenc.encode(
+            source,
+            output,
+            encoder,
+            processing,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    _report_encode(result, json)
+
+
+@app.command("filter")
+def filter_(
+    source: o.Input,
+    output: o.Output,
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    crf: Annotated[float, Option(help="The later encode's quality, on x264's CRF scale.")] = 23.0,
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Write filtered frames as .y4m for any encoder. IN and OUT may be - for a pipe."""
+    if json and str(output) == "-":
+        raise UsageError("--json and the frames cannot share standard output; write to a file")
+    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    with progress() as advance:
+        result = jndenc.filter_video(
+            source,
+            output,
+            processing,
+            crf=crf,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    applied = ", ".join(result.stages) or "none"
+    report(result, json, f"{result.frames} frames in {result.seconds:.1f} s; stages: {applied}")
+
+
+@app.command()
+def qp(
+    source: o.Input,
+    qpfile: Annotated[Path | None, Option(help="Write one type and QP per frame.")] = None,
+    zones: Annotated[Path | None, Option(help="Write the value of zones=.")] = None,
+    offsets: Annotated[Path | None, Option(help="Write every macroblock's, as .npy.")] = None,
+    codec: o.Codec = "x264",
+    preset: o.Preset = None,
+    crf: o.Crf = None,
+    encoder_params: o.EncoderParams = "",
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Export QP offsets as a qpfile, zones or a full map."""
+    encoder = Encoder(codec=codec, preset=preset, crf=crf, params=encoder_params)
+    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    with progress() as advance:
+        result = jndenc.export_qp(
+            source,
+            encoder,
+            processing,
+            qpfile=qpfile,
+            zones=zones,
+            offsets=offsets,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    summary = (
+        f"{result.frames} frames; offsets from {result.lowest:+.1f} to {result.highest:+.1f} QP, "
+        f"mean {result.mean:+.2f}"
+    )
+    if not (qpfile or zones or offsets):
+        summary += "; --qpfile, --zones or --offsets writes them"
+    report(result, json, summary)
+
+
+@app.command("map")
+def map_(
+    source: o.Input,
+    output: o.Output,
+    model: o.ModelName = DEFAULT_MODEL,
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Write the JND map of an image or video: .npy, or a heat map as .png or .mp4."""
+    with progress() as advance:
+        result = jndenc.write_map(
+            source,
+            output,
+            model,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    report(result, json, f"{output}: {result.domain} thresholds, mean {result.mean:.2f}")
+
+
+@app.command()
+def jpeg(
+    source: o.Input,
+    output: o.Output,
+    method: Annotated[str, Option(metavar="paper", help="How the file is made.")] = "paper",
+    bias: Annotated[float, Option(metavar="DB", help="Added to the target PSNR.")] = 0.0,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Save a photo at the JPEG quality of its first just-noticeable difference."""
+    result = jndenc.compress_photo(source, output, method=method, bias=bias, overwrite=overwrite)
+    summary = (
+        f"{output}: quality {result.quality}, {size(result.bytes)}, "
+        f"{result.psnr:.2f} dB for a target of {result.target_psnr:.2f} dB"
+    )
+    report(result, json, summary)
+
+
+def _list(title: str, rows: list[tuple[str, str, str, bool]], as_json: bool) -> None:
+    if as_json:
+        keys = ("name", "kind", "summary", "default")
+        print_json({title: [dict(zip(keys, row, strict=True)) for row in rows]})
+        return
+    for name, kind, summary, default in rows:
+        print(f"{name:16}{kind:9}{summary}{' (default)' if default else ''}")
+
+
+@app.command()
+def models(json: o.Json = False) -> None:
+    """List the JND models."""
+    _list("models", [(name, *entry, name == DEFAULT_MODEL) for name, entry in MODELS.items()], json)
+
+
+@app.command()
+def stages(json: o.Json = False) -> None:
+    """List the filters and offset stages."""
+    rows = [
+        (name, "filter" if name in FILTERS else "offsets", stage.summary, name in DEFAULT_STAGES)
+        for name, stage in STAGES.items()
+    ]
+    _list("stages", rows, json)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(help="The folder for the demo's files.")] = Path("jndenc-demo"),
+    json: o.Json = False,
+) -> None:
+    """Generate a synthetic clip and encode it."""
+    from jndenc.jobs.demo import write_demo_clip
+
+    out.mkdir(parents=True, exist_ok=True)
+    clip = out / "synthetic.mkv"
+    write_demo_clip(clip)
+    say(f"{clip} is synthetic: it shows how jndenc works, not what it saves on real video.")
+    with progress() as advance:
+        result = jndenc.encode(clip, out / "synthetic-jndenc.mp4", overwrite=True, progress=advance)
+    _report_encode(result, json)

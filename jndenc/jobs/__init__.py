@@ -1,0 +1,1 @@
+"""One module per job: the typed functions behind the commands."""

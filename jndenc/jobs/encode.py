@@ -1,0 +1,98 @@
+"""Encode a video file."""
+
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from jndenc.jobs.common import EncoderPlan, counted, plan_encoder
+from jndenc.media import encoders, mux, sink
+from jndenc.media.files import PathLike, check_input, staged
+from jndenc.media.source import Source
+from jndenc.pipeline import process, usable
+from jndenc.rc import OFFSETS
+from jndenc.settings import Encoder, Processing, Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class EncodeResult:
+    """`seconds` is the time that the job took; `stages` are those that took effect."""
+
+    output: Path
+    frames: int
+    bytes: int
+    seconds: float
+    codec: str
+    stages: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def _video_options(plan: EncoderPlan) -> list[str]:
+    """ffmpeg's output options for the new stream."""
+    video = plan.coded
+    base = f"{video.time_base.numerator}/{video.time_base.denominator}"
+    if plan.name in encoders.IN_PROCESS:
+        options = {"c": "copy", "time_base": base}
+        if video.field_order:
+            options["field_order"] = {"tff": "tt", "bff": "bb"}[video.field_order]
+    else:
+        options = {"c": plan.name, "filter": sink.tag_filter(video), "fps_mode": "passthrough"}
+        # The MPEG-1, 2 and 4 encoders accept only coarse time bases.
+        if not plan.name.startswith(("mpeg", "libxvid")):
+            options["enc_time_base"] = base
+        options |= plan.options
+    return [*encoders.as_arguments(options, "VIDEO"), "-metadata:s:VIDEO", f"encoder={plan.name}"]
+
+
+def encode(
+    source: PathLike,
+    output: PathLike,
+    encoder: Encoder = Encoder(),
+    processing: Processing = Processing(),
+    *,
+    overwrite: bool = False,
+    allow_damaged: bool = False,
+    progress: Progress | None = None,
+) -> EncodeResult:
+    """Encode the video of `source` through the stages, and keep its other streams.
+
+    The extension of `output` selects the container. The file appears only once it is complete.
+    `progress` counts frames.
+    """
+    started, source, output = time.perf_counter(), Path(source), Path(output)
+    if str(source) != "-":
+        check_input(source)
+    container = mux.Container.for_path(output)
+    with (
+        staged(output, overwrite, [source]) as temporary,
+        Source(source, allow_damaged) as video,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
+        plan = plan_encoder(encoder, video.format)
+        processing, unused = usable(processing, plan.behaviour)
+        muxer = mux.Muxer(video, container, output.suffix, Path(scratch))
+        has_offsets = any(name in OFFSETS for name in processing.stage_names)
+        coding = sink.Coding(plan.name, plan.options, container.global_header, has_offsets)
+
+        def command(first_pts: int) -> list[str]:
+            piped = sink.input_arguments(plan.coded, coding, first_pts)
+            return muxer.arguments(piped, _video_options(plan), temporary)
+
+        results = process(video.pictures(plan.working), plan.working, processing, plan.behaviour)
+        with (
+            counted(results, video.expected_frames, progress) as frames,
+            sink.Sink(plan.coded, coding, command, f"writing {output}") as writer,
+        ):
+            for frame in frames:
+                writer.write(frame.picture, frame.offsets, frame.kind)
+            writer.finish()
+        mux.verify(temporary, writer.frames, output)
+    return EncodeResult(
+        output=output,
+        frames=writer.frames,
+        bytes=output.stat().st_size,
+        seconds=time.perf_counter() - started,
+        codec=plan.name,
+        stages=processing.stage_names,
+        warnings=(*video.warnings, *plan.warnings, *unused, *muxer.warnings),
+    )

@@ -1,0 +1,91 @@
+"""Export QP offsets for encoders that jndenc does not run."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jndenc.core.errors import UsageError
+from jndenc.jobs.common import counted, plan_encoder
+from jndenc.media.encoders import IN_PROCESS
+from jndenc.media.files import PathLike, staged
+from jndenc.media.npy import NpyWriter
+from jndenc.media.source import Source
+from jndenc.pipeline import process, usable
+from jndenc.rc import OFFSETS, exports
+from jndenc.settings import Encoder, Processing, Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class QpResult:
+    """The lowest, mean and highest macroblock offset of the video, in QP."""
+
+    frames: int
+    lowest: float
+    mean: float
+    highest: float
+    stages: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def export_qp(
+    source: PathLike,
+    encoder: Encoder = Encoder(),
+    processing: Processing = Processing(),
+    *,
+    qpfile: PathLike | None = None,
+    zones: PathLike | None = None,
+    offsets: PathLike | None = None,
+    overwrite: bool = False,
+    allow_damaged: bool = False,
+    progress: Progress | None = None,
+) -> QpResult:
+    """Run the offset stages, and write the files that are named.
+
+    `offsets` gets the whole map, float32 (frames, macroblock rows, macroblock columns). A qpfile
+    and zones hold one value a frame, so they get the map's mean.
+    """
+    source = Path(source)
+    named = {"qpfile": qpfile, "zones": zones, "offsets": offsets}
+    paths = {kind: Path(path) for kind, path in named.items() if path is not None}
+    if len({path.resolve() for path in paths.values()}) < len(paths):
+        raise UsageError("two exports have the same name; give each its own")
+    names = [name for name in processing.stage_names if name in OFFSETS]
+    if not names or not processing.strength:
+        raise UsageError(f"there are no offsets to export; choose from {', '.join(OFFSETS)}")
+    ignored = [name for name in processing.stage_names if name not in names and processing.stages]
+    notes = [f"{name} is not applied: a filter changes pixels, not QP" for name in ignored]
+
+    with contextlib.ExitStack() as stack:
+        video = stack.enter_context(Source(source, allow_damaged))
+        files = {k: stack.enter_context(staged(p, overwrite, [source])) for k, p in paths.items()}
+        plan = plan_encoder(encoder, video.format)
+        if plan.name not in IN_PROCESS:
+            raise UsageError(f"offsets are made for x264 and x265, not {plan.name}; choose one")
+        behaviour = replace(plan.behaviour, no_offsets="")
+        processing, unused = usable(replace(processing, stages=names), behaviour)
+        array = NpyWriter(stack.enter_context(files["offsets"].open("wb"))) if offsets else None
+        kinds, qps, means, lowest, highest = [], [], [], float("inf"), float("-inf")
+        pictures = video.pictures(plan.working)
+        results = process(pictures, plan.working, processing, behaviour, kinds=bool(qpfile))
+        for frame in stack.enter_context(counted(results, video.expected_frames, progress)):
+            assert frame.offsets is not None
+            if array:
+                array.append(frame.offsets)
+            means.append(float(frame.offsets.mean()))
+            kinds.append(frame.kind)
+            qps.append(exports.base_qp(frame.crf, float(plan.working.rate)) + means[-1])
+            lowest, highest = min(lowest, frame.offsets.min()), max(highest, frame.offsets.max())
+        if array:
+            array.finish()
+        if qpfile:
+            files["qpfile"].write_text(exports.qpfile(kinds, qps))
+        if zones:
+            files["zones"].write_text(exports.zones(means) + "\n")
+    return QpResult(
+        frames=len(means),
+        lowest=float(lowest),
+        mean=sum(means) / len(means),
+        highest=float(highest),
+        stages=processing.stage_names,
+        warnings=(*notes, *unused),
+    )

@@ -1,0 +1,1 @@
+"""Probing, decoding, encoders and the ffmpeg process."""

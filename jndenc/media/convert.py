@@ -1,0 +1,123 @@
+"""Between PyAV's frames and upright NumPy planes."""
+
+import struct
+from dataclasses import dataclass, replace
+
+import av
+import numpy as np
+
+from jndenc.core.planes import Array, Picture
+from jndenc.media.formats import BT709, FULL_RANGE, LIMITED_RANGE, PLANAR, VideoFormat, is_rgb
+
+
+def plane_views(frame: av.VideoFrame) -> tuple[Array, ...]:
+    """The planes of a planar frame as arrays that share its memory."""
+    dtype = np.dtype(np.uint8 if frame.format.components[0].bits == 8 else np.uint16)
+    return tuple(
+        np.ndarray(
+            (plane.height, plane.width),
+            dtype,
+            memoryview(plane),
+            strides=(plane.line_size, dtype.itemsize),
+        )
+        for plane in frame.planes
+    )
+
+
+def fill(frame: av.VideoFrame, picture: Picture) -> None:
+    """Copy a picture into a frame at least as large, repeating the edge into the rest."""
+    for target, plane in zip(plane_views(frame), picture.planes, strict=True):
+        rows, columns = plane.shape
+        target[:rows, :columns] = plane
+        target[:rows, columns:] = plane[:, -1:]
+        target[rows:] = target[rows - 1]
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A display matrix as a transposition followed by flips. `skewed` says that it is more."""
+
+    transpose: bool = False
+    flip_across: bool = False
+    flip_down: bool = False
+    skewed: bool = False
+
+    @classmethod
+    def from_matrix(cls, matrix: bytes | None) -> "Turn":
+        if not matrix:
+            return cls()
+        a, b, _, c, d = struct.unpack_from("5i", matrix)
+        skewed = 50 * min(abs(a), abs(b)) > max(abs(a), abs(b))
+        if abs(b) > abs(a):
+            return cls(True, c < 0, b < 0, skewed)
+        return cls(False, a < 0, d < 0, skewed)
+
+    def format(self, video: VideoFormat) -> VideoFormat:
+        if not self.transpose:
+            return video
+        aspect = 1 / video.aspect if video.aspect else None
+        return replace(video, width=video.height, height=video.width, aspect=aspect, field_order="")
+
+    def plane(self, plane: Array, shape: tuple[int, int]) -> Array:
+        import cv2
+
+        if self.transpose:
+            plane = cv2.transpose(plane)
+        plane = plane[:: -1 if self.flip_down else 1, :: -1 if self.flip_across else 1]
+        # Transposed 4:2:2 chroma is subsampled along the wrong axis.
+        return cv2.resize(plane, shape[::-1]) if plane.shape != shape else plane.copy()
+
+
+class Converter:
+    """Brings every frame to one size and planar format, upright."""
+
+    def __init__(self, video: VideoFormat, turn: Turn) -> None:
+        self._video, self._turn = video, turn
+        self._stored = turn.format(video)
+        self._shapes = video.plane_shapes()
+        self._reformatter = av.video.reformatter.VideoReformatter()
+        self.resized = False
+
+    def planes(self, frame: av.VideoFrame) -> tuple[Array, ...]:
+        stored, name = self._stored, frame.format.name
+        same_size = (frame.width, frame.height) == (stored.width, stored.height)
+        self.resized |= not same_size
+        if not same_size or name.replace("yuvj", "yuv") != stored.pix_fmt:
+            frame = self._reformat(frame, same_size)
+        planes = plane_views(frame)
+        if self._turn == Turn():
+            return planes
+        return tuple(self._turn.plane(p, s) for p, s in zip(planes, self._shapes, strict=True))
+
+    def _reformat(self, frame: av.VideoFrame, same_size: bool) -> av.VideoFrame:
+        stored, rgb = self._stored, is_rgb(frame.format.name)
+        levels = FULL_RANGE if stored.colour.range == FULL_RANGE else LIMITED_RANGE
+        if stored.field_order and PLANAR[stored.pix_fmt][0] == "yuv420p" and same_size and not rgb:
+            return self._by_fields(frame)
+        return self._reformatter.reformat(
+            frame,
+            stored.width,
+            stored.height,
+            stored.pix_fmt,
+            interpolation="BICUBIC",
+            dst_colorspace=BT709 if rgb else None,
+            src_color_range=FULL_RANGE if rgb else levels,
+            dst_color_range=levels,
+        )
+
+    def _by_fields(self, frame: av.VideoFrame) -> av.VideoFrame:
+        """Subsample chroma within each field; the reformatter would blend the two."""
+        graph = av.filter.Graph()
+        graph.link_nodes(
+            graph.add_buffer(
+                width=frame.width,
+                height=frame.height,
+                format=frame.format,
+                time_base=self._video.time_base,
+            ),
+            graph.add("scale", "interl=1"),
+            graph.add("format", self._stored.pix_fmt),
+            graph.add("buffersink"),
+        ).configure()
+        graph.vpush(frame)
+        return graph.vpull()

@@ -1,0 +1,110 @@
+"""Finding and running the ffmpeg program. No command goes through a shell."""
+
+import os
+import re
+import shutil
+import subprocess
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import IO, Any, Self
+
+from jndenc.core.errors import EncoderError
+
+QUIET = ("-nostdin", "-hide_banner", "-nostats", "-loglevel", "level+warning")
+_TAIL_LINES = 200
+_CONTEXT = re.compile(r"\[[^\]]* @ \w+\] |\[(?:warning|error|fatal)\] ")
+# Lines that follow a failure and say nothing of its cause.
+_AFTERMATH = re.compile(
+    "Task finished|Terminating thread|Nothing was written|Conversion failed|Error sending frames"
+    "|Could not open encoder before EOF|^Svt.info|^x265 .info|Exiting with exit code"
+)
+
+
+def executable() -> str:
+    chosen = os.environ.get("JNDENC_FFMPEG")
+    if not chosen:
+        import imageio_ffmpeg
+
+        return str(imageio_ffmpeg.get_ffmpeg_exe())
+    found = shutil.which(chosen)
+    if found is None:
+        raise EncoderError(f"JNDENC_FFMPEG names {chosen}, which is not a program; fix or unset it")
+    return found
+
+
+def url(path: Path) -> str:
+    """Name a file so that ffmpeg cannot read the name as an option or a protocol."""
+    return f"file:{path.absolute()}"
+
+
+def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
+    """Run a short command to its end."""
+    return subprocess.run(
+        [executable(), *arguments],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+    )
+
+
+def cause(log: Iterable[str]) -> str:
+    """Condense the end of a failed command's log to one line."""
+    lines = [line for line in log if line.strip() and not _AFTERMATH.search(line)]
+    errors = [line for line in lines if re.search(r"\[(error|fatal)\]", line)] or lines
+    distinct = dict.fromkeys(_CONTEXT.sub("", line).strip().rstrip(".") for line in errors)
+    return "; ".join(list(distinct)[-4:]) or "no message"
+
+
+class Process:
+    """A running ffmpeg whose log is drained, and which is stopped and reaped on leaving a `with`.
+
+    `echo` receives the log as it comes.
+    """
+
+    def __init__(
+        self, arguments: Sequence[str], echo: Callable[[bytes], object] | None = None, **pipes: Any
+    ) -> None:
+        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, **pipes}
+        # In its own session, ffmpeg misses Ctrl-C, on which it would finish a partial file.
+        self.child = subprocess.Popen(
+            [executable(), *arguments], stderr=subprocess.PIPE, start_new_session=True, **pipes
+        )
+        self._chunks: deque[bytes] = deque(maxlen=_TAIL_LINES)
+        self._drain = threading.Thread(target=self._read, args=(self.child.stderr, echo))
+        self._drain.daemon = True
+        self._drain.start()
+
+    def _read(self, stream: IO[bytes], echo: Callable[[bytes], object] | None) -> None:
+        with stream:
+            while chunk := os.read(stream.fileno(), 4096):
+                self._chunks.append(chunk)
+                if echo:
+                    echo(chunk)
+
+    @property
+    def log(self) -> list[str]:
+        return b"".join(self._chunks).decode(errors="replace").splitlines()[-_TAIL_LINES:]
+
+    def finish(self, task: str) -> None:
+        """Close ffmpeg's input, wait for it, and raise if it failed at `task`."""
+        if self.child.stdin:
+            self.child.stdin.close()
+        status = self.child.wait()
+        self._drain.join()
+        if status:
+            how = f"was killed by signal {-status}" if status < 0 else "failed"
+            raise EncoderError(f"ffmpeg {how} while {task}: {cause(self.log)}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.child.kill()
+        self.child.wait()
+        self._drain.join(timeout=1)
+        for pipe in (self.child.stdin, self.child.stdout):
+            if pipe:
+                pipe.close()

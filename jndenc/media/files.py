@@ -1,0 +1,62 @@
+"""Checks on paths, and outputs that appear whole or not at all."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from jndenc.core.errors import InputError, OutputError
+
+PathLike = str | os.PathLike[str]
+TEMPORARY_PREFIX = ".jndenc-"
+
+
+def check_input(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"{path}: no such file; check the path")
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder; name a file in it")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: permission denied; make the file readable")
+    if path.is_file() and path.stat().st_size == 0:
+        raise InputError(f"{path}: the file is empty; copy or download it again")
+
+
+def check_distinct(path: Path, inputs: Iterable[Path]) -> None:
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise OutputError(f"{path}: the output is the input; choose another name")
+
+
+def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    check_distinct(path, inputs)
+    if path.exists():
+        if not path.is_file():
+            raise OutputError(f"{path}: this is not a regular file; name a file to write")
+        if not overwrite:
+            raise OutputError(f"{path}: the file exists; pass --overwrite to replace it")
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise OutputError(f"{path}: the folder {folder} does not exist; create it first")
+    if not os.access(folder, os.W_OK):
+        raise OutputError(f"{path}: the folder {folder} is not writable; choose another")
+
+
+@contextlib.contextmanager
+def staged(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, which becomes `path` if the block succeeds."""
+    inputs = list(inputs)
+    check_output(path, inputs, overwrite)
+    final = path.resolve()
+    # The suffix stays, since ffmpeg and Pillow choose formats by it.
+    temporary = final.with_name(f"{TEMPORARY_PREFIX}{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield temporary
+        # A file may have taken the name during a long encode.
+        check_output(path, inputs, overwrite)
+        temporary.replace(final)
+    except OSError as error:
+        reason = error.strerror or error
+        raise OutputError(f"{path}: {reason}; check the disk and its permissions") from error
+    finally:
+        temporary.unlink(missing_ok=True)

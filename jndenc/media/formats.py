@@ -1,0 +1,129 @@
+"""The description of a video stream, and the choice of the format that it is worked on in."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import av
+
+from jndenc.core.errors import UsageError
+
+_FAMILIES = ("gray", "yuv420p", "yuv422p", "yuv444p")
+# The formats that stages work on, with their family and depth.
+PLANAR = {
+    family + (f"{depth}le" if depth > 8 else ""): (family, depth)
+    for family in _FAMILIES
+    for depth in (8, 10, 12)
+}
+UNSPECIFIED = 2
+LIMITED_RANGE, FULL_RANGE = 1, 2
+BT709 = 1
+
+
+@dataclass(frozen=True)
+class Colour:
+    """Colour tags, numbered as FFmpeg and ITU-T H.273 do.
+
+    `mastering` is the x, y of green, blue, red and white in 1/50000, then the highest and lowest
+    luminance in 1/10000 cd/m². `light` is MaxCLL and MaxFALL.
+    """
+
+    range: int = 0
+    matrix: int = UNSPECIFIED
+    primaries: int = UNSPECIFIED
+    transfer: int = UNSPECIFIED
+    chroma_location: str = ""
+    mastering: tuple[int, ...] | None = None
+    light: tuple[int, ...] | None = None
+
+    def mastering_text(self) -> str:
+        assert self.mastering
+        return "G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*self.mastering)
+
+
+@dataclass(frozen=True)
+class VideoFormat:
+    """`aspect` is that of a sample. `field_order` is tff, bff, or "" for progressive video."""
+
+    width: int
+    height: int
+    pix_fmt: str
+    time_base: Fraction
+    rate: Fraction
+    aspect: Fraction | None = None
+    colour: Colour = Colour()
+    field_order: str = ""
+
+    @property
+    def depth(self) -> int:
+        return layout(self.pix_fmt)[1]
+
+    def plane_shapes(self) -> list[tuple[int, int]]:
+        components = av.VideoFormat(self.pix_fmt, self.width, self.height).components
+        return [(component.height, component.width) for component in components]
+
+
+def is_rgb(pix_fmt: str) -> bool:
+    described = av.VideoFormat(pix_fmt)
+    return described.is_rgb or described.has_palette
+
+
+def layout(pix_fmt: str) -> tuple[str, int]:
+    """The planar family and the depth that hold a format's colour without loss."""
+    described = av.VideoFormat(pix_fmt)
+    colours = [component for component in described.components if not component.is_alpha]
+    depth = max(8, *(component.bits for component in colours))
+    if len(colours) < 3 and not described.has_palette:
+        return "gray", depth
+    across, down = described.chroma_width(16) < 16, described.chroma_height(16) < 16
+    return _FAMILIES[3 - across - (across and down)], depth
+
+
+def _nearest(pix_fmt: str, accepted: Collection[str]) -> str:
+    family, depth = layout(pix_fmt)
+
+    def distance(name: str) -> tuple[bool, bool, int, int]:
+        step, gain = _FAMILIES.index(PLANAR[name][0]) - _FAMILIES.index(family), PLANAR[name][1]
+        loses_colour = PLANAR[name][0] == "gray" != family
+        return loses_colour, step < 0, abs(step), gain - depth if gain >= depth else 99 - gain
+
+    return min([name for name in PLANAR if name in accepted] or PLANAR, key=distance)
+
+
+def working_format(
+    source: VideoFormat, accepted: Collection[str] = (), requested: str | None = None
+) -> tuple[VideoFormat, list[str]]:
+    """Choose the planar format nearest to the source's among those `accepted`, with warnings."""
+    notes = []
+    if requested is None:
+        pix_fmt = _nearest(source.pix_fmt, accepted)
+        (family, depth), (kept_family, kept_depth) = layout(source.pix_fmt), PLANAR[pix_fmt]
+        if kept_depth < depth or _FAMILIES.index(kept_family) < _FAMILIES.index(family):
+            notes.append(f"{source.pix_fmt} is reduced to {pix_fmt}, the nearest format on offer")
+    else:
+        choices = [name for name in PLANAR if name in accepted] or list(PLANAR)
+        if requested not in choices:
+            raise UsageError(f"cannot write {requested!r}; choose from {', '.join(choices)}")
+        pix_fmt = requested
+    colour = source.colour
+    if is_rgb(source.pix_fmt):
+        colour = replace(colour, range=LIMITED_RANGE, matrix=BT709)
+    elif layout(source.pix_fmt)[0] == "gray" and colour.matrix == 0:
+        colour = replace(colour, matrix=UNSPECIFIED)
+    return replace(source, pix_fmt=pix_fmt, colour=colour), notes
+
+
+def encodable_size(video: VideoFormat, smallest: int) -> tuple[VideoFormat, list[str]]:
+    """Grow the picture to whole chroma samples in each field, and to the encoder's minimum."""
+    family = PLANAR[video.pix_fmt][0]
+    across = 2 if family in ("yuv420p", "yuv422p") else 1
+    down = (2 if family == "yuv420p" else 1) * (2 if video.field_order else 1)
+    width = max(video.width + -video.width % across, smallest)
+    height = max(video.height + -video.height % down, smallest)
+    if (width, height) == (video.width, video.height):
+        return video, []
+    note = (
+        f"the picture is padded from {video.width}x{video.height} to {width}x{height}, "
+        f"which the encoder needs for {video.pix_fmt}"
+    )
+    return replace(video, width=width, height=height), [note]

@@ -1,0 +1,66 @@
+"""Detect a cut-off file from the sizes that its container declares.
+
+Demuxers take the end of such a file for the end of the video, and say nothing.
+"""
+
+import struct
+from pathlib import Path
+from typing import BinaryIO
+
+
+def _ebml_size(file: BinaryIO) -> int | None:
+    """Read an element's size; None is the "unknown" of a live recording."""
+    first = file.read(1)
+    length = 9 - first[0].bit_length()
+    mask = (1 << 7 * length) - 1
+    value = int.from_bytes(first + file.read(length - 1)) & mask
+    return None if value == mask else value
+
+
+def _matroska_end(file: BinaryIO) -> int:
+    file.seek(4)
+    file.seek(_ebml_size(file) or 0, 1)
+    if file.read(4) != b"\x18\x53\x80\x67":
+        return 0
+    return (_ebml_size(file) or 0) + file.tell()
+
+
+def _chunks_end(file: BinaryIO, size: int, riff: bool) -> int:
+    """Walk the top-level boxes of MP4, or chunks of AVI, to where the media is said to end."""
+    position = 0
+    while position + 16 <= size:
+        file.seek(position)
+        head = file.read(16)
+        if riff:
+            kind, length = struct.unpack_from("<4sI", head)
+            length = 0 if length == 0xFFFFFFFF else length + 8
+        else:
+            length, kind, wide = struct.unpack(">I4sQ", head)
+            length = wide if length == 1 else length
+        # Cameras append data of their own after the last box.
+        if length < 8 or (position + length > size and kind not in (b"RIFF", b"mdat", b"moof")):
+            break
+        position += length
+    return position
+
+
+def _y4m_end(file: BinaryIO, size: int, frame_bytes: int) -> int:
+    header, marker = len(file.readline()), len(file.readline())
+    return size + -(size - header) % (marker + frame_bytes)
+
+
+def missing_bytes(path: Path, container_format: str, frame_bytes: int) -> int:
+    """How much shorter the file is than it declares; 0 where the container declares nothing."""
+    if not path.is_file():
+        return 0
+    size, family = path.stat().st_size, container_format.split(",")[0]
+    with path.open("rb") as file:
+        if family == "matroska":
+            end = _matroska_end(file)
+        elif family in ("mov", "avi"):
+            end = _chunks_end(file, size, riff=family == "avi")
+        elif family == "yuv4mpegpipe":
+            end = _y4m_end(file, size, frame_bytes)
+        else:
+            return 0
+    return max(end - size, 0)

@@ -1,0 +1,207 @@
+"""Send pictures to an ffmpeg process: encoded here by x264 or x265, or raw for its encoders.
+
+Either way they travel as NUT, which keeps exact times.
+"""
+
+import contextlib
+import subprocess
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, Self
+
+import av
+import numpy as np
+from av.video.frame import PictureType
+
+from jndenc.core.errors import EncoderError
+from jndenc.core.planes import Floats, Picture
+from jndenc.media import ffmpeg
+from jndenc.media.convert import fill
+from jndenc.media.encoders import IN_PROCESS
+from jndenc.media.formats import UNSPECIFIED, VideoFormat
+from jndenc.media.regions import RegionFrame
+
+# NUT holds no negative times, so all are sent this many seconds late.
+TIME_SHIFT = 3600
+# Key frames are left to the encoder, which tells a cut from a flash.
+_FORCED_TYPES = {"P": PictureType.P, "B": PictureType.B, "key": PictureType.I}
+
+
+@dataclass(frozen=True)
+class Coding:
+    """An encoder and its options. `global_header` says that the container stores the headers."""
+
+    name: str
+    options: Mapping[str, str]
+    global_header: bool = True
+    offsets: bool = False
+
+
+def input_arguments(
+    video: VideoFormat, coding: Coding, first_pts: int, copyts: bool = False
+) -> list[str]:
+    """ffmpeg's options for reading a sink's stream at its true times and with its tags."""
+    # Without -copyts, ffmpeg first moves the start of each input to 0.
+    offset = -TIME_SHIFT if copyts else float(first_pts * video.time_base)
+    arguments = ["-f", "nut", "-itsoffset", f"{offset:.6f}"]
+    if coding.name not in IN_PROCESS:
+        arguments += ["-probesize", "32"]
+    if video.colour.mastering:
+        arguments += ["-mastering_display", video.colour.mastering_text()]
+    if video.colour.light:
+        arguments += ["-content_light", "{},{}".format(*video.colour.light)]
+    return [*arguments, "-i", "pipe:0"]
+
+
+def tag_filter(video: VideoFormat) -> str:
+    """The filter that gives raw frames back the tags that NUT does not carry."""
+    colour = video.colour
+    tags = {"field_mode": video.field_order or "prog", "range": colour.range}
+    named = {"colorspace": colour.matrix, "color_primaries": colour.primaries}
+    named["color_trc"] = colour.transfer
+    tags |= {key: value for key, value in named.items() if value not in (0, UNSPECIFIED, 3)}
+    if colour.chroma_location:
+        tags["chroma_location"] = colour.chroma_location
+    return "setparams=" + ":".join(f"{key}={value}" for key, value in tags.items())
+
+
+def _library_options(video: VideoFormat, coding: Coding) -> dict[str, str]:
+    """The user's options, plus what ffmpeg would pass on from the frames."""
+    options, colour, x264 = dict(coding.options), video.colour, coding.name == "libx264"
+    # x265 writes straight to standard error.
+    params = [] if x264 else ["log-level=error"]
+    if colour.mastering:
+        params.append(f"master{'ing' if x264 else ''}-display={colour.mastering_text()}")
+    if colour.light:
+        params.append("{}cll={},{}".format("" if x264 else "max-", *colour.light))
+    if colour.chroma_location:
+        options.setdefault("chroma_sample_location", colour.chroma_location)
+    key = IN_PROCESS[coding.name]
+    if merged := ":".join(filter(None, [*params, options.get(key)])):
+        options[key] = merged
+    return options
+
+
+def _blank_frame(video: VideoFormat) -> av.VideoFrame:
+    # addroi needs room for its marker; encoders' smallest pictures have it.
+    frame = av.VideoFrame(video.width, video.height, video.pix_fmt)
+    if not video.field_order:
+        return frame
+    # x264 takes the field order from flags that only a filter can set.
+    graph = av.filter.Graph()
+    graph.link_nodes(
+        graph.add_buffer(
+            width=video.width, height=video.height, format=frame.format, time_base=Fraction(1)
+        ),
+        graph.add("setfield", video.field_order),
+        graph.add("buffersink"),
+    ).configure()
+    graph.vpush(frame)
+    return graph.vpull()
+
+
+class Sink:
+    """Use in a `with`, `write` each picture, then `finish`.
+
+    `command` gives ffmpeg's arguments once the first picture's time is known. `task` ends the
+    sentence "ffmpeg failed while…". `process` is passed on to `ffmpeg.Process`.
+    """
+
+    def __init__(
+        self,
+        video: VideoFormat,
+        coding: Coding,
+        command: Callable[[int], Sequence[str]],
+        task: str,
+        **process: Any,
+    ) -> None:
+        self._video, self._coding, self._command, self._task = video, coding, command, task
+        self._process_options = process
+        self._shift = round(TIME_SHIFT / video.time_base)
+        self._regions: Future[RegionFrame] | None = None
+        self._frame = _blank_frame(video)
+        if coding.offsets:
+            # This takes a moment, which passes anyway while the first frames are analysed.
+            allocator = ThreadPoolExecutor(1)
+            self._regions = allocator.submit(RegionFrame, self._frame)
+            allocator.shutdown(wait=False)
+        self._cleanup = contextlib.ExitStack()
+        self.frames = 0
+
+    def _start(self, first_pts: int) -> None:
+        self._process = ffmpeg.Process(
+            self._command(first_pts), stdin=subprocess.PIPE, **self._process_options
+        )
+        self._cleanup.enter_context(self._process)
+        assert self._process.child.stdin
+        self._pipe = av.open(f"pipe:{self._process.child.stdin.fileno()}", "w", format="nut")
+        self._cleanup.callback(self._abandon)
+
+        video, coding = self._video, self._coding
+        name, options = "rawvideo", {}
+        if coding.name in IN_PROCESS:
+            name, options = coding.name, _library_options(video, coding)
+        stream = self._pipe.add_stream(name, video.rate, options, time_base=video.time_base)
+        assert isinstance(stream, av.VideoStream)
+        context = stream.codec_context
+        context.width, context.height, context.pix_fmt = video.width, video.height, video.pix_fmt
+        context.color_range, context.colorspace = video.colour.range, video.colour.matrix
+        context.color_primaries, context.color_trc = video.colour.primaries, video.colour.transfer
+        if video.aspect:
+            context.sample_aspect_ratio = video.aspect
+        if not coding.global_header:
+            context.flags &= ~av.codec.context.Flags.global_header
+        # PyAV's default would select x264's sliced threads, which compress less.
+        context.thread_type = av.codec.context.ThreadType.AUTO
+        context.thread_count = 0 if coding.name in IN_PROCESS else 1
+        self._stream = stream
+
+    def write(self, picture: Picture, offsets: Floats | None = None, kind: str = "") -> None:
+        """`kind` P or B fixes the frame's type, and "key" makes it a key frame."""
+        if not self.frames:
+            self._start(picture.pts)
+        frame = self._frame
+        if self._regions:
+            regions = self._regions.result()
+            # x265 keeps a map in force until it gets another, and crashes if the first is late.
+            regions.set(np.zeros((1, 1), np.float32) if offsets is None else offsets)
+            frame = regions.frame
+        fill(frame, picture)
+        frame.time_base = self._video.time_base
+        frame.pts, frame.duration = picture.pts + self._shift, picture.duration
+        frame.pict_type = _FORCED_TYPES.get(kind, PictureType.NONE)
+        self._send(frame)
+        self.frames += 1
+
+    def _send(self, frame: av.VideoFrame | None) -> None:
+        try:
+            self._pipe.mux(self._stream.encode(frame))
+            if frame is None:
+                self._pipe.close()
+        except av.FFmpegError as error:
+            if isinstance(error, BrokenPipeError):
+                self._abandon()
+                self._process.finish(self._task)
+            raise EncoderError(
+                f"{self._coding.name} stopped while {self._task} ({error.strerror}); "
+                "check its settings against the picture size and format"
+            ) from error
+
+    def finish(self) -> None:
+        self._send(None)
+        self._process.finish(self._task)
+
+    def _abandon(self) -> None:
+        with contextlib.suppress(av.FFmpegError):
+            self._pipe.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure and hasattr(self, "_process"):
+            # First, so that closing the pipe cannot block on a stalled reader.
+            self._process.child.kill()
+        self._cleanup.close()

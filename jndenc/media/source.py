@@ -1,0 +1,128 @@
+"""Decode a file's video to a stream of pictures."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
+
+import av
+from av.container import InputContainer
+from av.format import Flags
+
+from jndenc.core.errors import InputError
+from jndenc.core.planes import Picture
+from jndenc.media import integrity, probe
+from jndenc.media.convert import Converter, Turn
+from jndenc.media.formats import VideoFormat
+from jndenc.media.timing import Clock, exact_time_base
+
+
+class Source:
+    """An open video. `format` describes it upright; `warnings` grows as it is read.
+
+    Damage is an error unless `allow_damaged`, which keeps whatever decodes.
+    """
+
+    def __init__(
+        self, path: Path, allow_damaged: bool = False, container: InputContainer | None = None
+    ) -> None:
+        self.path = path
+        self.warnings: list[str] = []
+        self._allow_damaged = allow_damaged
+        self.container = container or probe.open_input(path)
+        try:
+            self._start()
+        except BaseException:
+            self.container.close()
+            raise
+
+    def _start(self) -> None:
+        self.stream = probe.main_video(self.container, self.path)
+        self.stream.thread_type = "AUTO"
+        self.stream.codec_context.options = dict(probe.DECODER_LIMITS)
+        decoded = self._decode()
+        first = next(decoded, None)
+        if first is None:
+            raise InputError(
+                f"{self.path}: no video frame can be decoded; the file is damaged, "
+                f"or over the limit of {probe.MAX_PIXELS / 1e6:.0f} megapixels"
+            )
+        probe.check_size(first.width, first.height, self.path)
+        self._frames = itertools.chain([first], decoded)
+        self._turn = Turn.from_matrix(probe.side_data(first).get("DISPLAYMATRIX"))
+        stored = probe.describe(self.stream, first)
+        self._source_base = stored.time_base
+        time_base = exact_time_base(stored.time_base, stored.rate)
+        self.format = replace(self._turn.format(stored), time_base=time_base)
+        self.warnings += probe.losses(self.stream, first)
+        if self._turn.skewed:
+            self.warnings.append("the display rotation is rounded to a quarter turn")
+
+        frame_bytes = sum(c.width * c.height * -(-c.bits // 8) for c in first.format.components)
+        if missing := integrity.missing_bytes(self.path, self.container.format.name, frame_bytes):
+            self._damaged(f"the file is cut off, {missing:,} bytes short")
+
+    def _damaged(self, what: str) -> None:
+        if not self._allow_damaged:
+            raise InputError(
+                f"{self.path}: {what}; copy it again, or pass --allow-damaged to use what decodes"
+            )
+        if what not in self.warnings:
+            self.warnings.append(what)
+
+    def _decode(self) -> Iterator[av.VideoFrame]:
+        started = False
+        try:
+            for packet in self.container.demux(self.stream):
+                try:
+                    frames = self.stream.decode(packet)
+                except av.FFmpegError:
+                    # A recording may begin in the middle of a group of pictures.
+                    if started:
+                        self._damaged("some video frames cannot be decoded")
+                    continue
+                for frame in frames:
+                    if frame.is_corrupt and started:
+                        self._damaged("some video frames are corrupt")
+                    started = True
+                    yield frame
+        except av.FFmpegError as error:
+            self._damaged(f"reading stopped early ({error.strerror})")
+
+    @property
+    def seconds(self) -> float | None:
+        """The length that the container declares."""
+        if self.stream.duration:
+            return float(self.stream.duration * self._source_base)
+        return self.container.duration / av.time_base if self.container.duration else None
+
+    @property
+    def expected_frames(self) -> int | None:
+        return self.stream.frames or round((self.seconds or 0) * self.format.rate) or None
+
+    def pictures(self, video: VideoFormat, start: float | None = None) -> Iterator[Picture]:
+        """Yield every frame in the size and planar format of `video`.
+
+        Times count from `start` seconds; by default from the file's earliest stream, as in ffmpeg.
+        """
+        if start is None:
+            start = (self.container.start_time or 0) / av.time_base
+        jumps = Flags.ts_discont in Flags(self.container.format.flags)
+        clock = Clock(self._source_base, video.time_base, video.rate, start, jumps)
+        converter, depth = Converter(video, self._turn), video.depth
+        for frame in self._frames:
+            pts, duration = clock.tick(frame.pts, frame.dts, frame.duration)
+            yield Picture(converter.planes(frame), depth, pts, duration)
+        if converter.resized:
+            self.warnings.append(
+                f"the picture size changes; all frames are scaled to {video.width}x{video.height}"
+            )
+        if clock.repaired:
+            self.warnings.append(f"{clock.repaired} frames had times out of order and were moved")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.container.close()

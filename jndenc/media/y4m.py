@@ -1,0 +1,31 @@
+"""Write YUV4MPEG2, which nearly every encoder reads."""
+
+from typing import BinaryIO
+
+import numpy as np
+
+from jndenc.core.planes import Picture
+from jndenc.media.formats import FULL_RANGE, LIMITED_RANGE, PLANAR, VideoFormat
+
+_RANGES = {LIMITED_RANGE: " XCOLORRANGE=LIMITED", FULL_RANGE: " XCOLORRANGE=FULL"}
+
+
+def write_header(file: BinaryIO, video: VideoFormat) -> None:
+    family, depth = PLANAR[video.pix_fmt]
+    if family == "gray":
+        space = "mono" + (str(depth) if depth > 8 else "")
+    else:
+        space = family[3:6] + (f"p{depth}" if depth > 8 else "mpeg2" * (family == "yuv420p"))
+    aspect = f"{video.aspect.numerator}:{video.aspect.denominator}" if video.aspect else "0:0"
+    rate, levels = video.rate, _RANGES.get(video.colour.range, "")
+    header = (
+        f"YUV4MPEG2 W{video.width} H{video.height} F{rate.numerator}:{rate.denominator} "
+        f"I{video.field_order[:1] or 'p'} A{aspect} C{space}{levels}\n"
+    )
+    file.write(header.encode())
+
+
+def write_frame(file: BinaryIO, picture: Picture) -> None:
+    file.write(b"FRAME\n")
+    for plane in picture.planes:
+        file.write(np.ascontiguousarray(plane).data)
