@@ -1,0 +1,98 @@
+"""Time jndenc against plain ffmpeg x264 medium, and record its peak memory.
+
+    python scripts/bench_speed.py CLIP [--frames 300] [--size 1920x1080] [-- "OPTIONS" ...]
+
+CLIP is played forwards and backwards up to the frame count and stored as H.264 at CRF 12. Each
+OPTIONS is a set of `jndenc encode` options; "ffmpeg OPTIONS" times the wrapper and "plain OPTIONS"
+ffmpeg with other settings. Run nothing else meanwhile.
+"""
+
+import argparse
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from jndenc.media import ffmpeg
+
+JNDENC = [sys.executable, "-m", "jndenc"]
+CASES = [
+    "--stages none",
+    "--stages qp-sigmoid",
+    "--stages block-mean",
+    "--stages bilateral",
+    "--stages subband",
+]
+
+
+def make_clip(source, path, frames, size):
+    graph = (
+        f"trim=end_frame=60,scale={size},split[a][b];[b]reverse,trim=start_frame=1[c];"
+        "[a][c]concat,loop=-1:119,setpts=N/FRAME_RATE/TB"
+    )
+    encoder = ["-c:v", "libx264", "-crf", "12", "-preset", "veryfast", "-pix_fmt", "yuv420p"]
+    arguments = ["-i", source, "-an", "-vf", graph, "-frames:v", str(frames), *encoder, path]
+    subprocess.run([ffmpeg.executable(), *ffmpeg.QUIET, *arguments], check=True)
+
+
+def command(case, clip, output):
+    words = shlex.split(case)
+    plain = ["-v", "error", "-y", "-i", clip, "-c:v", "libx264", "-preset", "medium"]
+    if words[:1] == ["plain"]:
+        return [ffmpeg.executable(), "-nostdin", *plain, *words[1:], output]
+    if words[:1] == ["ffmpeg"]:
+        return [*JNDENC, *words, *plain, output]
+    return [*JNDENC, "encode", clip, output, "--overwrite", *words]
+
+
+def resident_megabytes(pid):
+    """The memory of a process and its children, on Linux."""
+    try:
+        pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+        tasks = Path(f"/proc/{pid}/task").glob("*/children")
+        children = [child for task in tasks for child in task.read_text().split()]
+    except OSError:
+        return 0
+    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6 + sum(map(resident_megabytes, children))
+
+
+def measure(arguments):
+    started, peak = time.perf_counter(), 0
+    with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as child:
+        while True:
+            try:
+                status = child.wait(0.25)
+                break
+            except subprocess.TimeoutExpired:
+                peak = max(peak, resident_megabytes(child.pid))
+    if status:
+        sys.exit(f"failed: {shlex.join(map(str, arguments))}")
+    return time.perf_counter() - started, peak
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("clip")
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--frames", type=int, default=300)
+    parser.add_argument("--size", default="1920x1080")
+    options = parser.parse_intermixed_args()
+    with tempfile.TemporaryDirectory() as folder:
+        clip, short, output = (f"{folder}/{name}" for name in ("in.mkv", "short.mkv", "out.mp4"))
+        make_clip(options.clip, clip, options.frames, options.size)
+        make_clip(options.clip, short, 10, "320x180")
+        cases, results = ["plain", *(options.cases or CASES), "plain"], []
+        for case in cases:
+            measure(command(case, short, output))  # fills the kernel cache
+            results.append(measure(command(case, clip, output)))
+    # Plain ffmpeg runs first and last: the gap between the two shows the machine's noise.
+    plain = (results[0][0] + results[-1][0]) / 2
+    for case, (seconds, peak) in zip(cases, results, strict=True):
+        print(f"{case or 'default':36}{seconds:7.1f} s{seconds / plain:7.2f}×{peak:7.0f} MB")
+
+
+if __name__ == "__main__":
+    main()

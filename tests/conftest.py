@@ -1,0 +1,30 @@
+import json
+from types import SimpleNamespace
+
+import pytest
+from support import make_clip, noisy_pan, write_y4m
+
+from jndenc.cli import run
+
+
+@pytest.fixture(scope="session")
+def clip(tmp_path_factory):
+    """15 frames with sound."""
+    return make_clip(tmp_path_factory.mktemp("clip") / "clip.mp4", audio=True)
+
+
+@pytest.fixture(scope="session")
+def pan(tmp_path_factory):
+    """12 frames of a noisy pan."""
+    return write_y4m(tmp_path_factory.mktemp("pan") / "pan.y4m", noisy_pan()[1])
+
+
+@pytest.fixture
+def cli(capfd):
+    def call(*arguments):
+        status = run([str(argument) for argument in arguments])
+        out, err = capfd.readouterr()
+        parsed = json.loads(out) if "--json" in arguments and out else None
+        return SimpleNamespace(status=status, out=out, err=err, json=parsed)
+
+    return call

@@ -1,0 +1,92 @@
+"""Tiny generated media, and readers for what the tests check."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+import pytest
+
+from jndenc.media import ffmpeg
+from jndenc.media.convert import plane_views
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+JNDENC = [sys.executable, "-m", "jndenc"]
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"the reference material {name} is not beside this checkout")
+    return SHARED / name
+
+
+def run_ffmpeg(*arguments, **options):
+    command = [ffmpeg.executable(), "-nostdin", "-v", "error", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, **options)
+    assert done.returncode == 0, done.stderr.decode()
+    return done
+
+
+def make_clip(path, *options, size="128x96", seconds=0.6, audio=False):
+    inputs = ["-f", "lavfi", "-i", f"testsrc2=s={size}:r=25:d={seconds}"]
+    if audio:
+        inputs += ["-f", "lavfi", "-i", f"sine=d={seconds}"]
+    run_ffmpeg(*inputs, *options, f"file:{path}")
+    return path
+
+
+def texture(height=96, width=128, seed=0, blur=1.5, contrast=40):
+    """Smooth random detail around mid grey, as float32."""
+    noise = np.random.default_rng(seed).normal(size=(height, width)).astype(np.float32)
+    smooth = cv2.GaussianBlur(noise, (0, 0), blur)
+    return np.clip(128 + smooth * np.float32(contrast / max(smooth.std(), 1e-6)), 0, 255)
+
+
+def codes(plane, depth=8):
+    values = np.clip(np.rint(plane * 2 ** (depth - 8)), 0, 2**depth - 1)
+    return values.astype(np.uint8 if depth == 8 else np.uint16)
+
+
+def write_y4m(path, frames, depth=8, rate=25, interlacing="p"):
+    """Frames are luma planes or (Y, Cb, Cr) in 4:2:0, on the 8-bit scale."""
+    frames = [f if isinstance(f, tuple) else (f, *[0 * f[::2, ::2] + 128] * 2) for f in frames]
+    height, width = frames[0][0].shape
+    space = "420mpeg2" if depth == 8 else f"420p{depth}"
+    with open(path, "wb") as file:
+        file.write(f"YUV4MPEG2 W{width} H{height} F{rate}:1 I{interlacing} C{space}\n".encode())
+        for planes in frames:
+            file.write(b"FRAME\n" + b"".join(codes(plane, depth).tobytes() for plane in planes))
+    return path
+
+
+def noisy_pan(count=12, height=96, width=128, noise=3, seed=0):
+    """Return the clean and the noisy frames of a steady pan."""
+    scene, rng = texture(height + count, width + 2 * count, seed), np.random.default_rng(seed + 1)
+    clean = np.array([scene[i : i + height, 2 * i : 2 * i + width] for i in range(count)])
+    return clean, clean + rng.normal(0, noise, clean.shape)
+
+
+def decode(path):
+    with av.open(f"file:{path}") as container:
+        return list(container.decode(video=0))
+
+
+def read_plane(path, plane=0):
+    return np.array([plane_views(frame)[plane] for frame in decode(path)], np.float64)
+
+
+def frame_types(path):
+    return "".join(" IPB"[frame.pict_type] for frame in decode(path))
+
+
+def qp_maps(path):
+    with av.open(str(path)) as container:
+        container.streams.video[0].codec_context.options = {"export_side_data": "venc_params"}
+        frames = container.decode(video=0)
+        return np.array([frame.side_data["VIDEO_ENC_PARAMS"].qp_map() for frame in frames])
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,0 +1,93 @@
+import subprocess
+import sys
+
+import pytest
+
+import jndenc
+from jndenc.models import MODELS
+from jndenc.settings import STAGES
+
+
+def assert_refused(done, status, words):
+    assert (done.status, done.out, done.err.count("\n")) == (status, "", 1)
+    assert words in done.err and "unexpected" not in done.err
+
+
+@pytest.mark.parametrize(
+    ("command", "output"),
+    [("encode", "a.mp4"), ("filter", "a.y4m"), ("map", "a.npy"), ("jpeg", "a.jpg")],
+)
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("gone.mp4", None), ("empty.mp4", b""), ("junk.mp4", b"no media"), ("a.txt", b"text\n" * 999)],
+    ids=["missing", "empty", "junk", "text"],
+)
+def test_bad_input(cli, tmp_path, command, output, name, content):
+    if content is not None:
+        (tmp_path / name).write_bytes(content)
+    assert_refused(cli(command, tmp_path / name, tmp_path / output), 1, name)
+    assert {path.name for path in tmp_path.iterdir()} <= {name}
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--stages nope", "choose from"),
+        ("--stages bilateral,bilateral", "repeated"),
+        ("--model nope", "yang2005"),
+        ("--model yang2005:nope=1", "variant"),
+        ("--codec nope", "unknown codec"),
+        ("--codec aac", "unknown codec"),
+        ("--preset nope", "medium"),
+        ("--effort nope", "fast"),
+        ("--crf 99", "0 to 51"),
+        ("--crf nan", "out of range"),
+        ("--crf 20 --bitrate 1M", "give one"),
+        ("--bitrate fast", "2.5M"),
+        ("--bitrate 2", "bit/s"),
+        ("--strength -1", "out of range"),
+        ("--encoder-params nope=1", "nope"),
+        ("--codec x265 --encoder-params nope=1", "nope"),
+        ("--encoder-params qpfile=a.txt", "qpfile"),
+        ("--encoder-params ref", "KEY=VALUE"),
+        ("--codec mpeg4 --crf 20", "no equivalent"),
+        ("--pix-fmt rgb24", "yuv420p"),
+        ("--nope", "--nope"),
+    ],
+)
+def test_wrong_usage(cli, clip, tmp_path, options, words):
+    assert_refused(cli("encode", clip, tmp_path / "a.mp4", *options.split()), 2, words)
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_existing_output_needs_overwrite(cli, clip, tmp_path):
+    output = tmp_path / "a.mp4"
+    output.write_bytes(b"older")
+    assert_refused(cli("encode", clip, output), 1, "--overwrite")
+    assert output.read_bytes() == b"older"
+    assert cli("encode", clip, output, "--overwrite").status == 0
+    assert output.stat().st_size > 1000
+
+
+@pytest.mark.parametrize("option", ["--model wei2009", "--strength 2", "--effort max"])
+def test_a_setting_without_effect_warns(cli, clip, tmp_path, option):
+    done = cli("encode", clip, tmp_path / "a.mp4", "--stages", "none", *option.split())
+    assert f"{option.split()[0]} has no effect" in done.err
+
+
+def test_lists(cli):
+    assert [row["name"] for row in cli("models", "--json").json["models"]] == list(MODELS)
+    assert [line.split()[0] for line in cli("stages").out.splitlines()] == list(STAGES)
+    assert cli("--version").out == f"jndenc {jndenc.__version__}\n"
+
+
+def test_help_imports_nothing_heavy():
+    program = (
+        "import sys; from jndenc.cli import run; run(['encode', '--help']);"
+        "sys.exit(any(name in sys.modules for name in ('numpy', 'av', 'cv2', 'numba')))"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
+
+
+def test_every_public_name_loads():
+    assert all(callable(getattr(jndenc, name)) for name in jndenc.__all__)
