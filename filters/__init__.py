@@ -3,6 +3,12 @@
 from jndenc.core.registry import Stage
 
 FILTERS = {
+    "temporal": Stage(
+        f"{__name__}.temporal",
+        "pull reference frames towards those predicted from them",
+        reach={"fast": (1, 8), "default": (3, 16), "max": (4, 20)},
+        motion=True,
+    ),
     "block-mean": Stage(f"{__name__}.block_mean", "pull pixels to their 8×8 mean (survey eq. 3)"),
     "bilateral": Stage(f"{__name__}.bilateral", "Vidal's thresholded bilateral filter"),
     "subband": Stage(f"{__name__}.subband", "shrink DCT coefficients (survey eq. 4)"),

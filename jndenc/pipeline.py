@@ -54,7 +54,7 @@ def usable(processing: Processing, behaviour: Behaviour) -> tuple[Processing, li
         and not any(STAGES[name].thresholds for name in names),
         "--strength": processing.strength not in (0, 1) and not names,
         "--effort": processing.effort != "default"
-        and not any(isinstance(STAGES[name].reach, dict) for name in names),
+        and not any(STAGES[name].reach for name in names),
     }
     notes += [f"{flag} has no effect on these stages" for flag, unused in idle.items() if unused]
     return replace(processing, stages=names), notes
@@ -89,7 +89,8 @@ def map_windows(
     from jndenc.rc.quantiser import assign_crfs
 
     stages = [STAGES[name] for name in processing.stage_names]
-    reach = max((stage.reach_at(processing.effort) for stage in stages), default=0)
+    reaches = [stage.reach[processing.effort] for stage in stages if stage.reach]
+    behind, ahead = map(max, zip((0, 0), *reaches, strict=True)) if reaches else (0, 0)
     model, rate = load_model(processing.model), float(video.rate)
     display = Display(rate, video.colour.transfer, video.colour.range == FULL_RANGE)
     workers = min(core_count(), _MOST_WORKERS)
@@ -98,7 +99,9 @@ def map_windows(
         near, position = neighbourhood
         thresholds = FrameThresholds(model, near[position], display)
         return function(
-            Window(near, position, thresholds, processing.strength, processing.effort, rate)
+            Window(
+                near, position, thresholds, processing.strength, processing.effort, behaviour.gop
+            )
         )
 
     pool = ThreadPoolExecutor(workers, "jndenc-stage")
@@ -110,7 +113,7 @@ def map_windows(
         if moving and behaviour.gop:
             stream = assign_kinds(stream, behaviour.gop)
         stream = assign_crfs(stream, behaviour.crf, behaviour.bitrate, behaviour.maxrate, rate)
-        yield from ordered_map(work, neighbourhoods(stream, reach, reach), pool, 2 * workers)
+        yield from ordered_map(work, neighbourhoods(stream, behind, ahead), pool, 2 * workers)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -9,9 +9,11 @@ from jndenc.models import DEFAULT_MODEL, MODELS, Model
 from jndenc.rc import OFFSETS
 
 STAGES = FILTERS | OFFSETS
-DEFAULT_STAGES = ("qp-sigmoid",)
+DEFAULT_STAGES = ("temporal", "qp-persistence")
 EFFORTS = ("fast", "default", "max")
 MAX_STRENGTH = 4.0
+# Of JSON results, and of the copy of one inside a report.
+FORMAT_VERSION = 1
 
 # Called with the units of work done, and their expected total if known.
 Progress = Callable[[int, int | None], None]

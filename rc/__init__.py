@@ -6,5 +6,12 @@ Each offset stage is one module and one line in `OFFSETS`.
 from jndenc.core.registry import Stage
 
 OFFSETS = {
+    "qp-persistence": Stage(
+        f"{__name__}.persistence",
+        "lower QP where detail stays on screen",
+        reach={"fast": (0, 0), "default": (0, 0), "max": (0, 0)},
+        motion=True,
+        thresholds=False,
+    ),
     "qp-sigmoid": Stage(f"{__name__}.sigmoid", "raise QP where the JND is high (survey eq. 17–18)"),
 }

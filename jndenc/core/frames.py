@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from jndenc.core import motion
-from jndenc.core.planes import Array, Floats, Picture, pad
+from jndenc.core.planes import Array, Floats, Picture, block_means, pad
 from jndenc.core.streaming import neighbourhoods, once
 from jndenc.core.texture import detail_energy
 from jndenc.core.warp import BORDER
@@ -15,6 +15,7 @@ from jndenc.core.warp import BORDER
 # Block energy, on the 8-bit scale, under which a difference costs an encoder next to nothing.
 _QUIET = 12.0
 _CUT_NOVELTY = 0.9
+_FADE_SHARE = 0.15
 
 
 class Frame:
@@ -75,10 +76,34 @@ class Link:
         predicted = np.log2(1 + np.minimum(self.backward.errors, detail) / _QUIET).mean()
         return float(predicted / (alone + 1e-3))
 
-    @property
+    @once
+    def noise(self) -> float:
+        """The prediction error of the better-matched blocks, which motion does not explain."""
+        errors = self.backward.errors
+        # Black bars say nothing about the picture.
+        lively = errors[self.later.detail > 0.1]
+        return float(np.percentile(lively, 25)) if len(lively) else 0.0
+
+    @once
     def is_cut(self) -> bool:
         """Whether the frames have next to nothing in common: a cut, or a flash."""
-        return self.novelty > _CUT_NOVELTY and float(np.median(self.backward.errors)) > 4 * _QUIET
+        if self.novelty < _CUT_NOVELTY:
+            return False
+        # Noise on a flat scene is novel too, but it vanishes at a quarter of the size.
+        change = block_means(
+            cv2.subtract(self.later.luma8, self.earlier.luma8, dtype=cv2.CV_32F), 4
+        )
+        return bool(np.percentile(block_means(change**2, 4), 75) > _QUIET)
+
+    @once
+    def is_fading(self) -> bool:
+        """Whether a change of overall brightness is much of the prediction error."""
+        found = self.backward
+        return bool(np.median(found.biases) ** 2 > _FADE_SHARE * (np.median(found.errors) + 2))
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.is_cut or self.is_fading)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def _cache_folder() -> Path | None:
     numba notices a change to a kernel's own file only, not to the helpers in `core`.
     """
     digest = hashlib.sha256()
-    for name in ("jit.py", "simd.py", "smoothing.py", "warp.py"):
+    for name in ("jit.py", "simd.py", "smoothing.py", "texture.py", "warp.py"):
         digest.update(Path(__file__).with_name(name).read_bytes())
     for root in _cache_roots():
         try:

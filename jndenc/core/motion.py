@@ -23,11 +23,12 @@ class Motion:
     """Where each 16×16 block of a frame is found in another frame.
 
     `vectors` is (rows, columns, 2) in pixels, down then right. `errors` is (rows, columns): the
-    mean squared difference left after compensation, on the 8-bit scale.
+    mean squared difference left after compensation, on the 8-bit scale. `biases` is its plain mean.
     """
 
     vectors: Floats
     errors: Floats
+    biases: Floats
 
 
 def pyramid(luma: Array) -> list[Array]:
@@ -108,8 +109,8 @@ def _search(frame: Array, other: Array, coarse: Array, reach: int) -> Array:
 
 @kernel
 def _refine(frame: Array, other: Array, vectors: Floats, origin: int, steps: int) -> Floats:
-    """Move `vectors` by damped Lucas–Kanade steps. Return the errors expected after the last."""
-    errors = np.empty(vectors.shape[:2], np.float32)
+    """Move `vectors` by damped Lucas–Kanade steps. Return the errors and biases left."""
+    errors = np.empty((2, vectors.shape[0], vectors.shape[1]), np.float32)
     block = np.empty((scratch_rows(), 16), np.float32)
     for row in range(vectors.shape[0]):
         for column in range(vectors.shape[1]):
@@ -117,20 +118,22 @@ def _refine(frame: Array, other: Array, vectors: Floats, origin: int, steps: int
             for _ in range(steps):
                 dy, dx = vectors[row, column, 0], vectors[row, column, 1]
                 warp_block(other, y + dy, x + dx, 16, 1, block)
-                yy = xy = xx = ey = ex = ee = simd.splat(0.0)
+                yy = xy = xx = ey = ex = ee = e = simd.splat(0.0)
                 for i in range(16):
                     gy = simd.load(frame, y + i + 1, x) - simd.load(frame, y + i - 1, x)
                     gx = simd.load(frame, y + i, x + 1) - simd.load(frame, y + i, x - 1)
                     gap = simd.load(frame, y + i, x) - simd.load(block, i, 0)
                     yy, xy, xx = yy + gy * gy, xy + gy * gx, xx + gx * gx
                     ey, ex, ee = ey + gy * gap, ex + gx * gap, ee + gap * gap
+                    e += gap
                 # Central differences understate the slope of fine detail: 0.3 in place of 0.25.
                 a, c = 0.3 * simd.total(yy) + _DAMPING, 0.3 * simd.total(xx) + _DAMPING
                 b, p, q = 0.3 * simd.total(xy), 0.5 * simd.total(ey), 0.5 * simd.total(ex)
                 step_y = min(max((c * p - b * q) / (a * c - b * b), -0.75), 0.75)
                 step_x = min(max((a * q - b * p) / (a * c - b * b), -0.75), 0.75)
                 vectors[row, column, 0], vectors[row, column, 1] = dy + step_y, dx + step_x
-                errors[row, column] = max(simd.total(ee) - step_y * p - step_x * q, 0.0) / 256
+                errors[1, row, column] = simd.total(e) / 256
+                errors[0, row, column] = max(simd.total(ee) - step_y * p - step_x * q, 0.0) / 256
                 if abs(step_y) + abs(step_x) < 0.1:
                     break
     return errors
@@ -143,7 +146,7 @@ def estimate(frame: list[Array], other: list[Array]) -> Motion:
         reach = _COARSE_RANGE if level == len(frame) - 1 else 0
         found = _search(frame[level], other[level], found, reach)
     vectors = found.astype(np.float32)
-    return Motion(vectors, _refine(frame[0], other[0], vectors, BORDER, 2))
+    return Motion(vectors, *_refine(frame[0], other[0], vectors, BORDER, 2))
 
 
 @kernel
@@ -185,7 +188,7 @@ def extend(frame: Array, other: Array, so_far: Floats, onward: Motion, shift: in
     left of the macroblock grid.
     """
     vectors = _chain(frame, other, so_far, onward.vectors, BORDER - shift)
-    return Motion(vectors, _refine(frame, other, vectors, BORDER - shift, 1))
+    return Motion(vectors, *_refine(frame, other, vectors, BORDER - shift, 1))
 
 
 @kernel

@@ -17,13 +17,14 @@ MACROBLOCK = 16
 class Picture:
     """One frame: Y, Cb and Cr planes (Y alone for grey), uint8 at depth 8 and uint16 above.
 
-    `pts` and `duration` count ticks of the video's time base.
+    `pts` and `duration` count ticks of the video's time base. `key` forces a key frame.
     """
 
     planes: tuple[Array, ...]
     depth: int = 8
     pts: int = 0
     duration: int = 0
+    key: bool = False
 
     @property
     def unit(self) -> int:

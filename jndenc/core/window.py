@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from jndenc.core.frames import Moment
+from jndenc.core.gop import Gop
 from jndenc.core.planes import Floats
 
 
@@ -21,14 +22,14 @@ class Thresholds(Protocol):
 
 @dataclass(frozen=True)
 class Window:
-    """The frame at `position` among its neighbours. `rate` is in frames a second."""
+    """The frame at `position` among its neighbours."""
 
     moments: Sequence[Moment]
     position: int
     thresholds: Thresholds
     strength: float
     effort: str
-    rate: float
+    gop: Gop | None
 
     @property
     def now(self) -> Moment:

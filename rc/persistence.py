@@ -1,0 +1,46 @@
+"""QP offsets from how long detail stays on screen.
+
+Bits spent on a block that neighbouring frames share are reused by them; bits spent on one that
+changes are not. The encoders' own estimate of that works at half size and takes noise for change.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jndenc.core.planes import Floats
+from jndenc.core.window import Window
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Fitted by `scripts/fit.py`."""
+
+    # QP per doubling of a block's prediction error over its detail.
+    slope: float = 0.5
+    # QP added to a B frame that its references predict perfectly: what it alone shows is gone
+    # with the next frame. Encoders that raise the QP of B frames themselves get none.
+    fleeting: float = 2.5
+
+
+TUNING = Tuning()
+_UNPREDICTABLE = 0.7
+
+
+def persistence_offsets(errors: Floats, detail: Floats) -> Floats:
+    """Offsets of mean 0, from each block's prediction error and detail as mean squares."""
+    offsets = TUNING.slope * np.log2((errors + 1) / (detail + 1))
+    return offsets - offsets.mean()
+
+
+def apply(window: Window) -> Floats:
+    now = window.now
+    matches = [now.before.backward] if now.before and not now.before.is_cut else []
+    if now.after and not now.after.is_cut and (window.effort != "fast" or now.kind != "B"):
+        matches.append(now.after.forward)
+    if not matches:
+        return np.zeros_like(now.frame.detail)
+    offsets = persistence_offsets(np.min([m.errors for m in matches], axis=0), now.frame.detail)
+    if now.kind == "B" and now.before and window.gop and not window.gop.cheap_b:
+        offsets += TUNING.fleeting * max(1 - now.before.novelty / _UNPREDICTABLE, 0)
+    return offsets * np.float32(window.strength)

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from support import noisy_pan, read_plane, rms, texture, write_y4m
+
+import jndenc
+from jndenc.core.frames import moments
+from jndenc.core.planes import Picture
+from jndenc.rc.quantiser import assign_crfs
+
+
+def test_lasting_detail_gets_the_bits(tmp_path):
+    frames = [np.hstack([texture(64, 64), texture(64, 32, seed=i + 1)]) for i in range(6)]
+    jndenc.export_qp(write_y4m(tmp_path / "in.y4m", frames), offsets=tmp_path / "map.npy")
+    offsets = np.load(tmp_path / "map.npy")
+    assert (offsets[..., :3].mean(axis=(1, 2)) + 2 < offsets[..., 5].mean(axis=1)).all()
+    assert offsets[0].mean() == pytest.approx(0, abs=1e-4)
+
+
+def test_a_bitrate_maps_to_about_its_crf(tmp_path):
+    noisy = noisy_pan(40, 144, 192, noise=2)[1]
+    source = write_y4m(tmp_path / "in.y4m", noisy)
+    pictures = [Picture((luma.astype(np.uint8),)) for luma in read_plane(source)]
+    found = []
+    for crf in (18, 30):
+        plain = jndenc.Processing(stages="none")
+        size = jndenc.encode(source, tmp_path / f"{crf}.h264", jndenc.Encoder(crf=crf), plain).bytes
+        bitrate = size * 8 * 25 / 40
+        found.append(list(assign_crfs(moments(pictures), None, bitrate, None, 25))[-1].crf)
+        capped = list(assign_crfs(moments(pictures), 5, None, bitrate, 25))[-1].crf
+        assert capped == pytest.approx(found[-1], abs=1)
+    assert found[0] + 5 < found[1]
+    assert rms(np.subtract(found, (18, 30))) < 6
