@@ -11,16 +11,20 @@ from jndenc.models import Model
 from jndenc.settings import Encoder, Processing
 
 if TYPE_CHECKING:
+    from jndenc.jobs.compare import Comparison, compare
     from jndenc.jobs.encode import EncodeResult, encode
     from jndenc.jobs.filter import FilterResult, filter_video
     from jndenc.jobs.jpeg import JpegResult, compress_photo
     from jndenc.jobs.maps import MapResult, jnd_map, write_map
     from jndenc.jobs.qp import QpResult, export_qp
+    from jndenc.jobs.wrap import WrapResult, wrap_ffmpeg
 
 __version__ = "0.1.0"
 
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
 _JOBS = {
+    "wrap": ("WrapResult", "wrap_ffmpeg"),
+    "compare": ("Comparison", "compare"),
     "encode": ("EncodeResult", "encode"),
     "filter": ("FilterResult", "filter_video"),
     "jpeg": ("JpegResult", "compress_photo"),
@@ -29,6 +33,7 @@ _JOBS = {
 }
 
 __all__ = [
+    "Comparison",
     "EncodeResult",
     "Encoder",
     "EncoderError",
@@ -42,11 +47,14 @@ __all__ = [
     "Processing",
     "QpResult",
     "UsageError",
+    "WrapResult",
+    "compare",
     "compress_photo",
     "encode",
     "export_qp",
     "filter_video",
     "jnd_map",
+    "wrap_ffmpeg",
     "write_map",
 ]
 

@@ -90,3 +90,43 @@ def qp_maps(path):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def describe(path):
+    """What a player sees of a file, apart from the pixels."""
+    with av.open(f"file:{path}") as container:
+        streams = []
+        for stream in container.streams:
+            context = stream.codec_context
+            tags = {k.lower(): v for k, v in stream.metadata.items()}
+            facts = {"type": stream.type, "codec": context and context.codec.canonical_name}
+            facts["tags"] = {k: v for k, v in tags.items() if k not in ("encoder", "duration")}
+            facts["disposition"] = int(stream.disposition)
+            if stream.type == "video":
+                facts |= {"aspect": stream.sample_aspect_ratio, "tag": context.codec_tag}
+                facts |= {"profile": context.profile, "fields": context.field_order}
+            streams.append(facts | {"times": []})
+        for packet in container.demux():
+            facts = streams[packet.stream.index] if packet.stream.index < len(streams) else {}
+            if facts.get("type") == "video":
+                for frame in packet.decode():
+                    facts["times"].append(frame.time or 0)
+                    facts["picture"] = frame.width, frame.height, frame.format.name, frame.rotation
+                    facts["colour"] = frame.color_range, frame.colorspace, frame.color_trc
+                    facts["primaries"] = frame.color_primaries
+            elif packet.size and packet.pts is not None:
+                facts["times"].append(float(packet.pts * packet.time_base))
+        tags = {k.lower(): v for k, v in container.metadata.items() if k.lower() != "encoder"}
+        chapters = [chapter["metadata"] for chapter in container.chapters()]
+    return {"tags": tags, "chapters": chapters, "streams": streams}
+
+
+def assert_alike(ours, theirs):
+    """Same streams, tags and frame count, and the same times within 1 ms."""
+    found, expected = describe(ours), describe(theirs)
+    pairs = list(zip(found.pop("streams"), expected.pop("streams"), strict=True))
+    for a, b in pairs:
+        np.testing.assert_allclose(a.pop("times"), b.pop("times"), atol=1.01e-3, err_msg=a["type"])
+    for a, b in [(found, expected), *pairs]:
+        differences = {key: (a.get(key), b.get(key)) for key in a | b if a.get(key) != b.get(key)}
+        assert not differences, differences

@@ -1,6 +1,7 @@
 """The command line: each command is a thin call of a public function."""
 
 import gc
+import itertools
 import os
 import signal
 import sys
@@ -11,6 +12,7 @@ from typing import NoReturn
 from jndenc.core.errors import JndencError, UsageError
 
 _FAILED, _USAGE, _INTERRUPTED = 1, 2, 130
+_VALUED_OPTIONS = ("--stages", "--model", "--strength", "--effort")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -35,12 +37,31 @@ def _status(error: Exception) -> tuple[int, str]:
     return _FAILED, f"unexpected {type(error).__name__}: {error}; --debug shows where"
 
 
+def _fence_ffmpeg_arguments(words: list[str]) -> list[str]:
+    """Put ffmpeg's arguments behind `--`. jndenc's own have two dashes and may stand anywhere."""
+    from jndenc.wrapper.arguments import is_flag, takes_value
+
+    ours: list[str] = []
+    theirs: list[str] = []
+    rest = iter(words)
+    for word in rest:
+        if word == "--":
+            theirs += [word, *rest] if theirs else rest
+        elif word.startswith("--"):
+            ours += [word, *itertools.islice(rest, word in _VALUED_OPTIONS)]
+        else:
+            theirs += [word, *itertools.islice(rest, is_flag(word) and takes_value(word))]
+    return [*ours, "--", *theirs]
+
+
 def run(arguments: list[str]) -> int:
     """Run one command and return its exit status."""
     from jndenc.cli.commands import app
 
     debug = "--debug" in arguments
     arguments = [word for word in arguments if word != "--debug"] or ["--help"]
+    if arguments[0] == "ffmpeg":
+        arguments[1:] = _fence_ffmpeg_arguments(arguments[1:])
     try:
         return app(arguments, prog_name="jndenc", standalone_mode=False) or 0
     except Exception as error:

@@ -1,15 +1,17 @@
 """The commands."""
 
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 import jndenc
 from jndenc import Encoder, Processing, UsageError
 from jndenc.cli import options as o
-from jndenc.cli.output import print_json, progress, report, say, size
+from jndenc.cli.output import print_json, print_table, progress, report, say, size
 from jndenc.filters import FILTERS
 from jndenc.models import DEFAULT_MODEL, MODELS
 from jndenc.settings import DEFAULT_STAGES, STAGES
@@ -79,6 +81,41 @@ def encode(
             progress=advance,
         )
     _report_encode(result, json)
+
+
+@app.command()
+def ffmpeg(
+    arguments: Annotated[list[str], Argument(metavar="ARGS...", help="As ffmpeg takes them.")],
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the plan and stop.")] = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Run an existing ffmpeg command line, with the JND stages put in."""
+    if (
+        json
+        and not dry_run
+        and "null" not in arguments
+        and {"-", "pipe:", "pipe:1"} & set(arguments[-1:])
+    ):
+        raise UsageError("--json and the video cannot share standard output; write to a file")
+    result = jndenc.wrap_ffmpeg(
+        arguments,
+        Processing(stages=stages, model=model, strength=strength, effort=effort),
+        dry_run=dry_run,
+        allow_damaged=allow_damaged,
+        confirm=(lambda question: typer.confirm(question, err=True))
+        if sys.stdin.isatty()
+        else None,
+    )
+    report(result, json, "")
+    if dry_run and not json:
+        first, *rest = map(shlex.join, result.commands)
+        applied = f"jndenc: {', '.join(result.stages) or 'no stage'}, then {result.codec}"
+        print(*([first, applied, *rest] if rest else [first]), sep="\n  | ")
 
 
 @app.command("filter")
@@ -199,8 +236,8 @@ def _list(title: str, rows: list[tuple[str, str, str, bool]], as_json: bool) -> 
         keys = ("name", "kind", "summary", "default")
         print_json({title: [dict(zip(keys, row, strict=True)) for row in rows]})
         return
-    for name, kind, summary, default in rows:
-        print(f"{name:16}{kind:9}{summary}{' (default)' if default else ''}")
+    marked = [[name, kind, text + " (default)" * default] for name, kind, text, default in rows]
+    print_table(marked, labels=3)
 
 
 @app.command()
@@ -219,18 +256,68 @@ def stages(json: o.Json = False) -> None:
     _list("stages", rows, json)
 
 
+def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | None) -> None:
+    report(result, as_json, f"Report: {page}" if page else "")
+    if not as_json:
+        from jndenc.report.table import CAPTION, summary_table
+
+        print_table(summary_table(result), labels=2)
+        print(CAPTION)
+
+
+@app.command()
+def compare(
+    sources: Annotated[list[Path], Argument(metavar="IN...", help="Videos.", readable=False)],
+    stages: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Stages to try; repeat for more choices.")
+    ] = None,
+    page: Annotated[
+        Path | None, Option("--report", metavar="F.html", help="Write curves and pictures.")
+    ] = None,
+    crfs: Annotated[
+        str | None, Option(metavar="N,N,…", help="Qualities to encode at; 20,24,28,32 for x264.")
+    ] = None,
+    max_frames: Annotated[int, Option(help="Longer inputs are sampled down to this.")] = 300,
+    codec: o.Codec = "x264",
+    preset: o.Preset = None,
+    encoder_params: o.EncoderParams = "",
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Measure what the stages save on your videos, against plain ffmpeg at equal quality."""
+    named: list[str | None] = [*stages] if stages else [None]
+    choices = [Processing(stages=s, model=model, strength=strength, effort=effort) for s in named]
+    with progress("encodes") as advance:
+        result = jndenc.compare(
+            sources,
+            Encoder(codec=codec, preset=preset, params=encoder_params),
+            choices,
+            crfs=o.numbers("--crfs", crfs) if crfs else None,
+            max_frames=max_frames,
+            report=page,
+            overwrite=overwrite,
+            progress=advance,
+        )
+    _report_comparison(result, json, page)
+
+
 @app.command()
 def demo(
     out: Annotated[Path, Option(help="The folder for the demo's files.")] = Path("jndenc-demo"),
     json: o.Json = False,
 ) -> None:
-    """Generate a synthetic clip and encode it."""
+    """Generate a synthetic clip, encode it, and compare the result with plain ffmpeg."""
     from jndenc.jobs.demo import write_demo_clip
 
-    out.mkdir(parents=True, exist_ok=True)
-    clip = out / "synthetic.mkv"
+    clip, page = out / "synthetic.mkv", out / "report.html"
     write_demo_clip(clip)
     say(f"{clip} is synthetic: it shows how jndenc works, not what it saves on real video.")
     with progress() as advance:
         result = jndenc.encode(clip, out / "synthetic-jndenc.mp4", overwrite=True, progress=advance)
-    _report_encode(result, json)
+    _report_encode(result, as_json=False)
+    with progress("encodes") as advance:
+        comparison = jndenc.compare([clip], report=page, overwrite=True, progress=advance)
+    _report_comparison(comparison, json, page)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from jndenc.core.errors import UsageError
 from jndenc.settings import DEFAULT_STAGES
 
 _ENCODER, _STAGES = "Encoder", "Stages"
@@ -65,3 +66,10 @@ AllowDamaged = Annotated[
     bool, Option("--allow-damaged", help="Use what decodes of a cut-off or corrupt input.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON on standard output.")]
+
+
+def numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise UsageError(f"{flag} takes numbers joined by commas, not {text!r}") from None

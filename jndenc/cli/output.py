@@ -5,12 +5,11 @@ import dataclasses
 import json
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jndenc.settings import Progress
+from jndenc.settings import FORMAT_VERSION, Progress
 
-JSON_VERSION = 1
 _LOG_SECONDS = 10
 
 
@@ -23,7 +22,15 @@ def size(count: float) -> str:
 
 
 def print_json(fields: dict[str, Any]) -> None:
-    print(json.dumps({"format_version": JSON_VERSION, **fields}, default=str, allow_nan=False))
+    print(json.dumps({"format_version": FORMAT_VERSION, **fields}, default=str, allow_nan=False))
+
+
+def print_table(rows: Sequence[Sequence[str]], labels: int = 1) -> None:
+    """Print aligned columns: the first `labels` to the left, the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = enumerate(zip(row, widths, strict=True))
+        print("  ".join(c.ljust(w) if i < labels else c.rjust(w) for i, (c, w) in cells).rstrip())
 
 
 def report(result: Any, as_json: bool, summary: str) -> None:
@@ -32,7 +39,7 @@ def report(result: Any, as_json: bool, summary: str) -> None:
         say(f"jndenc: warning: {warning}")
     if as_json:
         print_json(dataclasses.asdict(result))
-    else:
+    elif summary:
         say(summary)
 
 

@@ -2,11 +2,11 @@
 
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jndenc.jobs.common import EncoderPlan, counted, plan_encoder
-from jndenc.media import encoders, mux, sink
+from jndenc.media import encoders, mux, probe, sink
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.source import Source
 from jndenc.pipeline import process, usable
@@ -27,21 +27,12 @@ class EncodeResult:
     warnings: tuple[str, ...]
 
 
-def _video_options(plan: EncoderPlan) -> list[str]:
+def _video_options(plan: EncoderPlan, coding: sink.Coding) -> list[str]:
     """ffmpeg's output options for the new stream."""
-    video = plan.coded
-    base = f"{video.time_base.numerator}/{video.time_base.denominator}"
-    if plan.name in encoders.IN_PROCESS:
-        options = {"c": "copy", "time_base": base}
-        if video.field_order:
-            options["field_order"] = {"tff": "tt", "bff": "bb"}[video.field_order]
-    else:
-        options = {"c": plan.name, "filter": sink.tag_filter(video), "fps_mode": "passthrough"}
-        # The MPEG-1, 2 and 4 encoders accept only coarse time bases.
-        if not plan.name.startswith(("mpeg", "libxvid")):
-            options["enc_time_base"] = base
-        options |= plan.options
-    return [*encoders.as_arguments(options, "VIDEO"), "-metadata:s:VIDEO", f"encoder={plan.name}"]
+    options = sink.output_options(plan.coded, coding)
+    options |= {} if plan.name in encoders.IN_PROCESS else plan.options
+    tag = f"encoder={sink.encoder_tag(plan.name)}"
+    return [*encoders.as_arguments(options, "VIDEO"), "-metadata:s:VIDEO", tag]
 
 
 def encode(
@@ -68,15 +59,16 @@ def encode(
         Source(source, allow_damaged) as video,
         tempfile.TemporaryDirectory() as scratch,
     ):
-        plan = plan_encoder(encoder, video.format)
+        colour = probe.with_chroma_location(video.format.colour, source)
+        plan = plan_encoder(encoder, replace(video.format, colour=colour))
         processing, unused = usable(processing, plan.behaviour)
         muxer = mux.Muxer(video, container, output.suffix, Path(scratch))
         has_offsets = any(name in OFFSETS for name in processing.stage_names)
         coding = sink.Coding(plan.name, plan.options, container.global_header, has_offsets)
 
-        def command(first_pts: int) -> list[str]:
-            piped = sink.input_arguments(plan.coded, coding, first_pts)
-            return muxer.arguments(piped, _video_options(plan), temporary)
+        def command(start: sink.Start) -> list[str]:
+            piped = sink.input_arguments(plan.coded, coding, start.pts)
+            return muxer.arguments(piped, _video_options(plan, coding), temporary)
 
         results = process(video.pictures(plan.working), plan.working, processing, plan.behaviour)
         with (
@@ -86,7 +78,8 @@ def encode(
             for frame in frames:
                 writer.write(frame.picture, frame.offsets, frame.kind)
             writer.finish()
-        mux.verify(temporary, writer.frames, output)
+        if container.name in mux.COUNTABLE:
+            mux.verify(temporary, writer.frames, output)
     return EncodeResult(
         output=output,
         frames=writer.frames,

@@ -22,10 +22,9 @@ from jndenc.media.source import Source
 from jndenc.models import DEFAULT_MODEL, Model, load_model
 from jndenc.models.video import still_thresholds
 from jndenc.pipeline import map_windows
+from jndenc.report.colours import heat_map
 from jndenc.settings import Processing, Progress
 
-# Heat maps share one logarithmic scale per domain, so that two of them can be compared.
-HEAT_SCALES = {"pixel": (1.0, 32.0), "dct": (1.0, 256.0)}
 _BT601 = 6
 
 
@@ -66,14 +65,6 @@ def jnd_map(image: ArrayLike, model: str | Model = DEFAULT_MODEL) -> Floats:
     return still_thresholds(load_model(model), as_luma(image))
 
 
-def heat_map(thresholds: Floats, domain: str = "pixel") -> Array:
-    """Colour thresholds as uint8 RGB: dark where errors show first, bright where they hide."""
-    low, high = HEAT_SCALES[domain]
-    share = np.log(np.clip(thresholds, low, high) / low) / np.log(high / low)
-    coloured = cv2.applyColorMap(cv2.convertScaleAbs(share, alpha=255), cv2.COLORMAP_INFERNO)
-    return cv2.cvtColor(coloured, cv2.COLOR_BGR2RGB)
-
-
 def _write_heat_video(
     maps: Iterator[tuple[Picture, Floats]], video: VideoFormat, domain: str, path: Path
 ) -> None:
@@ -81,8 +72,8 @@ def _write_heat_video(
     shown = encodable_size(shown, 16)[0]
     coding = sink.Coding("libx264", {"crf": "16", "preset": "veryfast"})
 
-    def command(first_pts: int) -> list[str]:
-        piped = sink.input_arguments(shown, coding, first_pts)
+    def command(start: sink.Start) -> list[str]:
+        piped = sink.input_arguments(shown, coding, start.pts)
         return [*ffmpeg.QUIET, *piped, "-c", "copy", ffmpeg.url(path)]
 
     height, width = shown.height, shown.width

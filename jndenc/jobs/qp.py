@@ -72,7 +72,7 @@ def export_qp(
             if array:
                 array.append(frame.offsets)
             means.append(float(frame.offsets.mean()))
-            kinds.append(frame.kind)
+            kinds.append(frame.kind or "P")
             qps.append(exports.base_qp(frame.crf, float(plan.working.rate)) + means[-1])
             lowest, highest = min(lowest, frame.offsets.min()), max(highest, frame.offsets.max())
         if array:

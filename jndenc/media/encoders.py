@@ -1,6 +1,5 @@
 """Encoders and their options, and what those options turn out to mean."""
 
-import functools
 import re
 import subprocess
 from collections.abc import Mapping
@@ -18,6 +17,7 @@ PRESETS = (
     *("medium", "slow", "slower", "veryslow", "placebo"),
 )
 _ALIASES = {"x264": "libx264", "x265": "libx265"}
+_DEVICE_FORMATS = {"cuda", "vaapi", "qsv", "vulkan", "d3d11", "d3d12", "amf", "videotoolbox_vld"}
 _SMALLEST_SIDE = {"libx264": 8, "libx265": 16, "libsvtav1": 16}
 # Default CRF, and the slope and intercept that put it on x264's scale at about equal PSNR.
 _CRF_SCALES = {
@@ -36,6 +36,11 @@ class Capabilities:
     name: str
     pix_fmts: tuple[str, ...]
     options: frozenset[str]
+
+    @property
+    def memory_formats(self) -> tuple[str, ...]:
+        """The formats that are not surfaces on a device."""
+        return tuple(name for name in self.pix_fmts if name not in _DEVICE_FORMATS)
 
     @property
     def smallest_side(self) -> int:
@@ -58,14 +63,9 @@ class Behaviour:
     lossless: bool = False
 
 
-@functools.cache
-def _help(binary: str, topic: str) -> str:
-    return ffmpeg.run(["-hide_banner", "-h", topic]).stdout
-
-
 def capabilities(codec: str) -> Capabilities:
     """Ask ffmpeg about an encoder, given its name or that of its format."""
-    text = _help(ffmpeg.executable(), f"encoder={_ALIASES.get(codec, codec)}")
+    text = ffmpeg.help_text(f"encoder={_ALIASES.get(codec, codec)}")
     text = text.split("\nEncoder ")[0]
     name, formats = re.match(r"Encoder (\S+)", text), re.search("pixel formats: (.*)", text)
     if not name or "sample formats" in text or "channel layouts" in text:
@@ -185,6 +185,7 @@ def behaviour(name: str, options: Mapping[str, str], pix_fmt: str, interlaced: b
         keyint=int(keyint) if keyint.isdigit() else 1 << 30,
         bframes=int(settings.get("bframes", 0)),
         scenecut=settings.get("scenecut", "0") != "0",
+        cheap_b="pbratio" in settings or "pb-ratio" in settings,
     )
     return Behaviour(
         crf,
@@ -194,6 +195,12 @@ def behaviour(name: str, options: Mapping[str, str], pix_fmt: str, interlaced: b
         _why_no_offsets(settings, log, interlaced and name == "libx264"),
         lossless="lossless" in settings or settings.get("qp") == "0",
     )
+
+
+def comparable_crfs(name: str) -> tuple[float, ...]:
+    """Four CRFs on an encoder's own scale that span the usual qualities."""
+    _, slope, intercept = _CRF_SCALES.get(name, (0, 1.0, 0.0))
+    return tuple(round((crf - intercept) / slope) for crf in (20, 24, 28, 32))
 
 
 def guessed_behaviour(name: str, options: Mapping[str, str]) -> Behaviour:

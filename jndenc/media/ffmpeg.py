@@ -1,5 +1,7 @@
 """Finding and running the ffmpeg program. No command goes through a shell."""
 
+import contextlib
+import functools
 import os
 import re
 import shutil
@@ -48,6 +50,23 @@ def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
         encoding="utf-8",
         errors="replace",
     )
+
+
+@functools.cache
+def _help_text(binary: str, topic: str) -> str:
+    return run(["-hide_banner", "-h", topic]).stdout
+
+
+def help_text(topic: str) -> str:
+    return _help_text(executable(), topic)
+
+
+def widen_pipe(descriptor: int) -> None:
+    """Let a pipe hold much of a frame where the system allows, which saves many wake-ups."""
+    with contextlib.suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, 1 << 20)
 
 
 def cause(log: Iterable[str]) -> str:

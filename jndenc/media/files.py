@@ -42,6 +42,13 @@ def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
         raise OutputError(f"{path}: the folder {folder} is not writable; choose another")
 
 
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OutputError(f"{path}: cannot make the folder ({error.strerror})") from error
+
+
 @contextlib.contextmanager
 def staged(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield a temporary name beside `path`, which becomes `path` if the block succeeds."""

@@ -21,6 +21,8 @@ _CONVERSIONS = {
 }
 # mkvmerge's statistics of the old video stream.
 _STALE_TAG = re.compile(r"(BPS|NUMBER_OF_(BYTES|FRAMES)|_STATISTICS_\w+)(-\w+)?")
+# Containers whose frames can be counted without knowing how they were written.
+COUNTABLE = {"mp4", "mov", "ipod", "matroska", "webm", "mpegts", "flv", "nut", "ivf"}
 _COVER_TYPES = {"mjpeg": ("image/jpeg", "jpg"), "png": ("image/png", "png")}
 
 

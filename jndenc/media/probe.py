@@ -1,6 +1,8 @@
 """Open a media file within limits, and describe its video."""
 
+import re
 import struct
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -142,6 +144,16 @@ def _field_order(frame: av.VideoFrame) -> str:
     ).configure()
     graph.vpush(frame)
     return "bff" if np.any(graph.vpull().to_ndarray()) else "tff"
+
+
+def with_chroma_location(colour: Colour, path: Path) -> Colour:
+    """Add where chroma samples sit, which PyAV does not tell but ffmpeg's verbose listing does."""
+    if not path.is_file():
+        return colour
+    listing = ffmpeg.run(["-hide_banner", "-v", "verbose", "-i", ffmpeg.url(path)]).stderr
+    line = re.search(r"^  Stream #.*: Video: (?!.*attached pic).*", listing, re.MULTILINE)
+    found = re.search(r"\b((?:top|bottom)?left|center|top|bottom)\)", line[0] if line else "")
+    return replace(colour, chroma_location=found[1]) if found else colour
 
 
 def losses(stream: VideoStream, frame: av.VideoFrame) -> list[str]:

@@ -4,7 +4,7 @@ Either way they travel as NUT, which keeps exact times.
 """
 
 import contextlib
-import subprocess
+import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from jndenc.media.regions import RegionFrame
 # NUT holds no negative times, so all are sent this many seconds late.
 TIME_SHIFT = 3600
 # Key frames are left to the encoder, which tells a cut from a flash.
-_FORCED_TYPES = {"P": PictureType.P, "B": PictureType.B, "key": PictureType.I}
+_FORCED_TYPES = {"P": PictureType.P, "B": PictureType.B}
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,20 @@ class Coding:
     offsets: bool = False
 
 
+@dataclass(frozen=True)
+class Start:
+    """The first picture's time, and the frames by which the encoder's dts trail its pts."""
+
+    pts: int
+    reorder_depth: int
+
+
 def input_arguments(
-    video: VideoFormat, coding: Coding, first_pts: int, copyts: bool = False
+    video: VideoFormat, coding: Coding, first_pts: int, copyts: bool = False, delay: float = 0.0
 ) -> list[str]:
-    """ffmpeg's options for reading a sink's stream at its true times and with its tags."""
+    """ffmpeg's options for reading a sink's stream with its tags, `delay` seconds after time."""
     # Without -copyts, ffmpeg first moves the start of each input to 0.
-    offset = -TIME_SHIFT if copyts else float(first_pts * video.time_base)
+    offset = delay + (-TIME_SHIFT if copyts else float(first_pts * video.time_base))
     arguments = ["-f", "nut", "-itsoffset", f"{offset:.6f}"]
     if coding.name not in IN_PROCESS:
         arguments += ["-probesize", "32"]
@@ -64,7 +72,27 @@ def tag_filter(video: VideoFormat) -> str:
     tags |= {key: value for key, value in named.items() if value not in (0, UNSPECIFIED, 3)}
     if colour.chroma_location:
         tags["chroma_location"] = colour.chroma_location
-    return "setparams=" + ":".join(f"{key}={value}" for key, value in tags.items())
+    chain = "setparams=" + ":".join(f"{key}={value}" for key, value in tags.items())
+    return f"{chain},setsar={video.aspect}:max=65535" if video.aspect else chain
+
+
+def output_options(video: VideoFormat, coding: Coding) -> dict[str, str]:
+    """ffmpeg's options for writing that stream, other than the user's own."""
+    base = f"{video.time_base.numerator}/{video.time_base.denominator}"
+    if coding.name in IN_PROCESS:
+        order = {"tff": "tb", "bff": "bt", "": "progressive"}[video.field_order]
+        # The bitstream leaves limited range unsaid, but containers record it.
+        levels = str(video.colour.range)
+        return {"c": "copy", "time_base": base, "field_order": order, "color_range": levels}
+    options = {"c": coding.name, "filter": tag_filter(video), "fps_mode": "passthrough"}
+    # The MPEG-1, 2 and 4 encoders accept only coarse time bases.
+    return options | (
+        {} if coding.name.startswith(("mpeg", "libxvid")) else {"enc_time_base": base}
+    )
+
+
+def encoder_tag(name: str) -> str:
+    return "Lavc{}.{}.{} ".format(*av.library_versions["libavcodec"]) + name
 
 
 def _library_options(video: VideoFormat, coding: Coding) -> dict[str, str]:
@@ -79,7 +107,9 @@ def _library_options(video: VideoFormat, coding: Coding) -> dict[str, str]:
     if colour.chroma_location:
         options.setdefault("chroma_sample_location", colour.chroma_location)
     key = IN_PROCESS[coding.name]
-    if merged := ":".join(filter(None, [*params, options.get(key)])):
+    # x265's cutree writes past its buffer, here in our memory, on rows of under four blocks.
+    guard = "" if x264 or video.width > 48 else "cutree=0"
+    if merged := ":".join(filter(None, [*params, options.get(key), guard])):
         options[key] = merged
     return options
 
@@ -106,14 +136,16 @@ class Sink:
     """Use in a `with`, `write` each picture, then `finish`.
 
     `command` gives ffmpeg's arguments once the first picture's time is known. `task` ends the
-    sentence "ffmpeg failed while…". `process` is passed on to `ffmpeg.Process`.
+    sentence "ffmpeg failed while…". `process` is passed on to `ffmpeg.Process`. The stream
+    takes its tags and disposition from `template`, if set. `ended` turns true if ffmpeg has
+    finished well without needing more.
     """
 
     def __init__(
         self,
         video: VideoFormat,
         coding: Coding,
-        command: Callable[[int], Sequence[str]],
+        command: Callable[[Start], Sequence[str]],
         task: str,
         **process: Any,
     ) -> None:
@@ -128,17 +160,24 @@ class Sink:
             self._regions = allocator.submit(RegionFrame, self._frame)
             allocator.shutdown(wait=False)
         self._cleanup = contextlib.ExitStack()
-        self.frames = 0
+        self.frames, self.ended = 0, False
+        self.template: av.VideoStream | None = None
 
     def _start(self, first_pts: int) -> None:
-        self._process = ffmpeg.Process(
-            self._command(first_pts), stdin=subprocess.PIPE, **self._process_options
-        )
-        self._cleanup.enter_context(self._process)
-        assert self._process.child.stdin
-        self._pipe = av.open(f"pipe:{self._process.child.stdin.fileno()}", "w", format="nut")
-        self._cleanup.callback(self._abandon)
+        reading, writing = os.pipe()
+        ffmpeg.widen_pipe(writing)
+        self._input = self._cleanup.enter_context(open(writing, "wb"))  # noqa: SIM115
+        with open(reading, "rb") as ffmpegs_end:
+            self._pipe = av.open(f"pipe:{writing}", "w", format="nut")
+            self._cleanup.callback(self._release)
+            self._open_encoder()
+            start = Start(first_pts, self._stream.codec_context.reorder_depth)
+            self._process = ffmpeg.Process(
+                self._command(start), stdin=ffmpegs_end, **self._process_options
+            )
+            self._cleanup.enter_context(self._process)
 
+    def _open_encoder(self) -> None:
         video, coding = self._video, self._coding
         name, options = "rawvideo", {}
         if coding.name in IN_PROCESS:
@@ -156,10 +195,23 @@ class Sink:
         # PyAV's default would select x264's sliced threads, which compress less.
         context.thread_type = av.codec.context.ThreadType.AUTO
         context.thread_count = 0 if coding.name in IN_PROCESS else 1
+        if self.template:
+            stream.metadata.update(self.template.metadata)
+            stream.disposition = self.template.disposition
         self._stream = stream
+        try:
+            self._pipe.start_encoding()
+        except av.FFmpegError as error:
+            raise self._failure(error) from error
+
+    def _failure(self, error: av.FFmpegError) -> EncoderError:
+        return EncoderError(
+            f"{self._coding.name} stopped while {self._task} ({error.strerror}); check its "
+            "settings against the picture size and format, and a second pass against its first"
+        )
 
     def write(self, picture: Picture, offsets: Floats | None = None, kind: str = "") -> None:
-        """`kind` P or B fixes the frame's type, and "key" makes it a key frame."""
+        """`kind` P or B fixes the frame's type."""
         if not self.frames:
             self._start(picture.pts)
         frame = self._frame
@@ -171,37 +223,43 @@ class Sink:
         fill(frame, picture)
         frame.time_base = self._video.time_base
         frame.pts, frame.duration = picture.pts + self._shift, picture.duration
-        frame.pict_type = _FORCED_TYPES.get(kind, PictureType.NONE)
+        frame.pict_type = (
+            PictureType.I if picture.key else _FORCED_TYPES.get(kind, PictureType.NONE)
+        )
         self._send(frame)
         self.frames += 1
 
     def _send(self, frame: av.VideoFrame | None) -> None:
         try:
-            self._pipe.mux(self._stream.encode(frame))
+            packets = self._stream.encode(frame)
+            if frame is None and self.frames <= 2:
+                # x265 leaves dts uninitialised in a stream shorter than its reordering delay.
+                for packet in packets:
+                    packet.dts = packet.pts
+            self._pipe.mux(packets)
             if frame is None:
                 self._pipe.close()
+        except BrokenPipeError:
+            self._process.finish(self._task)
+            self.ended = True
         except av.FFmpegError as error:
-            if isinstance(error, BrokenPipeError):
-                self._abandon()
-                self._process.finish(self._task)
-            raise EncoderError(
-                f"{self._coding.name} stopped while {self._task} ({error.strerror}); "
-                "check its settings against the picture size and format"
-            ) from error
+            raise self._failure(error) from error
 
     def finish(self) -> None:
         self._send(None)
+        self._input.close()
         self._process.finish(self._task)
 
-    def _abandon(self) -> None:
+    def _release(self) -> None:
         with contextlib.suppress(av.FFmpegError):
             self._pipe.close()
+        # x264 and x265 complete a first pass's files only when they are freed.
+        vars(self).pop("_stream", None)
+        del self._pipe
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if failure and hasattr(self, "_process"):
-            # First, so that closing the pipe cannot block on a stalled reader.
-            self._process.child.kill()
+    def __exit__(self, *_: object) -> None:
+        # ffmpeg goes first, so that closing the pipe cannot block on a stalled reader.
         self._cleanup.close()

@@ -49,7 +49,7 @@ class Source:
                 f"or over the limit of {probe.MAX_PIXELS / 1e6:.0f} megapixels"
             )
         probe.check_size(first.width, first.height, self.path)
-        self._frames = itertools.chain([first], decoded)
+        self._frames: Iterator[av.VideoFrame] = itertools.chain([first], decoded)
         self._turn = Turn.from_matrix(probe.side_data(first).get("DISPLAYMATRIX"))
         stored = probe.describe(self.stream, first)
         self._source_base = stored.time_base
@@ -100,6 +100,15 @@ class Source:
     @property
     def expected_frames(self) -> int | None:
         return self.stream.frames or round((self.seconds or 0) * self.format.rate) or None
+
+    def seek(self, seconds: float) -> None:
+        """Make the next `pictures` begin at a key frame near `seconds`, before it if possible."""
+        target = (self.stream.start_time or 0) + int(seconds / self._source_base)
+        try:
+            self.container.seek(target, stream=self.stream)
+        except av.FFmpegError as error:
+            raise InputError(f"{self.path}: cannot seek in it; copy it into MKV first") from error
+        self._frames = self._decode()
 
     def pictures(self, video: VideoFormat, start: float | None = None) -> Iterator[Picture]:
         """Yield every frame in the size and planar format of `video`.

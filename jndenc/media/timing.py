@@ -14,7 +14,7 @@ def exact_time_base(time_base: Fraction, rate: Fraction) -> Fraction:
     look variable in MP4.
     """
     finer = math.lcm(time_base.denominator, rate.numerator)
-    if time_base >= Fraction(1, 1000) and finer <= 240_000:
+    if time_base == Fraction(1, 1000) and finer <= 240_000:
         return Fraction(1, finer)
     return time_base
 

@@ -20,8 +20,8 @@ def encode_checkers(path, name, depth):
     lumas = [codes(texture(128, 128, seed, blur=0.6, contrast=25), depth) for seed in range(4)]
     chroma = codes(np.full((64, 64), 128), depth)
 
-    def command(first):
-        return [*ffmpeg.QUIET, *sink.input_arguments(video, coding, first), "-c", "copy", str(path)]
+    def command(_):
+        return [*ffmpeg.QUIET, *sink.input_arguments(video, coding, 0), "-c", "copy", str(path)]
 
     with sink.Sink(video, coding, command, "testing") as writer:
         for index, luma in enumerate(lumas):

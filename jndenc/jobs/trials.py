@@ -1,0 +1,68 @@
+"""Trial encodes of a lossless sample, by plain ffmpeg and by jndenc with the same settings."""
+
+import itertools
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jndenc.core.errors import EncoderError, InputError
+from jndenc.jobs.common import plan_encoder
+from jndenc.jobs.encode import EncodeResult, encode
+from jndenc.media import encoders, ffmpeg, samples
+from jndenc.media.source import Source
+from jndenc.pipeline import process, usable
+from jndenc.quality.scores import SMALLEST_SIDE
+from jndenc.settings import Encoder, Processing
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A lossless file at `path`, in the format that `encoder` takes."""
+
+    path: Path
+    encoder: Encoder
+    frames: int
+    sampled: bool
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def take(cls, source: Path, encoder: Encoder, most_frames: int, folder: Path) -> "Sample":
+        path = folder / "sample.mkv"
+        with Source(source) as video:
+            plan = plan_encoder(encoder, video.format)
+            if min(plan.coded.width, plan.coded.height) < SMALLEST_SIDE:
+                raise InputError(f"{source}: the metrics need {SMALLEST_SIDE} pixels a side")
+            pictures = samples.spread_pictures(video, plan.working, most_frames)
+            frames = samples.write_lossless(pictures, plan.coded, path)
+            if not frames:
+                raise InputError(f"{source}: seeking finds no frames; copy it into MKV first")
+            sampled = samples.is_long(video, most_frames) or frames == most_frames != (
+                video.expected_frames
+            )
+        return cls(path, encoder, frames, sampled, (*video.warnings, *plan.warnings))
+
+    def encode_plain(self, crf: float, output: Path) -> float:
+        """Encode with ffmpeg alone, and return the seconds taken."""
+        with Source(self.path) as video:
+            plan = plan_encoder(replace(self.encoder, crf=crf), video.format)
+        started = time.perf_counter()
+        command = [*ffmpeg.QUIET, "-i", ffmpeg.url(self.path), "-fps_mode", "passthrough"]
+        command += ["-c:v", plan.name, *encoders.as_arguments(plan.options)]
+        done = ffmpeg.run([*command, "-y", ffmpeg.url(output)])
+        if done.returncode:
+            raise EncoderError(f"ffmpeg failed: {ffmpeg.cause(done.stderr.splitlines())}")
+        return time.perf_counter() - started
+
+    def encode_with(self, processing: Processing, crf: float, output: Path) -> EncodeResult:
+        return encode(self.path, output, replace(self.encoder, crf=crf), processing, overwrite=True)
+
+    def warm_up(self, processing: Processing) -> None:
+        """Load the stages' kernels, so that no timed encode pays for it."""
+        with Source(self.path) as video:
+            plan = plan_encoder(self.encoder, video.format)
+            pictures = itertools.islice(video.pictures(plan.working), 3)
+            list(
+                process(
+                    pictures, plan.working, usable(processing, plan.behaviour)[0], plan.behaviour
+                )
+            )

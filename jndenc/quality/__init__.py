@@ -1,0 +1,1 @@
+"""Quality metrics, and the comparison of rate–quality curves."""

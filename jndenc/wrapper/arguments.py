@@ -1,0 +1,152 @@
+"""Read an ffmpeg command line as ffmpeg does: options belong to the next file named."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jndenc.core.errors import UsageError
+
+
+def names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_SWITCHES = names(
+    "y n stats report hide_banner ignore_unknown copy_unknown recast_media benchmark benchmark_all"
+    " stdin dump hex copyts start_at_zero xerror auto_conversion_filters debug_ts vstats bitexact"
+    " accurate_seek re find_stream_info shortest copyinkf vn an sn dn force_fps autorotate"
+    " autoscale fix_sub_duration fix_sub_duration_heartbeat print_graphs"
+)
+_GLOBAL = names(
+    "v loglevel y n stats report max_alloc cpuflags cpucount hide_banner ignore_unknown"
+    " copy_unknown recast_media benchmark benchmark_all progress stdin timelimit dump hex"
+    " frame_drop_threshold copyts start_at_zero copytb dts_delta_threshold dts_error_threshold"
+    " xerror abort_on filter_threads filter_buffered_frames filter_complex filter_complex_threads"
+    " auto_conversion_filters stats_period debug_ts max_error_rate vstats vstats_file"
+    " vstats_version sdp_file vaapi_device qsv_device init_hw_device filter_hw_device"
+    " print_graphs print_graphs_file print_graphs_format"
+)
+# With one of these, ffmpeg prints something and exits.
+QUERIES = names(
+    "L license h ? help -help version buildconf formats muxers demuxers devices codecs decoders"
+    " encoders bsfs protocols filters pix_fmts layouts sample_fmts dispositions colors sources"
+    " sinks hwaccels"
+)
+_ALIASES = {
+    "codec": "c",
+    "vcodec": "c:v",
+    "acodec": "c:a",
+    "scodec": "c:s",
+    "dcodec": "c:d",
+    "vf": "filter:v",
+    "af": "filter:a",
+    "vframes": "frames:v",
+    "aframes": "frames:a",
+    "vb": "b:v",
+    "ab": "b:a",
+    "vtag": "tag:v",
+    "vprofile": "profile:v",
+    "vlevel": "level:v",
+    "qscale": "q",
+    "lavfi": "filter_complex",
+    "loglevel": "v",
+}
+# Older spellings that users' scripts still hold, and that newer ffmpeg has dropped.
+_FROM_FILE = {"filter_script": "filter", "filter_complex_script": "filter_complex"}
+_VSYNC = {"-1": "auto", "0": "passthrough", "1": "cfr", "2": "vfr"}
+
+
+@dataclass(frozen=True)
+class Option:
+    """`-name:specifier value` with aliases resolved. `flag` is how the user wrote it."""
+
+    name: str
+    value: str | None = None
+    specifier: str = ""
+    flag: str = ""
+
+    def words(self) -> list[str]:
+        flag = f"-{self.name}" + f":{self.specifier}" * bool(self.specifier)
+        return [flag] if self.value is None else [flag, self.value]
+
+
+@dataclass(frozen=True)
+class File:
+    url: str
+    options: tuple[Option, ...]
+
+    @property
+    def path(self) -> Path | None:
+        """The local file that the URL names, if it does."""
+        scheme, colon, rest = self.url.partition(":")
+        if colon and scheme == "file":
+            return Path(rest)
+        is_protocol = colon and len(scheme) > 1 and scheme.replace("+", "").isalnum()
+        return None if is_protocol or self.url == "-" else Path(self.url)
+
+
+@dataclass(frozen=True)
+class Command:
+    options: tuple[Option, ...]
+    inputs: tuple[File, ...]
+    outputs: tuple[File, ...]
+
+
+def words(options: Iterable[Option]) -> list[str]:
+    return [word for option in options for word in option.words()]
+
+
+def last(options: Iterable[Option], name: str) -> str | None:
+    """The value of the last option of this name, "" for a switch, or None."""
+    return next((o.value or "" for o in reversed(list(options)) if o.name == name), None)
+
+
+def takes_value(flag: str) -> bool:
+    name = flag[1:].partition(":")[0]
+    return not (name in _SWITCHES or name.removeprefix("no") in _SWITCHES or name in QUERIES)
+
+
+def is_flag(word: str) -> bool:
+    return word.startswith("-") and word != "-"
+
+
+def _option(flag: str, rest: Iterator[str]) -> Option:
+    value = next(rest, None) if takes_value(flag) else None
+    if takes_value(flag) and value is None:
+        raise UsageError(f"{flag} needs a value")
+    name, _, specifier = flag[1:].partition(":")
+    if value is not None and (name.startswith("/") or name in _FROM_FILE):
+        try:
+            value = Path(value).read_text(encoding="utf-8-sig")
+        except (OSError, UnicodeError) as error:
+            raise UsageError(f"{flag}: cannot read {value} as UTF-8 text ({error})") from error
+        name = _FROM_FILE.get(name, name.removeprefix("/"))
+    if name == "vsync":
+        name, value = "fps_mode", _VSYNC.get(value or "", value)
+    name, _, implied = _ALIASES.get(name, name).partition(":")
+    # Without a specifier, ffmpeg gives these to the video alone.
+    implied = implied or "v" * (name in ("b", "profile", "q") and not specifier)
+    return Option(name, value, implied or specifier, flag)
+
+
+def parse(arguments: Sequence[str]) -> Command:
+    common: list[Option] = []
+    pending: list[Option] = []
+    inputs, outputs = [], []
+    rest = iter(arguments)
+    for word in rest:
+        if word == "--" or not is_flag(word):
+            outputs.append(File(next(rest, "") if word == "--" else word, tuple(pending)))
+            pending = []
+            continue
+        option = _option(word, rest)
+        if option.name == "i":
+            inputs.append(File(option.value or "", tuple(pending)))
+            pending = []
+        elif option.name.removeprefix("no") in _GLOBAL | QUERIES or option.name == "n":
+            common.append(option)
+        else:
+            pending.append(option)
+    if pending and outputs:
+        raise UsageError(f"{pending[0].flag} comes after the output, where ffmpeg ignores it")
+    return Command(tuple(common), tuple(inputs), tuple(outputs))

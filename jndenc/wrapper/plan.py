@@ -1,0 +1,111 @@
+"""Everything that is settled before a wrapped command starts."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from av.format import Flags
+
+from jndenc.core.errors import EncoderError, UsageError
+from jndenc.media import encoders, ffmpeg, probe, sink
+from jndenc.media.formats import VideoFormat, encodable_size, is_rgb, working_format
+from jndenc.pipeline import usable
+from jndenc.rc import OFFSETS
+from jndenc.settings import Processing
+from jndenc.wrapper import front
+from jndenc.wrapper.arguments import Command, last
+from jndenc.wrapper.keyframes import KeyFrames
+from jndenc.wrapper.selection import format_flags
+from jndenc.wrapper.split import Split
+
+_QUIETER_THAN_WARNING = ("quiet", "panic", "fatal", "error", "-8", "0", "8", "16")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`video` describes the frames that the user's encoder would have received."""
+
+    split: Split
+    video: VideoFormat
+    rotation: float
+    coding: sink.Coding
+    behaviour: encoders.Behaviour
+    processing: Processing
+    key_frames: KeyFrames | None
+    warnings: tuple[str, ...]
+
+    def formats(self, piped: VideoFormat) -> tuple[VideoFormat, VideoFormat]:
+        """The formats to work in and to encode, with the exact timing that only the pipe has."""
+        working = replace(
+            self.video, rate=piped.rate, time_base=piped.time_base, aspect=piped.aspect
+        )
+        working = replace(working, width=piped.width, height=piped.height)
+        coded = _coded(working, self.coding)[0]
+        return working, coded
+
+    def front_arguments(self, command: Command) -> list[str]:
+        level = last(command.options, "v") or ""
+        quiet = level if level.split("+")[-1] in _QUIETER_THAN_WARNING else "warning"
+        arguments = self.split.front(command, self.video.pix_fmt, front.RAW_FRAMES)
+        return ["-nostdin", "-nostats", "-v", quiet, *arguments]
+
+    def back_arguments(
+        self, command: Command, url: str, coded: VideoFormat, start: sink.Start
+    ) -> list[str]:
+        return self.split.back(command, url, coded, self.coding, start, self.rotation)
+
+    def preview(self, command: Command) -> list[list[str]]:
+        """The two commands, as far as they are known without reading the video."""
+        coded = _coded(self.video, self.coding)[0]
+        back = self.back_arguments(command, command.outputs[0].url, coded, sink.Start(0, 2))
+        return [self.front_arguments(command), back]
+
+
+def _coded(video: VideoFormat, coding: sink.Coding) -> tuple[VideoFormat, list[str]]:
+    """Pad only where ffmpeg would have failed."""
+    if coding.name not in encoders.IN_PROCESS:
+        return video, []
+    return encodable_size(video, encoders.capabilities(coding.name).smallest_side)
+
+
+def _first_frame(split: Split, scratch: Path) -> tuple[VideoFormat, float]:
+    """Pass one frame through the user's filters, into a file that keeps all its tags."""
+    path = scratch / "frame.mkv"
+    target = ["-frames:v", "1", "-c:v", "ffv1", "-y", ffmpeg.url(path)]
+    done = ffmpeg.run([*ffmpeg.QUIET, *split.front(split.selection.command, None, target)])
+    if done.returncode:
+        raise EncoderError(f"ffmpeg rejects the command: {ffmpeg.cause(done.stderr.splitlines())}")
+    with probe.open_input(path) as container:
+        stream = probe.main_video(container, Path(split.selection.command.outputs[0].url))
+        frame = next(container.decode(stream), None)
+        if frame is None:
+            raise EncoderError("the command selects no video frames; check -ss and -vf")
+        if is_rgb(frame.format.name) or any(c.is_alpha for c in frame.format.components):
+            raise UsageError(
+                f"cannot wrap -c:v {split.encoder} in {frame.format.name}; the stages work in YUV "
+                "without alpha, so choose such a -pix_fmt"
+            )
+        video = probe.describe(stream, frame)
+        return replace(video, colour=probe.with_chroma_location(video.colour, path)), frame.rotation
+
+
+def make_plan(split: Split, processing: Processing, scratch: Path) -> Plan:
+    options, in_process = split.encoder_options(), split.encoder in encoders.IN_PROCESS
+    forced = last(split.own({"force_key_frames"}), "force_key_frames")
+    key_frames = KeyFrames(forced) if forced and in_process else None
+    described, rotation = _first_frame(split, scratch)
+    video, notes = working_format(described)
+    if in_process:
+        behaviour = encoders.behaviour(
+            split.encoder, options, video.pix_fmt, bool(video.field_order)
+        )
+    else:
+        behaviour = encoders.guessed_behaviour(split.encoder, options)
+    processing, unused = usable(processing, behaviour)
+    coding = sink.Coding(
+        split.encoder,
+        options,
+        global_header=Flags.global_header in format_flags(split.selection.format),
+        offsets=any(name in OFFSETS for name in processing.stage_names),
+    )
+    notes += [*_coded(video, coding)[1], *unused]
+    return Plan(split, video, rotation, coding, behaviour, processing, key_frames, tuple(notes))

@@ -1,0 +1,213 @@
+"""Ordinary ffmpeg commands give what ffmpeg alone gives."""
+
+import shlex
+import subprocess
+
+import numpy as np
+import pytest
+from support import JNDENC, assert_alike, decode, describe, make_clip, read_plane, rms, run_ffmpeg
+
+import jndenc
+
+COMMANDS = [
+    "-i in.mkv out.mp4",
+    "-i in.mkv -c:v libx264 -preset fast -crf 20 -c:a copy out.mkv",
+    "-i in.mkv -vcodec libx264 -acodec aac -ab 64k -vb 300k out.mov",
+    "-i in.mkv -codec:v h264 -an -sn out.flv",
+    "-i in.mkv -c:v libx265 -crf 26 -tag:v hvc1 -x265-params log-level=error:bframes=2 out.mp4",
+    "-i in.mkv -map 0 -c copy -c:v libx264 out.mkv",
+    "-i in.mkv -map 0:a:1 -map 0:v -map 0:s -c:s mov_text -crf:1 30 out.mp4",
+    "-i in.mkv -map 0 -map -0:a:0 -map 0:d? -c:v libx264 out.mkv",
+    "-ss 0.5 -i in.mkv -t 1 out.mp4",
+    "-ss 0.3 -to 1.5 -i in.mkv out.mkv",
+    "-i in.mkv -ss 0.52 -t 1 out.mp4",
+    "-i in.mkv -ss 00:00:00.3 -to 1.1 -c:a copy out.mkv",
+    "-i in.mkv -ss 0.4 -t 1 -bf 0 out.mp4",
+    "-sseof -1 -i in.mkv -sn out.mp4",
+    "-i in.mkv -vframes 7 -an -sn out.mp4",
+    "-i in.mkv -vf scale=96:-2,hflip -af volume=0.5 out.mp4",
+    "-i in.mkv -filter:v crop=80:64,fps=10 out.mkv",
+    "-i in.mkv -vf setpts=2*PTS -an out.mp4",
+    "-i in.mkv -r 30000/1001 -s 64x48 -aspect 16:9 out.mp4",
+    "-r 50 -i in.mkv -an out.mp4",
+    "-i in.mkv -vf select='lt(n,9)+not(mod(n,4))' -fps_mode vfr out.mkv",
+    "-i in.mkv -pix_fmt yuv422p10le out.mkv",
+    "-i in.mkv -profile:v baseline -level 3.0 -tune film -movflags +faststart out.mp4",
+    "-i in.mkv -crf 18 -maxrate 150k -bufsize 300k -x264-params keyint=12:ref=2 out.mp4",
+    "-i in.mkv -b:v 200k -g 10 -keyint_min 10 -sc_threshold 0 -threads 2 out.ts",
+    "-i in.mkv -movflags frag_keyframe+empty_moov -tune zerolatency -f mp4 out.bin",
+    "-i in.mkv -colorspace bt709 -color_range pc -vf setparams=color_trc=bt709 out.mp4",
+    "-i in.mkv -metadata title=New -metadata:s:v language=fra -disposition:a:0 0 out.mkv",
+    "-i in.mkv -map_metadata -1 -map_chapters -1 out.mkv",
+    "-i in.mkv -vf interlace -flags +ildct+ilme out.mkv",
+    "-t 1 -i in.mkv -i sound.wav -map 0:v -map 1:a -shortest out.mp4",
+    "-itsoffset 0.2 -i sound.wav -i in.mkv -map 1:v -map 0:a out.mkv",
+    "-i in.mkv -i logo.png -filter_complex overlay=4:4 out.mp4",
+    "-i in.mkv -i in.mkv -lavfi [0:v][0:a][1:v][1:a]concat=v=1:a=1[v][a] -map [v] -map [a] o.mp4",
+    "-f lavfi -i testsrc=s=64x48:d=1 -pix_fmt yuv420p out.mp4",
+    "-loop 1 -framerate 10 -i logo.png -t 1 out.mp4",
+    "-stream_loop 1 -i in.mkv -sn out.mp4",
+    "-i late.ts out.mp4",
+    "-i late.ts -copyts -c:v libx264 -c:a copy out.ts",
+    "-i rotated.mp4 out.mp4",
+    "-noautorotate -i rotated.mp4 out.mp4",
+    "-i in.mkv -c:v libvpx-vp9 -crf 35 -b:v 0 -cpu-used 5 -c:a libopus out.webm",
+    "-i in.mkv -c:v libsvtav1 -preset 10 -crf 35 -ss 0.4 -pix_fmt yuv420p10le out.mkv",
+    "-i in.mkv -c:v mpeg4 -q:v 4 out.avi",
+    "-i in.mkv -c copy out.mkv",
+    "-i in.mkv -vn out.wav",
+]
+
+
+@pytest.fixture(scope="module")
+def media(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("media")
+    (folder / "text.srt").write_text("1\n00:00:00,600 --> 00:00:01,000\nhello\n")
+    (folder / "meta.txt").write_text(
+        ";FFMETADATA1\ntitle=Film\n[CHAPTER]\nTIMEBASE=1/1\nSTART=0\nEND=2\ntitle=One\n"
+    )
+    more = "-i text.srt -i meta.txt -map 0 -map 1 -map 1 -map 2 -map_metadata 3 -c:a aac -g 12"
+    tags = "-metadata:s:v title=Main -metadata:s:v language=jpn -metadata:s:a:1 language=deu"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        make_clip("in.mkv", *more.split(), *tags.split(), "-ac:a:1", 2, seconds=2, audio=True)
+        make_clip("logo.png", "-frames:v", 1, size="32x32")
+        run_ffmpeg("-f", "lavfi", "-i", "sine=d=1.3", "sound.wav")
+        late = "-itsoffset 0.3 -i in.mkv -i sound.wav -map 0:v -map 1 -c:v copy -output_ts_offset 9"
+        run_ffmpeg(*late.split(), "late.ts")
+        run_ffmpeg(*["-display_rotation", "90", "-i", "in.mkv", "-sn", "-c", "copy", "rotated.mp4"])
+    return folder
+
+
+@pytest.fixture
+def both(media, tmp_path, monkeypatch):
+    """Run a command with ffmpeg in the folder `plain`, and with jndenc in the current one."""
+    for name in ("plain", "ours"):
+        (tmp_path / name).mkdir()
+        for file in media.iterdir():
+            (tmp_path / name / file.name).symlink_to(file)
+    monkeypatch.chdir(tmp_path / "ours")
+
+    def run(command, **processing):
+        words = shlex.split(command.replace("'", "\\'"))
+        run_ffmpeg(*words, cwd="../plain")
+        return jndenc.wrap_ffmpeg(["-v", "error", *words], jndenc.Processing(**processing))
+
+    return run
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_same_streams_frames_times_and_tags(both, command):
+    result, name = both(command), command.split()[-1]
+    assert_alike(name, f"../plain/{name}")
+    if result.codec:
+        ours, theirs = read_plane(name), read_plane(f"../plain/{name}")
+        assert result.frames == len(theirs)
+        assert rms(ours - theirs) < 0.04 * theirs.max()
+
+
+def test_shortest_ends_an_endless_picture_with_the_sound(both):
+    both("-loop 1 -i logo.png -i sound.wav -pix_fmt yuv420p -shortest out.mp4")
+    ours, theirs = (describe(name)["streams"] for name in ("out.mp4", "../plain/out.mp4"))
+    assert ours[0]["times"] == theirs[0]["times"]
+    assert ours[1]["times"][-1] == pytest.approx(theirs[1]["times"][-1], abs=0.04)
+
+
+def test_stages_take_effect_and_none_changes_nothing(both):
+    assert both("-y -i in.mkv -vf noise=alls=9:allf=t out.mp4").stages == (
+        "temporal",
+        "qp-persistence",
+    )
+    assert not np.array_equal(read_plane("out.mp4"), read_plane("../plain/out.mp4"))
+    both("-y -i in.mkv -preset fast -tune film -crf 27 -g 20 -bf 2 out.mp4", stages="none")
+    assert np.array_equal(read_plane("out.mp4"), read_plane("../plain/out.mp4"))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("-c:v libx264 -pass 1 -passlogfile log", "-c:v libx264 -pass 2 -passlogfile log"),
+        ("-c:v libx265 -x265-params pass=1", "-c:v libx265 -x265-params pass=2"),
+        ("-c:v libx265 -pass 1", "-c:v libx265 -pass 2"),
+        ("-c:v libvpx-vp9 -speed 4 -pass 1", "-c:v libvpx-vp9 -speed 4 -pass 2"),
+    ],
+)
+def test_two_passes(both, tmp_path, first, second):
+    both(f"-i in.mkv -b:v 150k {first} -an -f null -")
+    both(f"-i in.mkv -b:v 150k {second} -an -sn out.mkv")
+    assert_alike("out.mkv", "../plain/out.mkv")
+    ours, theirs = ({p.name: p.stat().st_size for p in d.iterdir()} for d in tmp_path.iterdir())
+    assert ours.keys() == theirs.keys()
+    assert ours["out.mkv"] == pytest.approx(theirs["out.mkv"], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "-force_key_frames expr:gte(t,n_forced*0.5)",
+        "-force_key_frames expr:if(isnan(prev_forced_n),1,eq(n,prev_forced_n+13))",
+        "-force_key_frames 0,0.59,00:00:01.3",
+        "-g 14 -sc_threshold 0",
+    ],
+)
+def test_hls_has_the_same_segments(both, tmp_path, keys):
+    both(f"-i in.mkv -sn {keys} -hls_time 0.4 -hls_list_size 0 -hls_segment_filename s%d.ts a.m3u8")
+    ours, theirs = ((folder / "a.m3u8").read_text() for folder in tmp_path.iterdir())
+    assert ours == theirs
+    assert_alike("s1.ts", "../plain/s1.ts")
+
+
+@pytest.mark.parametrize("head_bytes", [20_000, 1 << 30])
+def test_pipes_and_progress(both, media, head_bytes):
+    both("-i late.ts -f matroska out.mkv")
+    program = f"from jndenc.wrapper import feed; feed._HEAD_BYTES = {head_bytes}; "
+    program += "feed._CHUNK = 4096; from jndenc.cli import main; main()"
+    words = ["ffmpeg", "-i", "-", "-progress", "progress.txt", "-f", "matroska", "pipe:1"]
+    with open("out.mkv", "wb") as output:
+        data = (media / "late.ts").read_bytes()
+        subprocess.run([JNDENC[0], "-c", program, *words], input=data, stdout=output, check=True)
+    assert_alike("out.mkv", "../plain/out.mkv")
+    with open("progress.txt") as progress:
+        assert {"frame=50", "progress=end"} <= set(progress.read().split())
+
+
+@pytest.mark.parametrize(
+    ("command", "named"),
+    [
+        ("-i in.mkv a.mp4 b.mp4", "b.mp4"),
+        ("-i in.mkv -map 0:v -map 0:v a.mp4", "-map"),
+        ("-i in.mkv -f tee -map 0:v -c:v libx264 a.mp4|b.mp4", "-f tee"),
+        ("-i in.mkv -force_key_frames source a.mp4", "-force_key_frames"),
+        ("-i in.mkv -force_key_frames expr:__import__(1) a.mp4", "-force_key_frames"),
+        ("-i in.mkv -c:v libx264rgb a.mp4", "libx264rgb"),
+        ("-i in.mkv -qscale 3 a.mp4", "-qscale"),
+        ("-i in.mkv -x264-params nope=1 a.mp4", "nope"),
+        ("-i in.mkv a.mp4 -crf 20", "-crf"),
+        ("-f v4l2 -i camera a.mp4", "-i camera"),
+    ],
+)
+def test_refusals_name_the_option_and_write_nothing(both, cli, tmp_path, command, named):
+    before = set(tmp_path.rglob("*"))
+    done = cli("ffmpeg", *command.split())
+    assert (done.status, done.err.count("\n")) == (2, 1) and named in done.err
+    assert set(tmp_path.rglob("*")) == before
+
+
+def test_overwriting_follows_ffmpeg(both, cli, tmp_path):
+    output = tmp_path / "ours" / "a.mp4"
+    output.write_bytes(b"older")
+    for flags in (["-n"], ["-nostdin"], ["-y", "-vf", "nope"]):
+        assert cli("ffmpeg", "-i", "in.mkv", *flags, "a.mp4").status == 1
+        assert output.read_bytes() == b"older"
+    assert cli("ffmpeg", "-hide_banner", "-y", "-i", "in.mkv", "a.mp4").status == 0
+    assert len(decode(output)) == 50
+    assert "is the input" in cli("ffmpeg", "-y", "-i", "a.mp4", "./a.mp4").err
+
+
+def test_dry_run_shows_the_plan(both, cli, tmp_path):
+    done = cli(
+        "ffmpeg", "-i", "in.mkv", "--stages", "bilateral", "-vf", "hflip", "a.mp4", "--dry-run"
+    )
+    front, stages, back = done.out.splitlines()
+    assert "hflip" in front and "bilateral" in stages and back.endswith("a.mp4")
+    assert not (tmp_path / "ours" / "a.mp4").exists()
