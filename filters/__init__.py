@@ -8,8 +8,16 @@ FILTERS = {
         "pull reference frames towards those predicted from them",
         reach={"fast": (1, 8), "default": (3, 16), "max": (4, 20)},
         motion=True,
+        kinds=True,
     ),
     "block-mean": Stage(f"{__name__}.block_mean", "pull pixels to their 8×8 mean (survey eq. 3)"),
     "bilateral": Stage(f"{__name__}.bilateral", "Vidal's thresholded bilateral filter"),
+    "bilawa": Stage(f"{__name__}.bilawa", "Vidal's bilateral adaptive weighted average"),
+    "superpixel": Stage(f"{__name__}.superpixel", "Ding's Gaussian within superpixels"),
+    "residual": Stage(
+        f"{__name__}.residual",
+        "drop small changes since the last frame (survey eq. 5)",
+        motion=True,
+    ),
     "subband": Stage(f"{__name__}.subband", "shrink DCT coefficients (survey eq. 4)"),
 }

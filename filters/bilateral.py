@@ -6,7 +6,7 @@ from jndenc.core import simd
 from jndenc.core.jit import helper, kernel
 from jndenc.core.planes import Array, Floats, Picture, crop_like, floats, pad_rows
 from jndenc.core.window import Window
-from jndenc.filters.bound import settle, with_luma
+from jndenc.filters.bound import filter_luma
 
 _RADIUS = 5
 _offsets = np.arange(-_RADIUS, _RADIUS + 1)
@@ -24,7 +24,7 @@ def _falloff(sixteenth: simd.Vector) -> simd.Vector:
 
 
 @kernel
-def _smooth(plane: Floats, jnd: Floats, strength: float) -> Floats:
+def _smooth(plane: Floats, jnd: Floats, strength: float, adaptive: bool) -> Floats:
     result = np.empty_like(jnd)
     for y in range(result.shape[0]):
         for x in range(0, result.shape[1], 16):
@@ -35,20 +35,26 @@ def _smooth(plane: Floats, jnd: Floats, strength: float) -> Floats:
             for i in range(2 * _RADIUS + 1):
                 for j in range(2 * _RADIUS + 1):
                     gap = simd.load(plane, y + i, x + j) - centre
-                    weight = _falloff(simd.maximum(gap * gap * scale, 0.5 / 16)) * SPATIAL[i, j]
+                    if adaptive:
+                        weight = SPATIAL[i, j] / (1.0 + simd.maximum(gap * gap, limit * limit))
+                    else:
+                        weight = _falloff(simd.maximum(gap * gap * scale, 0.5 / 16)) * SPATIAL[i, j]
                     moved += weight * gap
                     weights += weight
             simd.store(result, y, x, centre + moved / weights)
     return result
 
 
+def smooth(luma: Array, jnd: Floats, strength: float, adaptive: bool) -> Floats:
+    """Vidal's two filters, which differ only in how a weight falls with the difference."""
+    plane = floats(pad_rows(luma, _RADIUS))
+    return crop_like(_smooth(plane, pad_rows(jnd), float(strength), adaptive), luma)
+
+
 def bilateral(luma: Array, jnd: Floats, strength: float = 1.0) -> Floats:
     """Average over 11×11; a neighbour δ away weighs min(exp(−1/2), exp(−δ²/2J²))."""
-    plane = floats(pad_rows(luma, _RADIUS))
-    return crop_like(_smooth(plane, pad_rows(jnd), float(strength)), luma)
+    return smooth(luma, jnd, strength, adaptive=False)
 
 
 def apply(picture: Picture, window: Window) -> Picture:
-    jnd = window.thresholds.pixels
-    target = bilateral(picture.levels(), jnd, window.strength)
-    return with_luma(picture, settle(window.now.frame.picture, 0, target, jnd))
+    return filter_luma(bilateral, picture, window)

@@ -6,7 +6,7 @@ from jndenc.core import simd
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Array, Floats, Picture, crop_like, pad, pad_rows
 from jndenc.core.window import Window
-from jndenc.filters.bound import settle, with_luma
+from jndenc.filters.bound import filter_luma
 
 _LEFT_BLOCK = (np.arange(16) < 8).astype(np.float32)[None]
 
@@ -33,6 +33,4 @@ def block_mean(luma: Array, jnd: Floats, strength: float = 1.0) -> Floats:
 
 
 def apply(picture: Picture, window: Window) -> Picture:
-    jnd = window.thresholds.pixels
-    target = block_mean(picture.levels(), jnd, window.strength)
-    return with_luma(picture, settle(window.now.frame.picture, 0, target, jnd))
+    return filter_luma(block_mean, picture, window)

@@ -1,5 +1,6 @@
 """The last step of every filter: back to code values, within the JND."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jndenc.core import simd
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Array, Floats, Picture, crop_like, pad_rows
+from jndenc.core.window import Window
 
 
 @kernel
@@ -33,3 +35,12 @@ def settle(source: Picture, plane: int, target: Floats, limit: Floats | None) ->
 
 def with_luma(picture: Picture, luma: Array) -> Picture:
     return replace(picture, planes=(luma, *picture.planes[1:]))
+
+
+def filter_luma(
+    function: Callable[[Array, Floats, float], Floats], picture: Picture, window: Window
+) -> Picture:
+    """Apply `function(luma, jnd, strength)`, and hold the result within the source's JND."""
+    jnd = window.thresholds.pixels
+    target = function(picture.levels(), jnd, window.strength)
+    return with_luma(picture, settle(window.now.frame.picture, 0, target, jnd))

@@ -30,7 +30,7 @@ class Tuning:
     detail_power: float = 0.5
     noise_power: float = 0.25
     # A perfect match's weight against the frame itself.
-    gain: float = 0.6
+    gain: float = 0.84
     # How much a poor match takes from the weight of every frame beyond it.
     decay: float = 0.15
     # The penalty on error that grows with distance, which is change rather than noise.

@@ -11,25 +11,33 @@ from jndenc.models import Model
 from jndenc.settings import Encoder, Processing
 
 if TYPE_CHECKING:
-    from jndenc.jobs.compare import Comparison, compare
+    from jndenc.jobs.compare import compare
     from jndenc.jobs.encode import EncodeResult, encode
     from jndenc.jobs.filter import FilterResult, filter_video
+    from jndenc.jobs.inject import InjectResult, inject_noise
     from jndenc.jobs.jpeg import JpegResult, compress_photo
-    from jndenc.jobs.maps import MapResult, jnd_map, write_map
+    from jndenc.jobs.maps import MapResult, jnd_map, jnd_parts, write_map
     from jndenc.jobs.qp import QpResult, export_qp
+    from jndenc.jobs.visibility import VisibilityResult, write_visibility
     from jndenc.jobs.wrap import WrapResult, wrap_ffmpeg
+    from jndenc.quality.comparison import Comparison
+    from jndenc.quality.visibility import pspnr, sapd, visibility_map
 
 __version__ = "0.1.0"
 
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
-_JOBS = {
-    "wrap": ("WrapResult", "wrap_ffmpeg"),
-    "compare": ("Comparison", "compare"),
-    "encode": ("EncodeResult", "encode"),
-    "filter": ("FilterResult", "filter_video"),
-    "jpeg": ("JpegResult", "compress_photo"),
-    "maps": ("MapResult", "jnd_map", "write_map"),
-    "qp": ("QpResult", "export_qp"),
+_LAZY = {
+    "jobs.compare": ("compare",),
+    "jobs.encode": ("EncodeResult", "encode"),
+    "jobs.filter": ("FilterResult", "filter_video"),
+    "jobs.inject": ("InjectResult", "inject_noise"),
+    "jobs.jpeg": ("JpegResult", "compress_photo"),
+    "jobs.maps": ("MapResult", "jnd_map", "jnd_parts", "write_map"),
+    "jobs.qp": ("QpResult", "export_qp"),
+    "jobs.visibility": ("VisibilityResult", "write_visibility"),
+    "jobs.wrap": ("WrapResult", "wrap_ffmpeg"),
+    "quality.comparison": ("Comparison",),
+    "quality.visibility": ("pspnr", "sapd", "visibility_map"),
 }
 
 __all__ = [
@@ -38,6 +46,7 @@ __all__ = [
     "Encoder",
     "EncoderError",
     "FilterResult",
+    "InjectResult",
     "InputError",
     "JndencError",
     "JpegResult",
@@ -47,23 +56,30 @@ __all__ = [
     "Processing",
     "QpResult",
     "UsageError",
+    "VisibilityResult",
     "WrapResult",
     "compare",
     "compress_photo",
     "encode",
     "export_qp",
     "filter_video",
+    "inject_noise",
     "jnd_map",
+    "jnd_parts",
+    "pspnr",
+    "sapd",
+    "visibility_map",
     "wrap_ffmpeg",
     "write_map",
+    "write_visibility",
 ]
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        for module, names in _JOBS.items():
+        for module, names in _LAZY.items():
             if name in names:
-                return getattr(importlib.import_module(f"jndenc.jobs.{module}"), name)
+                return getattr(importlib.import_module(f"jndenc.{module}"), name)
         raise AttributeError(f"module 'jndenc' has no attribute {name!r}")
 
 

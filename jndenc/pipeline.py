@@ -81,7 +81,7 @@ def map_windows(
 ) -> Generator[R, None, None]:
     """Call `function` in worker threads on each frame's window, and yield the results in order.
 
-    Frames get types if a stage needs motion, or with `kinds`.
+    Frames get types if a stage needs them, or with `kinds`.
     """
     from jndenc.core.frames import moments
     from jndenc.core.window import Window
@@ -107,10 +107,11 @@ def map_windows(
     pool = ThreadPoolExecutor(workers, "jndenc-stage")
     try:
         stream = moments(pictures)
+        kinds = kinds or any(stage.kinds for stage in stages)
         moving = kinds or any(stage.motion for stage in stages)
         if moving or behaviour.crf is None or behaviour.maxrate:
             stream = _with_motion(stream, pool, workers)
-        if moving and behaviour.gop:
+        if kinds and behaviour.gop:
             stream = assign_kinds(stream, behaviour.gop)
         stream = assign_crfs(stream, behaviour.crf, behaviour.bitrate, behaviour.maxrate, rate)
         yield from ordered_map(work, neighbourhoods(stream, behind, ahead), pool, 2 * workers)

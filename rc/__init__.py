@@ -11,7 +11,11 @@ OFFSETS = {
         "lower QP where detail stays on screen",
         reach={"fast": (0, 0), "default": (0, 0), "max": (0, 0)},
         motion=True,
+        kinds=True,
         thresholds=False,
     ),
     "qp-sigmoid": Stage(f"{__name__}.sigmoid", "raise QP where the JND is high (survey eq. 17–18)"),
+    "qp-laplace": Stage(
+        f"{__name__}.laplace", "match a JND-wide dead zone (survey eq. 9–15)", motion=True
+    ),
 }

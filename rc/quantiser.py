@@ -15,7 +15,7 @@ from jndenc.core.planes import Array
 CRFS = np.arange(8.0, 48.0, 2.0)
 # Fitted by `scripts/fit.py rate`: bits per macroblock and doubling of energy over the quantiser's,
 # for a frame coded alone and for a predicted one; that energy at CRF 23; bits per empty block.
-RATE_MODEL = (40.0, 12.0, 40.0, 0.3)
+RATE_MODEL = (381.0, 105.0, 76.9, 4.52)
 _LOOKAHEAD = 16
 # Seconds that an encoder's buffer averages a capped rate over, roughly.
 _BUFFER_SECONDS = 2.0

@@ -11,7 +11,7 @@ from typer import Argument, Option
 import jndenc
 from jndenc import Encoder, Processing, UsageError
 from jndenc.cli import options as o
-from jndenc.cli.output import print_json, print_table, progress, report, say, size
+from jndenc.cli.output import decibels, print_json, print_table, progress, report, say, size
 from jndenc.filters import FILTERS
 from jndenc.models import DEFAULT_MODEL, MODELS
 from jndenc.settings import DEFAULT_STAGES, STAGES
@@ -200,7 +200,7 @@ def map_(
     allow_damaged: o.AllowDamaged = False,
     json: o.Json = False,
 ) -> None:
-    """Write the JND map of an image or video: .npy, or a heat map as .png or .mp4."""
+    """Write the JND map of an image or video: .npy, a heat map (.png, .mp4) or parts (.npz)."""
     with progress() as advance:
         result = jndenc.write_map(
             source,
@@ -211,6 +211,54 @@ def map_(
             progress=advance,
         )
     report(result, json, f"{output}: {result.domain} thresholds, mean {result.mean:.2f}")
+
+
+@app.command()
+def inject(
+    source: o.Input,
+    output: o.Output,
+    model: Annotated[
+        str, Option(metavar="NAME|random", help="See `jndenc models`; random is the control.")
+    ] = DEFAULT_MODEL,
+    psnr: Annotated[
+        float | None, Option(metavar="DB", help="The PSNR of the saved file; 26 by default.")
+    ] = None,
+    at_jnd: Annotated[
+        bool, Option("--at-jnd", help="Move each pixel by its threshold, whatever the PSNR.")
+    ] = False,
+    seed: Annotated[int, Option(help="Seeds the signs of the noise.")] = 0,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Add noise shaped by a JND model to an image (.png) or a video (.y4m)."""
+    if at_jnd and psnr is not None:
+        raise UsageError("--psnr and --at-jnd exclude each other; give one")
+    level = None if at_jnd else 26.0 if psnr is None else psnr
+    with progress() as advance:
+        result = jndenc.inject_noise(
+            source, output, model, psnr=level, seed=seed, overwrite=overwrite, progress=advance
+        )
+    report(result, json, f"{output}: {decibels(result.psnr)} at {result.scale:.2f} times the JND")
+
+
+@app.command()
+def visibility(
+    source: o.Input,
+    encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of IN.", readable=False)],
+    output: o.Output,
+    model: o.ModelName = DEFAULT_MODEL,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Map where an encode differs visibly from its source: .npy, .png or .mp4."""
+    with progress() as advance:
+        result = jndenc.write_visibility(
+            source, encoded, output, model, overwrite=overwrite, progress=advance
+        )
+    summary = (
+        f"{output}: {result.visible:.1%} of pixels pass the JND; PSPNR {decibels(result.pspnr)}"
+    )
+    report(result, json, summary)
 
 
 @app.command()

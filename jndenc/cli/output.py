@@ -21,6 +21,10 @@ def size(count: float) -> str:
     return f"{count / 1e6:.2f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"
 
 
+def decibels(value: float | None) -> str:
+    return "infinite" if value is None else f"{value:.2f} dB"
+
+
 def print_json(fields: dict[str, Any]) -> None:
     print(json.dumps({"format_version": FORMAT_VERSION, **fields}, default=str, allow_nan=False))
 

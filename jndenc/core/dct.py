@@ -56,3 +56,18 @@ def tile(table: Array, like: Array) -> Floats:
 def spread(values: Array) -> Array:
     """Lay one value per block out as (block rows, 1, width)."""
     return values.repeat(8, axis=1)[:, None, :]
+
+
+@kernel
+def _raise_ratio(coefficients: Floats, base: Floats, power: float, most: float) -> None:
+    for y in range(base.shape[0]):
+        for x in range(0, base.shape[1], 16):
+            ratio = simd.absolute(simd.load(coefficients, y, x)) / simd.load(base, y, x)
+            raised = simd.exp2(power * simd.log2(simd.maximum(ratio, 1.0)))
+            simd.store(coefficients, y, x, simd.minimum(raised, most))
+
+
+def self_masking(coefficients: Floats, base: Floats, power: float, most: float = 1e9) -> Floats:
+    """Overwrite C with clip(|C/base|^power, 1, most). `base` and the result are `bands`."""
+    _raise_ratio(coefficients, base.reshape(coefficients.shape), power, float(most))
+    return bands(coefficients)

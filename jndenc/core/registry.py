@@ -12,14 +12,15 @@ class Stage:
 
     A filter's is `apply(picture, window) -> picture`; that of an offset stage is
     `apply(window) -> offsets`. `reach` gives, for each effort, how many frames it reads behind and
-    ahead; a stage without one ignores the effort. `motion` says that it needs motion and frame
-    types, `thresholds` a JND model.
+    ahead; a stage without one ignores the effort. The flags say that it needs motion, frame
+    types chosen ahead of the encoder, and a JND model.
     """
 
     module: str
     summary: str
     reach: Mapping[str, tuple[int, int]] = field(default_factory=dict)
     motion: bool = False
+    kinds: bool = False
     thresholds: bool = True
 
     def load(self) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from jndenc.core.errors import UsageError
 from jndenc.jobs.stills import take_stills
 from jndenc.jobs.trials import Sample
+from jndenc.jobs.visibility import video_pspnr
 from jndenc.media import encoders
 from jndenc.media.files import PathLike, staged
 from jndenc.media.source import Source
@@ -16,8 +17,6 @@ from jndenc.quality.comparison import ClipComparison, Comparison, average, finit
 from jndenc.quality.scores import METRICS, score
 from jndenc.report.page import render
 from jndenc.settings import Encoder, Processing, Progress
-
-__all__ = ["Comparison", "compare"]
 
 _FEWEST_FRAMES = 6
 
@@ -33,7 +32,8 @@ def _measure(
 
     def point(crf: float, seconds: float) -> dict[str, float]:
         advance()
-        return {"crf": crf, "seconds": seconds, **score(sample.path, trial)}
+        scores = score(sample.path, trial) | {"pspnr": video_pspnr(sample.path, trial)}
+        return {"crf": crf, "seconds": seconds, **scores}
 
     plain = [point(crf, sample.encode_plain(crf, trial)) for crf in crfs]
     outcomes = []
@@ -44,7 +44,7 @@ def _measure(
             result = sample.encode_with(choice, crf, trial)
             tested.append(point(crf, result.seconds))
             notes += result.warnings
-        outcome, reasons = judge(result.stages, plain, tested, METRICS)
+        outcome, reasons = judge(result.stages, plain, tested, (*METRICS, "pspnr"))
         notes += [f"no BD-rate on {metric}: {reason}" for metric, reason in reasons.items()]
         outcomes.append(outcome)
     clip = ClipComparison(

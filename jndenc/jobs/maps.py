@@ -1,31 +1,34 @@
 """JND maps of arrays, images and videos."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike
-from PIL import Image
 
 from jndenc.core.errors import UsageError, require_choice
-from jndenc.core.planes import Array, Floats, Picture
+from jndenc.core.planes import Array, Floats, Picture, crop_like
 from jndenc.core.window import Window
 from jndenc.jobs.common import counted
-from jndenc.media import ffmpeg, photos, sink
+from jndenc.media import photos
 from jndenc.media.encoders import Behaviour
 from jndenc.media.files import PathLike, check_input, staged
-from jndenc.media.formats import LIMITED_RANGE, Colour, VideoFormat, encodable_size, working_format
-from jndenc.media.npy import NpyWriter
+from jndenc.media.formats import working_format
+from jndenc.media.map_files import save_still_map, save_video_map
 from jndenc.media.source import Source
-from jndenc.models import DEFAULT_MODEL, Model, load_model
+from jndenc.models import DEFAULT_MODEL, Model, load_model, model_parts
 from jndenc.models.video import still_thresholds
 from jndenc.pipeline import map_windows
 from jndenc.report.colours import heat_map
-from jndenc.settings import Processing, Progress
+from jndenc.settings import FORMAT_VERSION, Processing, Progress
 
-_BT601 = 6
+R = TypeVar("R")
+
+MAP_SUFFIXES = (".npy", ".png", ".mp4")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,20 +43,22 @@ class MapResult:
     warnings: tuple[str, ...]
 
 
-def as_luma(image: ArrayLike) -> Array:
-    """Luma on the 8-bit scale, from grey or RGB; uint16 is scaled, floats are not."""
+def _planes(image: ArrayLike) -> tuple[Array, tuple[Array, Array] | None]:
+    """Luma, and Cb and Cr if there is colour, on the 8-bit scale. Only uint16 is scaled."""
     array = np.asarray(image)
     colour = array.ndim == 3 and array.shape[2] == 3
     if not (array.ndim == 2 or colour) or not array.size or array.dtype.kind not in "uif":
         raise UsageError(f"expected numbers of shape (height, width[, 3]), not {array.shape}")
-    if array.dtype == np.uint8 and not colour:
-        return np.ascontiguousarray(array)
-    values = np.array(array, np.float32, order="C")
-    if array.dtype == np.uint16:
-        values /= 257
-    if array.dtype != np.uint8 and not (values.min() >= 0 and values.max() <= 255.001):
-        raise UsageError("the image has values outside 0 to 255; bring it to the 8-bit scale")
-    return cv2.cvtColor(values, cv2.COLOR_RGB2GRAY).astype(np.float32) if colour else values
+    if array.dtype != np.uint8:
+        array = array.astype(np.float32) / (257 if array.dtype == np.uint16 else 1)
+        if not (array.min() >= 0 and array.max() <= 255.001):
+            raise UsageError("the image has values outside 0 to 255; bring it to the 8-bit scale")
+    array = np.ascontiguousarray(array)
+    if not colour:
+        return array, None
+    luma, cr, cb = cv2.split(cv2.cvtColor(array, cv2.COLOR_RGB2YCrCb))
+    # OpenCV centres floating-point chroma on 0.5.
+    return luma, (cb, cr) if array.dtype == np.uint8 else (cb + 127.5, cr + 127.5)
 
 
 def jnd_map(image: ArrayLike, model: str | Model = DEFAULT_MODEL) -> Floats:
@@ -62,64 +67,27 @@ def jnd_map(image: ArrayLike, model: str | Model = DEFAULT_MODEL) -> Floats:
     `image` is grey (height, width) or RGB (height, width, 3), with values from 0 to 255, or
     uint16. DCT models lay their thresholds out in 8×8 blocks.
     """
-    return still_thresholds(load_model(model), as_luma(image))
+    return still_thresholds(load_model(model), _planes(image)[0])
 
 
-def _write_heat_video(
-    maps: Iterator[tuple[Picture, Floats]], video: VideoFormat, domain: str, path: Path
-) -> None:
-    shown = replace(video, pix_fmt="yuv420p", colour=Colour(LIMITED_RANGE, _BT601), field_order="")
-    shown = encodable_size(shown, 16)[0]
-    coding = sink.Coding("libx264", {"crf": "16", "preset": "veryfast"})
-
-    def command(start: sink.Start) -> list[str]:
-        piped = sink.input_arguments(shown, coding, start.pts)
-        return [*ffmpeg.QUIET, *piped, "-c", "copy", ffmpeg.url(path)]
-
-    height, width = shown.height, shown.width
-    with sink.Sink(shown, coding, command, "writing the heat map") as writer:
-        for picture, thresholds in maps:
-            growth = (0, height - video.height), (0, width - video.width)
-            rgb = heat_map(np.pad(thresholds, growth, "edge"), domain)
-            packed = cv2.cvtColor(rgb, cv2.COLOR_RGB2YUV_I420)
-            planes = packed[:height], *packed[height:].reshape(2, height // 2, width // 2)
-            writer.write(replace(picture, planes=planes, depth=8))
-        writer.finish()
+def jnd_parts(image: ArrayLike, model: str | Model = DEFAULT_MODEL) -> dict[str, Array]:
+    """Return `jnd_map`'s result as "jnd", with the model's intermediate results by name."""
+    model, (luma, chroma) = load_model(model), _planes(image)
+    return {"jnd": still_thresholds(model, luma), **model_parts(model, luma, chroma)}
 
 
-def _map_video(
-    video: Source, path: Path, model: Model, progress: Progress | None
-) -> tuple[list[float], list[str]]:
-    working = working_format(video.format)[0]
-    means, notes = [], []
+def video_windows(
+    function: Callable[[Window], R], video: Source, model: Model
+) -> Generator[R, None, None]:
+    """Call `function` on every frame's window, with no stage and no encoder."""
+    working, settings = working_format(video.format)[0], Processing(stages=(), model=model)
+    return map_windows(function, video.pictures(working), working, settings, Behaviour(23.0))
 
-    def native(window: Window) -> tuple[Picture, Floats]:
-        picture, thresholds = window.now.frame.picture, window.thresholds
-        if model.domain == "pixel":
-            return picture, thresholds.pixels
-        return picture, thresholds.coefficients[: working.height, : working.width]
 
-    def measured(items: Iterator[tuple[Picture, Floats]]) -> Iterator[tuple[Picture, Floats]]:
-        for picture, thresholds in items:
-            means.append(float(thresholds.mean()))
-            yield picture, thresholds
-
-    settings = Processing(stages=(), model=model)
-    results = map_windows(native, video.pictures(working), working, settings, Behaviour(23.0))
-    with counted(results, video.expected_frames, progress) as frames:
-        maps = measured(frames)
-        if path.suffix.lower() == ".png":
-            Image.fromarray(heat_map(next(maps)[1], model.domain)).save(path)
-            notes.append("a .png shows the first frame only; write .mp4 or .npy for all")
-        elif path.suffix.lower() == ".mp4":
-            _write_heat_video(maps, working, model.domain, path)
-        else:
-            with path.open("wb") as file:
-                array = NpyWriter(file)
-                for _, thresholds in maps:
-                    array.append(thresholds)
-                array.finish()
-    return means, notes
+def native_thresholds(window: Window, model: Model) -> Floats:
+    if model.domain == "pixel":
+        return window.thresholds.pixels
+    return crop_like(window.thresholds.coefficients, window.now.frame.picture.planes[0])
 
 
 def write_map(
@@ -133,28 +101,42 @@ def write_map(
 ) -> MapResult:
     """Write the thresholds of an image or a video as .npy, or as a heat map in .png or .mp4.
 
-    The array is float32: (height, width) for an image, (frames, height, width) for a video.
+    The array is float32: (height, width) for an image, (frames, height, width) for a video. For an
+    image, .npz holds all of `jnd_parts`.
     """
     source, output, model = Path(source), Path(output), load_model(model)
-    suffix = output.suffix.lower()
-    require_choice("map format", suffix, (".npy", ".png", ".mp4"))
+    suffix, colouring = output.suffix.lower(), functools.partial(heat_map, domain=model.domain)
+    require_choice("map format", suffix, (*MAP_SUFFIXES, ".npz"))
     check_input(source)
+    means = []
+
+    def measured(picture: Picture, thresholds: Floats) -> tuple[Picture, Floats]:
+        means.append(float(thresholds.mean()))
+        return picture, thresholds
+
+    def native(window: Window) -> tuple[Picture, Floats]:
+        return window.now.frame.picture, native_thresholds(window, model)
+
     with staged(output, overwrite, [source]) as temporary:
-        if photos.is_still(source):
-            if suffix == ".mp4":
-                raise UsageError(f"{source} is a still image; write its map as .png or .npy")
+        if suffix == ".npz" or photos.is_still(source):
             photo = photos.read_photo(source)
-            thresholds = jnd_map(photo.luma(), model)
-            if suffix == ".png":
-                Image.fromarray(heat_map(thresholds, model.domain)).save(temporary)
-            else:
+            if suffix == ".npz":
+                parts = jnd_parts(np.asarray(photo.image), model)
                 with temporary.open("wb") as file:
-                    np.save(file, thresholds)
-            means, notes = [float(thresholds.mean())], photo.warnings
+                    np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **parts)
+            else:
+                parts = {"jnd": jnd_map(np.asarray(photo.image), model)}
+                save_still_map(parts["jnd"], colouring, temporary)
+            means, notes = [float(parts["jnd"].mean())], photo.warnings
         else:
-            with Source(source, allow_damaged) as video:
-                means, notes = _map_video(video, temporary, model, progress)
-                notes += video.warnings
+            with (
+                Source(source, allow_damaged) as video,
+                counted(
+                    video_windows(native, video, model), video.expected_frames, progress
+                ) as maps,
+            ):
+                frames = (measured(*frame) for frame in maps)
+                notes = save_video_map(frames, video.format, colouring, temporary) + video.warnings
     return MapResult(
         output=output,
         model=model.name,

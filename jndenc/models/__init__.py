@@ -1,6 +1,7 @@
 """JND models. Each is one line in `MODELS` and a module with `thresholds(luma, *, options…)`.
 
 That function takes uint8 or float32 luma on the 8-bit scale, and returns a new float32 array.
+A module may add `parts(luma, chroma, options…)`, which returns its intermediate results by name.
 """
 
 import functools
@@ -14,15 +15,25 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from jndenc.core.errors import UsageError, require_choice
 
 if TYPE_CHECKING:
-    from jndenc.core.planes import Floats
+    from jndenc.core.planes import Array, Floats
 
 Domain = Literal["pixel", "dct"]
+Parts = dict[str, "Array"]
 
 DEFAULT_MODEL = "yang2005"
 MODELS: dict[str, tuple[Domain, str]] = {
     "chou1995": ("pixel", "Chou and Li: luminance adaptation and contrast masking"),
     "yang2005": ("pixel", "Yang et al.: as Chou and Li, with edges protected"),
+    "liu2010": ("pixel", "Liu et al.: edges and texture split by total variation"),
+    "chen2010": ("pixel", "Chen and Guillemot: foveated, around fixations or saliency"),
+    "wu2013": ("pixel", "Wu et al.: free energy, ordered and disordered content"),
+    "wu2017": ("pixel", "Wu et al.: pattern complexity"),
+    "zeng2019": ("pixel", "Zeng et al.: structure, two kinds of texture, and attention"),
+    "klt": ("pixel", "Jiang et al.: top-down, from the Karhunen–Loève transform"),
+    "watson1993": ("dct", "Watson: DCTune's luminance and contrast masking"),
+    "zhang2005": ("dct", "Zhang et al.: Ahumada–Peterson thresholds and block class"),
     "wei2009": ("dct", "Wei and Ngan: contrast sensitivity, luminance and block class"),
+    "bae2016": ("dct", "Bae and Kim: masking that depends on frequency"),
 }
 
 
@@ -66,6 +77,14 @@ def load_model(model: str | Model) -> Model:
         require_choice(f"{name} option", key, accepted)
         options[key] = _option_value(f"{name} {key}", text, accepted[key].annotation)
     return Model(model, BuiltIn(function, **options), MODELS[name][0])
+
+
+def model_parts(model: Model, luma: "Array", chroma: "tuple[Array, Array] | None") -> Parts:
+    """The intermediate results of one of our own models; none for other models."""
+    if not isinstance(model.thresholds, BuiltIn):
+        return {}
+    parts = getattr(inspect.getmodule(model.thresholds.func), "parts", None)
+    return parts(luma, chroma, **model.thresholds.keywords) if parts else {}
 
 
 def _option_value(label: str, text: str, kind: Any) -> Any:

@@ -6,6 +6,7 @@ from jndenc.core import simd
 from jndenc.core.jit import helper, kernel
 from jndenc.core.planes import Array, Floats, crop_like, pad_rows
 from jndenc.core.smoothing import correlate_row, gaussian, gaussian_taps, line_buffer
+from jndenc.models.masking import max_gradient
 
 # The even length shifts edges by half a pixel; the reference maps have that shift.
 _SMOOTHING = gaussian_taps(16, np.sqrt(2))
@@ -136,3 +137,9 @@ def edge_weight(edges: Array, radius: int, percent: int, size: int) -> Floats:
     weight = gaussian(near_edges(edges, radius, percent), size, 0.8)
     weight *= 0.01
     return weight
+
+
+def adaptive_weight(luma: Array) -> Floats:
+    """Wu's edge protection, whose Canny threshold falls as the strongest gradient rises."""
+    strongest = float(max_gradient(luma)[2:-2, 2:-2].max(initial=1e-6))
+    return edge_weight(canny(luma, min(0.8, 60 / strongest)), 3, 0, 5)

@@ -63,7 +63,7 @@ class FrameThresholds:
         else:
             vectors = np.zeros((*map(block_count, spatial.shape), 2), np.float32)
         options = getattr(self._model.thresholds, "keywords", {})
-        distance = options.get("distance", viewing.DISTANCE)
+        distance = options.get("distance") or viewing.DISTANCE
         return wei2009.temporal_masking(spatial, vectors, self._display.rate, distance)
 
     @once

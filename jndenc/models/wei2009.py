@@ -21,10 +21,7 @@ def thresholds(luma: Array, *, distance: float = viewing.DISTANCE) -> Floats:
     brightness = 1 + np.maximum(60 - mean, 0) / 150 + np.maximum(mean - 170, 0) / 425
     result = dct.tile(base, coefficients) * dct.spread(brightness)
 
-    masking = dct.bands(np.abs(coefficients, out=coefficients))
-    masking /= result
-    np.clip(masking, 1, 4 ** (1 / 0.36), out=masking)
-    masking **= np.float32(0.36)
+    masking = dct.self_masking(coefficients, result, 0.36, most=4)
     texture = viewing.edge_density(luma, 100, 200, coefficients) > 0.2
     low = viewing.RADIUS_SQUARED <= 16
     in_texture = masking * dct.tile(np.where(low, 2.25, 1.25), coefficients)

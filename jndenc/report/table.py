@@ -8,6 +8,7 @@ LABELS = {
     "xpsnr": "XPSNR",
     "psnr_y": "PSNR-Y",
     "psnr_uv": "PSNR-UV",
+    "pspnr": "PSPNR",
     "perceptual": "Perceptual",
 }
 CAPTION = (

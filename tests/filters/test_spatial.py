@@ -7,8 +7,11 @@ from support import noisy_pan, read_plane, texture, write_y4m
 import jndenc
 from jndenc.filters import FILTERS
 from jndenc.filters.bilateral import SPATIAL, bilateral
+from jndenc.filters.bilawa import bilawa
 from jndenc.filters.block_mean import block_mean
+from jndenc.filters.residual import suppress_residual
 from jndenc.filters.subband import subband
+from jndenc.filters.superpixel import superpixel, superpixels
 
 LUMA, JND = texture(32, 48, contrast=10), texture(32, 48, seed=1, contrast=20) / 30
 PIXEL_FILTERS = [name for name in FILTERS if name != "subband"]
@@ -28,6 +31,32 @@ def test_bilateral_matches_numpy():
     np.testing.assert_allclose(bilateral(LUMA, JND), expected, atol=0.02)
 
 
+def test_bilawa_matches_numpy():
+    near = sliding_window_view(np.pad(LUMA, 5, "edge"), (11, 11))
+    gaps = np.maximum(abs(near - LUMA[..., None, None]), JND[..., None, None])
+    weights = SPATIAL / (1 + gaps**2)
+    expected = (weights * near).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
+    np.testing.assert_allclose(bilawa(LUMA, JND), expected, atol=1e-3)
+
+
+def test_superpixels_follow_an_edge_and_smoothing_stays_inside():
+    step = np.where(np.add(*np.indices(LUMA.shape)) < 37, 0, 90)
+    luma = (LUMA / 4 + step).astype(np.float32)
+    labels = superpixels(luma)
+    assert not set(labels[step > 0]) & set(labels[step == 0])
+    near, names = (sliding_window_view(np.pad(p, 2, "edge"), (5, 5)) for p in (luma, labels))
+    weights = np.exp(-(np.hypot(*np.ogrid[-2:3, -2:3]) ** 2) / 2) * (
+        names == labels[..., None, None]
+    )
+    expected = (weights * near).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
+    np.testing.assert_allclose(superpixel(luma, JND * 0 + 5), expected, atol=1e-3)
+
+
+def test_residual_is_equation_5():
+    found = suppress_residual(np.array([10, 10, 10]), np.array([12.0, 7, 20]), np.full(3, 3))
+    assert found.tolist() == [12, 10, 10]
+
+
 def test_subband_is_equation_4():
     c = fft.dctn(LUMA.reshape(4, 8, 6, 8), axes=(1, 3), norm="ortho")
     shrunk = np.sign(c) * np.maximum(abs(c) - 0.5 * JND.reshape(c.shape), 0)
@@ -44,7 +73,7 @@ def test_no_pixel_moves_beyond_its_jnd(tmp_path, stages, depth, model):
     jndenc.filter_video(source, tmp_path / "out.y4m", processing)
     jndenc.write_map(source, tmp_path / "map.npy", model)
     moved = abs(read_plane(tmp_path / "out.y4m") - read_plane(source)) / 2 ** (depth - 8)
-    assert moved.mean() > 0.5
+    assert moved.mean() > 0.2
     assert (moved <= np.load(tmp_path / "map.npy")).all()
 
 

@@ -7,7 +7,8 @@ from support import codes, shared, texture
 import jndenc
 from jndenc.models import MODELS, domains, edges, masking, wei2009
 
-GOLDEN = {"chou1995": "chou_namm", "yang2005": "yang2005"}
+GOLDEN = {"chou1995": "chou_namm", "klt:edges=1": "klt_edge"}
+GOLDEN |= {name: name for name in ("yang2005", "wu2013", "wu2017", "klt", "zhang2005")}
 SURROUND = np.array([[1] * 5, [1, 2, 2, 2, 1], [1, 2, 0, 2, 1], [1, 2, 2, 2, 1], [1] * 5]) / 32
 K1 = np.outer([0, 1, 0, -1, 0], [1, 3, 8, 3, 1])
 K2 = np.array(

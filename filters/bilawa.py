@@ -1,0 +1,15 @@
+"""The bilateral adaptive weighted average (BilAWA) of Vidal et al., 2017."""
+
+from jndenc.core.planes import Array, Floats, Picture
+from jndenc.core.window import Window
+from jndenc.filters.bilateral import smooth
+from jndenc.filters.bound import filter_luma
+
+
+def bilawa(luma: Array, jnd: Floats, strength: float = 1.0) -> Floats:
+    """Average over 11×11; a neighbour δ away weighs 1/(1 + max(J², δ²))."""
+    return smooth(luma, jnd, strength, adaptive=True)
+
+
+def apply(picture: Picture, window: Window) -> Picture:
+    return filter_luma(bilawa, picture, window)

@@ -1,0 +1,26 @@
+"""Eq. 5 of the survey by Wang et al., applied before the encoder."""
+
+import numpy as np
+
+from jndenc.core import motion
+from jndenc.core.planes import Array, Floats, Picture, crop_like
+from jndenc.core.window import Window
+from jndenc.filters.bound import filter_luma
+
+
+def suppress_residual(luma: Array, prediction: Floats, jnd: Floats) -> Floats:
+    """Take the prediction wherever it is less than `jnd` away."""
+    return np.where(np.abs(luma - prediction) < jnd, prediction, luma)
+
+
+def apply(picture: Picture, window: Window) -> Picture:
+    link = window.now.before
+    if link is None or link.is_cut:
+        return picture
+    # The previous source frame stands in for the encoder's reconstruction of it.
+    predicted = motion.compensate(link.earlier.padded_luma, link.backward.vectors) / picture.unit
+
+    def suppress(luma: Array, jnd: Floats, strength: float) -> Floats:
+        return suppress_residual(luma, crop_like(predicted, luma), jnd * np.float32(strength))
+
+    return filter_luma(suppress, picture, window)

@@ -1,0 +1,73 @@
+"""Luo's perceptual quantiser step, eq. 9–15 of the survey by Wang et al."""
+
+import itertools
+
+import cv2
+import numpy as np
+
+from jndenc.core import motion
+from jndenc.core.planes import Array, Floats, block_means, expand, floats, pad
+from jndenc.core.window import Window
+
+INTRA_OFFSET, INTER_OFFSET = 1 / 3, 1 / 6
+_CANDIDATES = (0, 2, 4, 6)
+
+
+def quantise(coefficients: Array, step: float, offset: Array | float) -> Array:
+    """Eq. 9. The level stops at 0, since eq. 12's offset can be negative."""
+    return np.sign(coefficients) * np.maximum(np.floor(np.abs(coefficients) / step + offset), 0)
+
+
+def distortion(step: Array | float, offset: Array | float, deviation: Array) -> Floats:
+    """Eq. 10–11: the mean squared error of eq. 9 on Laplace coefficients."""
+    scale = np.maximum(deviation, 1e-3) * 0.5**0.5
+    ratio = step / scale
+    kept = np.exp((offset - 1) * ratio) / -np.expm1(-ratio) * ((0.5 - offset) * ratio + 1)
+    return 2 * scale * (scale - step * kept)
+
+
+def jnd_offset(step: Array | float, offset: float, jnd: Array) -> Floats:
+    """Eq. 12: the offset whose dead zone covers `jnd`."""
+    return np.minimum(offset, 1 - jnd / step)
+
+
+def laplace_offsets(
+    deviation: Floats, jnd: Floats, qp: float, offset: float, dead_zone: bool = False
+) -> Floats:
+    """QP offsets per macroblock, from the deviation and the threshold of each 4×4 block.
+
+    With `dead_zone` this is eq. 15, for an encoder that applies eq. 12: the step at which the wider
+    dead zone gives the original distortion. x264 and x265 cannot, so by default it is the step at
+    which their own dead zone gives the distortion that the wider one would.
+    """
+    step = 2 ** ((qp - 4) / 6)
+
+    def mean_distortion(q: float, widened: bool) -> Floats:
+        """Eq. 13 and 14."""
+        return block_means(
+            distortion(q, jnd_offset(q, offset, jnd) if widened else offset, deviation), 4
+        )
+
+    target = mean_distortion(step, not dead_zone)
+    sign, result = -1 if dead_zone else 1, np.zeros_like(target)
+    gaps = [mean_distortion(step * 2 ** (sign * c / 6), dead_zone) - target for c in _CANDIDATES]
+    # The distortion is smooth in the step, so the match is interpolated between candidates.
+    for near, far in itertools.pairwise(gaps):
+        result += 2 * sign * np.clip(-sign * near / (np.abs(far - near) + 1e-3), 0, 1)
+    return result
+
+
+def apply(window: Window) -> Floats:
+    now = window.now
+    luma, inter = pad(floats(now.frame.luma8)), now.before is not None and not now.before.is_cut
+    if now.before and inter:
+        residual = luma - motion.compensate(
+            now.before.earlier.pyramid[0], now.before.backward.vectors
+        )
+    else:
+        residual = luma - expand(block_means(luma, 4), 4)
+    deviation = np.sqrt(block_means(cv2.multiply(residual, residual), 4))
+    dc, offset = window.thresholds.coefficients[::8, ::8], INTER_OFFSET if inter else INTRA_OFFSET
+    # Eq. 12's T is not given. This one puts the frame's mean threshold at the dead zone's edge.
+    scale = window.strength * (1 - offset) * 2 ** ((now.crf - 4) / 6) / max(float(dc.mean()), 1e-6)
+    return laplace_offsets(deviation, expand(dc, 2) * np.float32(scale), now.crf, offset)

@@ -1,0 +1,33 @@
+"""Time each model on one core, in multiples of scipy's Gaussian filter on the same picture.
+
+python scripts/bench_models.py PHOTO
+"""
+
+import os
+import sys
+import timeit
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OPENCV_FOR_THREADS_NUM"] = "1"
+
+import numpy as np
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+import jndenc
+from jndenc.models import MODELS
+
+
+def seconds(function, *arguments):
+    function(*arguments)
+    return min(timeit.repeat(lambda: function(*arguments), number=1, repeat=3))
+
+
+if __name__ == "__main__":
+    luma = np.asarray(Image.open(sys.argv[1]).convert("L").resize((1200, 800), Image.LANCZOS))
+    unit = seconds(gaussian_filter, luma.astype(np.float64), 2)
+    print(
+        f"gaussian_filter: {1000 * unit:.1f} ms\n{'':12}{'ms':>8}{'multiple':>10}{'4× pixels':>11}"
+    )
+    for name in MODELS:
+        small, large = (seconds(jndenc.jnd_map, p, name) for p in (luma, np.tile(luma, (2, 2))))
+        print(f"{name:12}{1000 * small:8.1f}{small / unit:10.1f}{large / small:10.1f}×")
