@@ -25,7 +25,7 @@ def _fixated(luma: Array, fixations: str) -> Array:
                 f"cannot read the fixation {point!r}; write X,Y/X,Y as shares of width and "
                 "height, such as 0.5,0.5"
             )
-        mask[round(y * (mask.shape[0] - 1)), round(x * (mask.shape[1] - 1))] = True
+        mask[round(y * (luma.shape[0] - 1)), round(x * (luma.shape[1] - 1))] = True
     return mask
 
 

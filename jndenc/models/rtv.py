@@ -51,7 +51,7 @@ def _precondition(right: Floats, down: Floats, inverse: Floats, r: Floats, z: Fl
             carried = z[y, x] + (right[y, x] * inverse[y, x]) * carried
             z[y, x] = carried
             row_product += carried * r[y, x]
-        product += row_product
+        product += float(row_product)
     return product
 
 

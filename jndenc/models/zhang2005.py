@@ -37,7 +37,7 @@ def _classes(sizes: Floats, variant: str) -> tuple[Array, Floats]:
     """Per block, whether it is an edge, and its elevation ξ."""
     blocks = sizes.reshape(len(sizes) // 8, 8, -1, 8)
     masks = floats(np.stack([_LOW, _MIDDLE, _HIGH], axis=-1))
-    low, middle, high = np.moveaxis(sum(blocks[:, i] @ masks[i] for i in range(8)), -1, 0)
+    low, middle, high = np.moveaxis(np.sum([blocks[:, i] @ masks[i] for i in range(8)], 0), -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         e1, e2 = (low / 5 + middle / 12) / (high / 46), (low / 5) / (middle / 12)
 
