@@ -40,7 +40,11 @@ def apply(window: Window) -> Floats:
         matches.append(now.after.forward)
     if not matches:
         return np.zeros_like(now.frame.detail)
-    offsets = persistence_offsets(np.min([m.errors for m in matches], axis=0), now.frame.detail)
+    # A change of overall brightness is cheap to code, and says nothing about the detail.
+    errors = np.min(
+        [m.errors - np.minimum(m.biases**2, np.median(m.biases) ** 2) for m in matches], axis=0
+    )
+    offsets = persistence_offsets(np.maximum(errors, 0), now.frame.detail)
     if now.kind == "B" and now.before and window.gop and not window.gop.cheap_b:
         offsets += TUNING.fleeting * max(1 - now.before.novelty / _UNPREDICTABLE, 0)
     return offsets * np.float32(window.strength)

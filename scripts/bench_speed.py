@@ -20,6 +20,11 @@ from jndenc.media import ffmpeg
 
 JNDENC = [sys.executable, "-m", "jndenc"]
 CASES = [
+    "",
+    "--effort fast",
+    "--effort max",
+    "plain -preset slow",
+    "ffmpeg --stages none",
     "--stages none",
     "--stages qp-sigmoid",
     "--stages block-mean",

@@ -18,6 +18,7 @@ class Picture:
     """One frame: Y, Cb and Cr planes (Y alone for grey), uint8 at depth 8 and uint16 above.
 
     `pts` and `duration` count ticks of the video's time base. `key` forces a key frame.
+    `was_b` says that the source coded it as a B frame.
     """
 
     planes: tuple[Array, ...]
@@ -25,6 +26,7 @@ class Picture:
     pts: int = 0
     duration: int = 0
     key: bool = False
+    was_b: bool = False
 
     @property
     def unit(self) -> int:

@@ -32,8 +32,9 @@ def plan_encoder(encoder: Encoder, source: VideoFormat) -> EncoderPlan:
         raise UsageError(f"the bitrate {encoder.bitrate} is in bit/s; write it like 2500k or 2.5M")
     options = encoders.encoder_options(found, encoder.preset, encoder.crf, bitrate, encoder.params)
     working, reduced = working_format(source, found.pix_fmts, encoder.pix_fmt)
-    coded, padded = encodable_size(working, found.smallest_side)
-    if source.field_order and found.name in encoders.FIELD_CODERS:
+    fields = bool(source.field_order) and found.name in encoders.FIELD_CODERS
+    coded, padded = encodable_size(working, found.smallest_side, fields)
+    if fields:
         options["flags"] = "+ildct+ilme"
     behaviour = encoders.behaviour(found.name, options, coded.pix_fmt, bool(source.field_order))
     return EncoderPlan(found.name, options, behaviour, working, coded, reduced + padded)

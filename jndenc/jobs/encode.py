@@ -1,13 +1,15 @@
 """Encode a video file."""
 
+import functools
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jndenc.jobs.common import EncoderPlan, counted, plan_encoder
 from jndenc.media import encoders, mux, probe, sink
-from jndenc.media.files import PathLike, check_input, staged
+from jndenc.media.files import PathLike, check_input, check_output, staged
 from jndenc.media.source import Source
 from jndenc.pipeline import process, usable
 from jndenc.rc import OFFSETS
@@ -50,16 +52,30 @@ def encode(
     The extension of `output` selects the container. The file appears only once it is complete.
     `progress` counts frames.
     """
-    started, source, output = time.perf_counter(), Path(source), Path(output)
+    source, output = Path(source), Path(output)
     if str(source) != "-":
         check_input(source)
-    container = mux.Container.for_path(output)
+    check_output(output, [source], overwrite)
+    opener = functools.partial(Source, source, allow_damaged)
+    return encode_opened(opener, output, encoder, processing, overwrite, progress)
+
+
+def encode_opened(
+    open_source: Callable[[], Source],
+    output: Path,
+    encoder: Encoder,
+    processing: Processing,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> EncodeResult:
+    started, container = time.perf_counter(), mux.Container.for_path(output)
     with (
-        staged(output, overwrite, [source]) as temporary,
-        Source(source, allow_damaged) as video,
+        open_source() as video,
+        staged(output, overwrite, [video.path]) as temporary,
         tempfile.TemporaryDirectory() as scratch,
     ):
-        colour = probe.with_chroma_location(video.format.colour, source)
+        location, cropping = probe.listed_facts(video.path)
+        colour = replace(video.format.colour, chroma_location=location)
         plan = plan_encoder(encoder, replace(video.format, colour=colour))
         processing, unused = usable(processing, plan.behaviour)
         muxer = mux.Muxer(video, container, output.suffix, Path(scratch))
@@ -87,5 +103,5 @@ def encode(
         seconds=time.perf_counter() - started,
         codec=plan.name,
         stages=processing.stage_names,
-        warnings=(*video.warnings, *plan.warnings, *unused, *muxer.warnings),
+        warnings=(*video.warnings, *cropping, *plan.warnings, *unused, *muxer.warnings),
     )

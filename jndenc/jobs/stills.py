@@ -13,7 +13,6 @@ from jndenc.core.window import Window
 from jndenc.jobs.common import plan_encoder
 from jndenc.jobs.trials import Sample
 from jndenc.media import probe
-from jndenc.media.source import Source
 from jndenc.pipeline import map_windows, stage_runner, usable
 from jndenc.quality.comparison import ClipComparison
 from jndenc.quality.scores import video_size
@@ -59,7 +58,7 @@ def _plain_of_size(sample: Sample, clip: ClipComparison, size: int, output: Path
 def _maps(
     sample: Sample, processing: Processing, crf: float, index: int
 ) -> tuple[Floats, Floats | None]:
-    with Source(sample.path) as video:
+    with sample.open() as video:
         plan = plan_encoder(replace(sample.encoder, crf=crf), video.format)
         processing = usable(processing, plan.behaviour)[0]
         run = stage_runner(processing)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jndenc.core.errors import EncoderError, InputError
 from jndenc.jobs.common import plan_encoder
-from jndenc.jobs.encode import EncodeResult, encode
+from jndenc.jobs.encode import EncodeResult, encode_opened
 from jndenc.media import encoders, ffmpeg, samples
 from jndenc.media.source import Source
 from jndenc.pipeline import process, usable
@@ -17,13 +17,20 @@ from jndenc.settings import Encoder, Processing
 
 @dataclass(frozen=True)
 class Sample:
-    """A lossless file at `path`, in the format that `encoder` takes."""
+    """A lossless file at `path`, in the format that `encoder` takes.
+
+    `history` marks the frames that the source coded as B frames.
+    """
 
     path: Path
     encoder: Encoder
-    frames: int
+    history: tuple[bool, ...]
     sampled: bool
     warnings: tuple[str, ...]
+
+    @property
+    def frames(self) -> int:
+        return len(self.history)
 
     @classmethod
     def take(cls, source: Path, encoder: Encoder, most_frames: int, folder: Path) -> "Sample":
@@ -33,13 +40,14 @@ class Sample:
             if min(plan.coded.width, plan.coded.height) < SMALLEST_SIDE:
                 raise InputError(f"{source}: the metrics need {SMALLEST_SIDE} pixels a side")
             pictures = samples.spread_pictures(video, plan.working, most_frames)
-            frames = samples.write_lossless(pictures, plan.coded, path)
+            history = samples.write_lossless(pictures, plan.coded, path)
+            frames = len(history)
             if not frames:
                 raise InputError(f"{source}: seeking finds no frames; copy it into MKV first")
             sampled = samples.is_long(video, most_frames) or frames == most_frames != (
                 video.expected_frames
             )
-        return cls(path, encoder, frames, sampled, (*video.warnings, *plan.warnings))
+        return cls(path, encoder, tuple(history), sampled, (*video.warnings, *plan.warnings))
 
     def encode_plain(self, crf: float, output: Path) -> float:
         """Encode with ffmpeg alone, and return the seconds taken."""
@@ -54,7 +62,13 @@ class Sample:
         return time.perf_counter() - started
 
     def encode_with(self, processing: Processing, crf: float, output: Path) -> EncodeResult:
-        return encode(self.path, output, replace(self.encoder, crf=crf), processing, overwrite=True)
+        output.unlink(missing_ok=True)
+        return encode_opened(self.open, output, replace(self.encoder, crf=crf), processing)
+
+    def open(self) -> Source:
+        source = Source(self.path)
+        source.history = self.history
+        return source
 
     def warm_up(self, processing: Processing) -> None:
         """Load the stages' kernels, so that no timed encode pays for it."""

@@ -18,7 +18,7 @@ from jndenc.media import ffmpeg, mux, sink
 from jndenc.media.files import check_distinct, staged
 from jndenc.pipeline import process
 from jndenc.settings import Processing
-from jndenc.wrapper import checks, feed, front
+from jndenc.wrapper import checks, feed, front, history
 from jndenc.wrapper.arguments import QUERIES, Command, last, parse
 from jndenc.wrapper.plan import Plan, make_plan
 from jndenc.wrapper.selection import format_flags, select
@@ -116,6 +116,8 @@ def _encode(
             return commands[-1]
 
         pictures = source.pictures(working, start=front.TIME_SHIFT)
+        if plan.processing.stage_names and plan.behaviour.gop:
+            pictures = history.mark_b_frames(pictures, plan.split, working.time_base)
         if plan.key_frames:
             pictures = plan.key_frames.mark(pictures, working.time_base)
         results = process(pictures, working, plan.processing, plan.behaviour)

@@ -113,11 +113,13 @@ def working_format(
     return replace(source, pix_fmt=pix_fmt, colour=colour), notes
 
 
-def encodable_size(video: VideoFormat, smallest: int) -> tuple[VideoFormat, list[str]]:
-    """Grow the picture to whole chroma samples in each field, and to the encoder's minimum."""
+def encodable_size(
+    video: VideoFormat, smallest: int, fields: bool = False
+) -> tuple[VideoFormat, list[str]]:
+    """Grow the picture to whole chroma samples, in both `fields` if coded so, and to `smallest`."""
     family = PLANAR[video.pix_fmt][0]
     across = 2 if family in ("yuv420p", "yuv422p") else 1
-    down = (2 if family == "yuv420p" else 1) * (2 if video.field_order else 1)
+    down = (2 if family == "yuv420p" else 1) * (2 if fields else 1)
     width = max(video.width + -video.width % across, smallest)
     height = max(video.height + -video.height % down, smallest)
     if (width, height) == (video.width, video.height):

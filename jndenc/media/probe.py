@@ -2,7 +2,6 @@
 
 import re
 import struct
-from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -113,8 +112,9 @@ def describe(stream: VideoStream, frame: av.VideoFrame) -> VideoFormat:
         light=struct.unpack_from("2I", light) if light else None,
     )
     rate = stream.guessed_rate or stream.average_rate or Fraction(25)
-    if rate > 240 and stream.average_rate:
-        rate = stream.average_rate
+    if rate >= 1000:
+        # That is a time base, which FFmpeg reports when the times tell it nothing.
+        rate = stream.average_rate or Fraction(25)
     return VideoFormat(
         frame.width,
         frame.height,
@@ -146,14 +146,16 @@ def _field_order(frame: av.VideoFrame) -> str:
     return "bff" if np.any(graph.vpull().to_ndarray()) else "tff"
 
 
-def with_chroma_location(colour: Colour, path: Path) -> Colour:
-    """Add where chroma samples sit, which PyAV does not tell but ffmpeg's verbose listing does."""
+def listed_facts(path: Path) -> tuple[str, list[str]]:
+    """What PyAV hides and ffmpeg's verbose listing tells: the chroma location, and warnings."""
     if not path.is_file():
-        return colour
+        return "", []
     listing = ffmpeg.run(["-hide_banner", "-v", "verbose", "-i", ffmpeg.url(path)]).stderr
     line = re.search(r"^  Stream #.*: Video: (?!.*attached pic).*", listing, re.MULTILINE)
     found = re.search(r"\b((?:top|bottom)?left|center|top|bottom)\)", line[0] if line else "")
-    return replace(colour, chroma_location=found[1]) if found else colour
+    cropped = re.search(r"^ +Frame cropping: [\d/]*[1-9]", listing, re.MULTILINE)
+    notes = ["dropped the container's cropping; the whole picture is kept"] if cropped else []
+    return found[1] if found else "", notes
 
 
 def losses(stream: VideoStream, frame: av.VideoFrame) -> list[str]:

@@ -33,8 +33,8 @@ def spread_pictures(source: Source, video: VideoFormat, most_frames: int) -> Ite
         yield from itertools.islice((p for p in pictures if p.pts >= 0), length)
 
 
-def write_lossless(pictures: Iterable[Picture], video: VideoFormat, path: Path) -> int:
-    """Store pictures at a steady rate, and return their count."""
+def write_lossless(pictures: Iterable[Picture], video: VideoFormat, path: Path) -> list[bool]:
+    """Store pictures at a steady rate, and return each one's `was_b`, which the file lacks."""
     video = replace(video, time_base=1 / video.rate)
     codec = "ffv1" if video.pix_fmt.startswith("gray") else "ffvhuff"
     coding = sink.Coding(codec, {})
@@ -43,9 +43,11 @@ def write_lossless(pictures: Iterable[Picture], video: VideoFormat, path: Path) 
         encoder = ["-vf", sink.tag_filter(video), "-c:v", codec, "-y", ffmpeg.url(path)]
         return [*ffmpeg.QUIET, *sink.input_arguments(video, coding, 0), *encoder]
 
+    history = []
     with sink.Sink(video, coding, command, "storing a sample") as writer:
         for index, picture in enumerate(pictures):
             writer.write(replace(picture, pts=index, duration=1))
+            history.append(picture.was_b)
         if writer.frames:
             writer.finish()
-    return writer.frames
+    return history

@@ -23,8 +23,9 @@ from jndenc.media.encoders import IN_PROCESS
 from jndenc.media.formats import UNSPECIFIED, VideoFormat
 from jndenc.media.regions import RegionFrame
 
-# NUT holds no negative times, so all are sent this many seconds late.
-TIME_SHIFT = 3600
+# A stream this short has no room for B frames. If they are allowed all the same, x265 leaves its
+# dts uninitialised. So encoding waits for one frame more.
+_REORDER_FRAMES = 2
 # Key frames are left to the encoder, which tells a cut from a flash.
 _FORCED_TYPES = {"P": PictureType.P, "B": PictureType.B}
 
@@ -48,11 +49,11 @@ class Start:
 
 
 def input_arguments(
-    video: VideoFormat, coding: Coding, first_pts: int, copyts: bool = False, delay: float = 0.0
+    video: VideoFormat, coding: Coding, first_pts: int, delay: float = 0.0
 ) -> list[str]:
     """ffmpeg's options for reading a sink's stream with its tags, `delay` seconds after time."""
-    # Without -copyts, ffmpeg first moves the start of each input to 0.
-    offset = delay + (-TIME_SHIFT if copyts else float(first_pts * video.time_base))
+    # The stream itself starts at 0, since ffmpeg cannot always tell the start of a short one.
+    offset = delay + float(first_pts * video.time_base)
     arguments = ["-f", "nut", "-itsoffset", f"{offset:.6f}"]
     if coding.name not in IN_PROCESS:
         arguments += ["-probesize", "32"]
@@ -95,7 +96,7 @@ def encoder_tag(name: str) -> str:
     return "Lavc{}.{}.{} ".format(*av.library_versions["libavcodec"]) + name
 
 
-def _library_options(video: VideoFormat, coding: Coding) -> dict[str, str]:
+def _library_options(video: VideoFormat, coding: Coding, frames: int) -> dict[str, str]:
     """The user's options, plus what ffmpeg would pass on from the frames."""
     options, colour, x264 = dict(coding.options), video.colour, coding.name == "libx264"
     # x265 writes straight to standard error.
@@ -107,9 +108,13 @@ def _library_options(video: VideoFormat, coding: Coding) -> dict[str, str]:
     if colour.chroma_location:
         options.setdefault("chroma_sample_location", colour.chroma_location)
     key = IN_PROCESS[coding.name]
-    # x265's cutree writes past its buffer, here in our memory, on rows of under four blocks.
-    guard = "" if x264 or video.width > 48 else "cutree=0"
-    if merged := ":".join(filter(None, [*params, options.get(key), guard])):
+    params.append(options.get(key, ""))
+    if not x264 and video.width <= 48:
+        # x265's cutree writes past its buffer, here in our memory, on rows of under four blocks.
+        params.append("cutree=0")
+    if frames <= _REORDER_FRAMES:
+        params.append("bframes=0")
+    if merged := ":".join(filter(None, params)):
         options[key] = merged
     return options
 
@@ -151,7 +156,7 @@ class Sink:
     ) -> None:
         self._video, self._coding, self._command, self._task = video, coding, command, task
         self._process_options = process
-        self._shift = round(TIME_SHIFT / video.time_base)
+        self._first_pts = self._packets = 0
         self._regions: Future[RegionFrame] | None = None
         self._frame = _blank_frame(video)
         if coding.offsets:
@@ -160,10 +165,12 @@ class Sink:
             self._regions = allocator.submit(RegionFrame, self._frame)
             allocator.shutdown(wait=False)
         self._cleanup = contextlib.ExitStack()
+        self._held: list[tuple[Picture, Floats | None, str]] = []
         self.frames, self.ended = 0, False
         self.template: av.VideoStream | None = None
 
     def _start(self, first_pts: int) -> None:
+        self._first_pts = first_pts
         reading, writing = os.pipe()
         ffmpeg.widen_pipe(writing)
         self._input = self._cleanup.enter_context(open(writing, "wb"))  # noqa: SIM115
@@ -181,7 +188,7 @@ class Sink:
         video, coding = self._video, self._coding
         name, options = "rawvideo", {}
         if coding.name in IN_PROCESS:
-            name, options = coding.name, _library_options(video, coding)
+            name, options = coding.name, _library_options(video, coding, self.frames)
         stream = self._pipe.add_stream(name, video.rate, options, time_base=video.time_base)
         assert isinstance(stream, av.VideoStream)
         context = stream.codec_context
@@ -212,8 +219,18 @@ class Sink:
 
     def write(self, picture: Picture, offsets: Floats | None = None, kind: str = "") -> None:
         """`kind` P or B fixes the frame's type."""
-        if not self.frames:
-            self._start(picture.pts)
+        self._held.append((picture, offsets, kind))
+        self.frames += 1
+        if self.frames > _REORDER_FRAMES:
+            self._encode_held()
+
+    def _encode_held(self) -> None:
+        if not hasattr(self, "_process"):
+            self._start(self._held[0][0].pts)
+        while self._held and not self.ended:
+            self._encode(*self._held.pop(0))
+
+    def _encode(self, picture: Picture, offsets: Floats | None, kind: str) -> None:
         frame = self._frame
         if self._regions:
             regions = self._regions.result()
@@ -222,21 +239,27 @@ class Sink:
             frame = regions.frame
         fill(frame, picture)
         frame.time_base = self._video.time_base
-        frame.pts, frame.duration = picture.pts + self._shift, picture.duration
+        frame.pts, frame.duration = picture.pts - self._first_pts, picture.duration
         frame.pict_type = (
             PictureType.I if picture.key else _FORCED_TYPES.get(kind, PictureType.NONE)
         )
         self._send(frame)
-        self.frames += 1
+
+    def _from_zero(self, packet: av.Packet) -> av.Packet:
+        """Lift the first dts to 0 and above for NUT, which stores none: ffmpeg derives them."""
+        assert packet.pts is not None and packet.dts is not None and self._stream.time_base
+        ticks = self._video.time_base / self._stream.time_base
+        packet.pts, packet.dts = (
+            round(packet.pts * ticks),
+            max(round(packet.dts * ticks), self._packets),
+        )
+        packet.duration, packet.time_base = 0, self._stream.time_base
+        self._packets += 1
+        return packet
 
     def _send(self, frame: av.VideoFrame | None) -> None:
         try:
-            packets = self._stream.encode(frame)
-            if frame is None and self.frames <= 2:
-                # x265 leaves dts uninitialised in a stream shorter than its reordering delay.
-                for packet in packets:
-                    packet.dts = packet.pts
-            self._pipe.mux(packets)
+            self._pipe.mux([self._from_zero(packet) for packet in self._stream.encode(frame)])
             if frame is None:
                 self._pipe.close()
         except BrokenPipeError:
@@ -246,6 +269,7 @@ class Sink:
             raise self._failure(error) from error
 
     def finish(self) -> None:
+        self._encode_held()
         self._send(None)
         self._input.close()
         self._process.finish(self._task)

@@ -1,7 +1,7 @@
 """Decode a file's video to a stream of pictures."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -9,6 +9,7 @@ from typing import Self
 import av
 from av.container import InputContainer
 from av.format import Flags
+from av.video.frame import PictureType
 
 from jndenc.core.errors import InputError
 from jndenc.core.planes import Picture
@@ -21,7 +22,8 @@ from jndenc.media.timing import Clock, exact_time_base
 class Source:
     """An open video. `format` describes it upright; `warnings` grows as it is read.
 
-    Damage is an error unless `allow_damaged`, which keeps whatever decodes.
+    Damage is an error unless `allow_damaged`, which keeps whatever decodes. `history`, if set,
+    stands in for the frames' own word on which were B frames.
     """
 
     def __init__(
@@ -29,6 +31,7 @@ class Source:
     ) -> None:
         self.path = path
         self.warnings: list[str] = []
+        self.history: Sequence[bool] = ()
         self._allow_damaged = allow_damaged
         self.container = container or probe.open_input(path)
         try:
@@ -120,9 +123,11 @@ class Source:
         jumps = Flags.ts_discont in Flags(self.container.format.flags)
         clock = Clock(self._source_base, video.time_base, video.rate, start, jumps)
         converter, depth = Converter(video, self._turn), video.depth
+        history = iter(self.history)
         for frame in self._frames:
             pts, duration = clock.tick(frame.pts, frame.dts, frame.duration)
-            yield Picture(converter.planes(frame), depth, pts, duration)
+            was_b = next(history, frame.pict_type == PictureType.B)
+            yield Picture(converter.planes(frame), depth, pts, duration, was_b=was_b)
         if converter.resized:
             self.warnings.append(
                 f"the picture size changes; all frames are scaled to {video.width}x{video.height}"

@@ -55,14 +55,16 @@ class Clock:
         expected = self._last + self._duration
         time = expected if stamp is None else stamp * self._scale + self._offset
         if self._first is None:
-            self._first = time
+            self._first, self._first_stamp = time, stamp
         else:
             if self._limit and not -self._period < time - self._last < self._limit:
                 self._offset += expected - time
                 time = expected
             time = self._snap(time - self._first) + self._first
             if time <= self._last:
-                time = self._last + max(self._duration // 8, 1)
+                # Frames that all bear one time are spaced out; a stray one is only nudged.
+                stuck = stamp == self._first_stamp
+                time = expected if stuck else self._last + max(self._duration // 8, 1)
                 self.repaired += 1
         self._last = time
         self._duration = max(self._snap(duration * self._scale) or round(self._period), 1)

@@ -6,9 +6,10 @@ import av
 
 from jndenc.core.errors import EncoderError, InputError
 from jndenc.media import ffmpeg
-from jndenc.media.sink import TIME_SHIFT
 from jndenc.media.source import Source
 
+# NUT holds no negative times, so all are sent this many seconds late.
+TIME_SHIFT = 3600
 RAW_FRAMES = (
     *("-c:v", "rawvideo", "-output_ts_offset", str(TIME_SHIFT), "-map_chapters", "-1"),
     *("-f", "nut", "-write_index", "0", "pipe:1"),
@@ -16,7 +17,6 @@ RAW_FRAMES = (
 
 
 def open_frames(process: ffmpeg.Process) -> Source:
-    """Times in the pipe are `TIME_SHIFT` seconds late."""
     assert process.child.stdout
     ffmpeg.widen_pipe(process.child.stdout.fileno())
     url = f"pipe:{process.child.stdout.fileno()}"

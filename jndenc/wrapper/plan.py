@@ -1,13 +1,15 @@
 """Everything that is settled before a wrapped command starts."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import av
 from av.format import Flags
 
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.media import encoders, ffmpeg, probe, sink
-from jndenc.media.formats import VideoFormat, encodable_size, is_rgb, working_format
+from jndenc.media.formats import FULL_RANGE, VideoFormat, encodable_size, is_rgb, working_format
 from jndenc.pipeline import usable
 from jndenc.rc import OFFSETS
 from jndenc.settings import Processing
@@ -26,6 +28,7 @@ class Plan:
 
     split: Split
     video: VideoFormat
+    piped_format: str
     rotation: float
     coding: sink.Coding
     behaviour: encoders.Behaviour
@@ -45,7 +48,7 @@ class Plan:
     def front_arguments(self, command: Command) -> list[str]:
         level = last(command.options, "v") or ""
         quiet = level if level.split("+")[-1] in _QUIETER_THAN_WARNING else "warning"
-        arguments = self.split.front(command, self.video.pix_fmt, front.RAW_FRAMES)
+        arguments = self.split.front(command, self.piped_format, front.RAW_FRAMES)
         return ["-nostdin", "-nostats", "-v", quiet, *arguments]
 
     def back_arguments(
@@ -64,14 +67,17 @@ def _coded(video: VideoFormat, coding: sink.Coding) -> tuple[VideoFormat, list[s
     """Pad only where ffmpeg would have failed."""
     if coding.name not in encoders.IN_PROCESS:
         return video, []
-    return encodable_size(video, encoders.capabilities(coding.name).smallest_side)
+    fields = "ildct" in coding.options.get("flags", "")
+    return encodable_size(video, encoders.capabilities(coding.name).smallest_side, fields)
 
 
 def _first_frame(split: Split, scratch: Path) -> tuple[VideoFormat, float]:
     """Pass one frame through the user's filters, into a file that keeps all its tags."""
     path = scratch / "frame.mkv"
     target = ["-frames:v", "1", "-c:v", "ffv1", "-y", ffmpeg.url(path)]
-    done = ffmpeg.run([*ffmpeg.QUIET, *split.front(split.selection.command, None, target)])
+    done = ffmpeg.run(
+        [*ffmpeg.QUIET, "-v", "level+info", *split.front(split.selection.command, None, target)]
+    )
     if done.returncode:
         raise EncoderError(f"ffmpeg rejects the command: {ffmpeg.cause(done.stderr.splitlines())}")
     with probe.open_input(path) as container:
@@ -79,13 +85,18 @@ def _first_frame(split: Split, scratch: Path) -> tuple[VideoFormat, float]:
         frame = next(container.decode(stream), None)
         if frame is None:
             raise EncoderError("the command selects no video frames; check -ss and -vf")
-        if is_rgb(frame.format.name) or any(c.is_alpha for c in frame.format.components):
+        pix_fmt, location = re.findall(r" fmt:(\w+) cl:(\w+)", done.stderr)[-1]
+        if is_rgb(pix_fmt) or any(c.is_alpha for c in av.VideoFormat(pix_fmt).components):
             raise UsageError(
-                f"cannot wrap -c:v {split.encoder} in {frame.format.name}; the stages work in YUV "
+                f"cannot wrap -c:v {split.encoder} in {pix_fmt}; the stages work in YUV "
                 "without alpha, so choose such a -pix_fmt"
             )
         video = probe.describe(stream, frame)
-        return replace(video, colour=probe.with_chroma_location(video.colour, path)), frame.rotation
+        location = last(split.own({"chroma_sample_location"}), "chroma_sample_location") or location
+        colour = replace(video.colour, chroma_location=location.removeprefix("unspecified"))
+        # The stored frame was converted, since ffv1 has no yuvj formats.
+        colour = replace(colour, range=FULL_RANGE) if pix_fmt.startswith("yuvj") else colour
+        return replace(video, pix_fmt=pix_fmt, colour=colour), frame.rotation
 
 
 def make_plan(split: Split, processing: Processing, scratch: Path) -> Plan:
@@ -108,4 +119,9 @@ def make_plan(split: Split, processing: Processing, scratch: Path) -> Plan:
         offsets=any(name in OFFSETS for name in processing.stage_names),
     )
     notes += [*_coded(video, coding)[1], *unused]
-    return Plan(split, video, rotation, coding, behaviour, processing, key_frames, tuple(notes))
+    piped = (
+        described.pix_fmt if described.pix_fmt.replace("j", "") == video.pix_fmt else video.pix_fmt
+    )
+    return Plan(
+        split, video, piped, rotation, coding, behaviour, processing, key_frames, tuple(notes)
+    )

@@ -108,16 +108,21 @@ class Split:
     def front(self, command: Command, pix_fmt: str | None, target: Sequence[str]) -> list[str]:
         """The command that writes the filtered video to `target`.
 
-        Without `pix_fmt` it is a trial, which lets ffmpeg choose among the encoder's formats.
+        Without `pix_fmt` it is a trial, which lets ffmpeg choose among the encoder's formats and
+        logs the choice.
         """
         streams, trial = self.selection.streams, pix_fmt is None
         video, (chain, upload) = streams[self.position].source, self._filters()
         common = [option for option in command.options if option.name in READING]
-        options = self.own(_FRAME_OPTIONS - {"filter"} | (set() if trial else _SPAN_OPTIONS))
+        options = self.own(
+            _FRAME_OPTIONS - {"filter", "pix_fmt"} | (set() if trial else _SPAN_OPTIONS)
+        )
         offered = "|".join(encoders.capabilities(self.encoder).memory_formats)
         if upload.startswith("format="):
             offered = upload.split(",")[0].removeprefix("format=").removesuffix("|vaapi")
-        negotiate = f"format={offered}" if offered and not self.own({"pix_fmt"}) else "null"
+        negotiate = pix_fmt or (last(self.own({"pix_fmt"}), "pix_fmt") or offered).lstrip("+")
+        negotiate = f"format={negotiate}" if negotiate else "null"
+        negotiate += ",showinfo=checksum=0" * trial
         others = [stream for stream in streams if stream is not streams[self.position]]
         # With -shortest the sound comes along, only to end the video where ffmpeg would.
         shortest = last(self._options, "shortest") is not None and not trial
@@ -204,8 +209,7 @@ class Split:
 
         late = self._early_start(video, start.reorder_depth)
         skipped = parse_time(last(self._options, "ss") or "0", "-ss")
-        copyts = last(command.options, "copyts") is not None
-        piped = sink.input_arguments(video, coding, start.pts, copyts, skipped + late)
+        piped = sink.input_arguments(video, coding, start.pts, skipped + late)
         if rotation:
             piped = ["-noautorotate", "-display_rotation", f"{rotation:g}", *piped]
         sources = [stream.source for stream in streams]

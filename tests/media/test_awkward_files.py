@@ -90,6 +90,19 @@ def test_times_and_sync_are_kept(transcode, tmp_path, name, options):
     assert sound_onset(output) == pytest.approx(sound_onset(source), abs=slack)
 
 
+def test_frames_that_all_bear_one_time_are_spaced_out(encode, tmp_path):
+    options = ["-c:v", "libvpx", "-enc_time_base", "1/1000", "-fps_mode", "passthrough"]
+    source = make_clip(tmp_path / "in.ivf", *options)
+    data, position = bytearray(source.read_bytes()), 32
+    while position < len(data):
+        data[position + 4 : position + 12] = bytes(8)
+        position += 12 + int.from_bytes(data[position : position + 4], "little")
+    source.write_bytes(data)
+    output, warnings = encode(source)
+    np.testing.assert_allclose(times(output), np.arange(15) / 25, atol=1e-3)
+    assert "out of order" in warnings
+
+
 def test_only_the_span_of_an_edit_list_is_encoded(transcode, clip, tmp_path):
     run_ffmpeg("-ss", 0.2, "-i", clip, "-c", "copy", tmp_path / "in.mp4")
     output, _ = transcode(tmp_path / "in.mp4")
@@ -142,9 +155,9 @@ def test_hdr_is_kept(transcode, tmp_path, codec):
     with av.open(str(output)) as container:
         stream = container.streams.video[0]
         video = probe.describe(stream, next(container.decode(stream)))
-    colour = probe.with_chroma_location(video.colour, output)
+    colour, location = video.colour, probe.listed_facts(output)[0]
     assert (video.pix_fmt, colour.transfer, colour.primaries) == ("yuv420p10le", 16, 9)
-    assert (colour.matrix, colour.light, colour.chroma_location) == (9, (1000, 400), "topleft")
+    assert (colour.matrix, colour.light, location) == (9, (1000, 400), "topleft")
     expected = [13250, 34500, 7500, 3000, 34000, 16000, 15635, 16450, 10000000, 50]
     np.testing.assert_allclose(colour.mastering, expected, atol=1)
 
@@ -165,7 +178,7 @@ def test_odd_tiny_and_short(transcode, tmp_path, codec, size, frames):
     options = ["-vf", "scale={}:{},setsar=1".format(*size), "-frames:v", frames, "-c:v", "ffv1"]
     output, warnings = transcode(make_clip(tmp_path / "in.mkv", *options), codec)
     found = decode(output)
-    assert len(found) == frames
+    np.testing.assert_allclose([frame.time for frame in found], np.arange(frames) / 25, atol=1e-3)
     assert ("padded" in warnings) == ((found[0].width, found[0].height) != size)
 
 

@@ -1,0 +1,62 @@
+"""Tell which frames the source coded as B frames; raw frames from ffmpeg no longer say."""
+
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+import av
+
+from jndenc.core.planes import Picture
+from jndenc.media import probe
+from jndenc.wrapper.arguments import last, names
+from jndenc.wrapper.keyframes import parse_time
+from jndenc.wrapper.split import Split
+
+_RETIMING = names("f r itsoffset itsscale sseof stream_loop")
+
+
+def _reordered(path: Path, index: int, skipped: float) -> Generator[tuple[float, bool], None, None]:
+    """Yield each packet's time, and whether a later frame was coded before it."""
+    with probe.open_input(path) as container:
+        stream, latest = container.streams[index], -float("inf")
+        start = (container.start_time or 0) / av.time_base + skipped
+        try:
+            if skipped:
+                container.seek(int(start * av.time_base))
+            for packet in container.demux(stream):
+                if packet.pts is not None and packet.time_base:
+                    time = float(packet.pts * packet.time_base) - start
+                    yield time, time < latest
+                    latest = max(latest, time)
+        except av.FFmpegError:
+            return
+
+
+def mark_b_frames(
+    pictures: Iterable[Picture], split: Split, time_base: Fraction
+) -> Iterator[Picture]:
+    """Match pictures to the source's packets by time. A wrong match costs bits, nothing else."""
+    command, wrapped = split.selection.command, split.selection.streams[split.position]
+    number, _, index = wrapped.source.partition(":")
+    file = None if wrapped.from_graph else command.inputs[int(number)]
+    if not (file and file.path and file.path.is_file()) or _RETIMING & {
+        o.name for o in file.options
+    }:
+        yield from pictures
+        return
+    seeks = (last(part.options, "ss") or "0" for part in (file, command.outputs[0]))
+    skipped = sum(parse_time(seek, "-ss") for seek in seeks)
+    b_times: list[float] = []
+    with closing(_reordered(file.path, int(index), skipped)) as packets:
+        horizon = -1.0
+        for picture in pictures:
+            now, margin = float(picture.pts * time_base), float(picture.duration * time_base) / 2
+            # B frames follow the reference after them, so reading goes on a second ahead.
+            while horizon < now + 1:
+                time, was_b = next(packets, (float("inf"), False))
+                horizon = max(horizon, time)
+                b_times += [time] * was_b
+            b_times = [time for time in b_times if time > now - margin]
+            yield replace(picture, was_b=any(time <= now + margin for time in b_times))
