@@ -47,6 +47,10 @@ def usable(processing: Processing, behaviour: Behaviour) -> tuple[Processing, li
     if behaviour.no_offsets:
         notes += [f"{n} is not applied: {behaviour.no_offsets}" for n in names if n in OFFSETS]
         names = tuple(name for name in names if name not in OFFSETS)
+    if behaviour.intra_only:
+        reason = "no frame is predicted from another"
+        notes += [f"{name} is not applied: {reason}" for name in names if STAGES[name].kinds]
+        names = tuple(name for name in names if not STAGES[name].kinds)
     if processing.strength == 0 and names:
         names, notes = (), [*notes, "no stage is applied at strength 0"]
     idle = {

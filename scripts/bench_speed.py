@@ -89,14 +89,20 @@ def main():
         clip, short, output = (f"{folder}/{name}" for name in ("in.mkv", "short.mkv", "out.mp4"))
         make_clip(options.clip, clip, options.frames, options.size)
         make_clip(options.clip, short, 10, "320x180")
-        cases, results = ["plain", *(options.cases or CASES), "plain"], []
-        for case in cases:
+        for case in options.cases or CASES:
             measure(command(case, short, output))  # fills the kernel cache
-            results.append(measure(command(case, clip, output)))
-    # Plain ffmpeg runs first and last: the gap between the two shows the machine's noise.
-    plain = (results[0][0] + results[-1][0]) / 2
-    for case, (seconds, peak) in zip(cases, results, strict=True):
-        print(f"{case or 'default':36}{seconds:7.1f} s{seconds / plain:7.2f}×{peak:7.0f} MB")
+        # A shared machine's speed drifts, so each case is timed between two plain runs.
+        before, plain_peak = measure(command("plain", clip, output))
+        print(f"{'plain':30}{before:7.1f} s{plain_peak:15.0f} MB", flush=True)
+        for case in options.cases or CASES:
+            seconds, peak = measure(command(case, clip, output))
+            after = measure(command("plain", clip, output))[0]
+            print(
+                f"{case or 'default':30}{seconds:7.1f} s{2 * seconds / (before + after):7.2f}×"
+                f"{peak:7.0f} MB   (plain {before:.1f} and {after:.1f} s)",
+                flush=True,
+            )
+            before = after
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jndenc.jobs.common import EncoderPlan, counted, plan_encoder
-from jndenc.media import encoders, mux, probe, sink
+from jndenc.media import encoders, handover, mux, probe, sink
 from jndenc.media.files import PathLike, check_input, check_output, staged
 from jndenc.media.source import Source
 from jndenc.pipeline import process, usable
@@ -29,11 +29,11 @@ class EncodeResult:
     warnings: tuple[str, ...]
 
 
-def _video_options(plan: EncoderPlan, coding: sink.Coding) -> list[str]:
+def _video_options(plan: EncoderPlan, coding: handover.Coding, container: str) -> list[str]:
     """ffmpeg's output options for the new stream."""
-    options = sink.output_options(plan.coded, coding)
+    options = handover.output_options(plan.coded, coding, container)
     options |= {} if plan.name in encoders.IN_PROCESS else plan.options
-    tag = f"encoder={sink.encoder_tag(plan.name)}"
+    tag = handover.encoder_tag(plan.name)
     return [*encoders.as_arguments(options, "VIDEO"), "-metadata:s:VIDEO", tag]
 
 
@@ -80,11 +80,11 @@ def encode_opened(
         processing, unused = usable(processing, plan.behaviour)
         muxer = mux.Muxer(video, container, output.suffix, Path(scratch))
         has_offsets = any(name in OFFSETS for name in processing.stage_names)
-        coding = sink.Coding(plan.name, plan.options, container.global_header, has_offsets)
+        coding = handover.Coding(plan.name, plan.options, container.global_header, has_offsets)
 
-        def command(start: sink.Start) -> list[str]:
-            piped = sink.input_arguments(plan.coded, coding, start.pts)
-            return muxer.arguments(piped, _video_options(plan, coding), temporary)
+        def command(start: handover.Start) -> list[str]:
+            piped = handover.input_arguments(plan.coded, coding, start.pts)
+            return muxer.arguments(piped, _video_options(plan, coding, container.name), temporary)
 
         results = process(video.pictures(plan.working), plan.working, processing, plan.behaviour)
         with (

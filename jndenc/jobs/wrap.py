@@ -14,7 +14,7 @@ from av.format import Flags
 
 from jndenc.core.errors import EncoderError, OutputError, UsageError
 from jndenc.jobs.common import counted
-from jndenc.media import ffmpeg, mux, sink
+from jndenc.media import ffmpeg, handover, mux, sink
 from jndenc.media.files import check_distinct, staged
 from jndenc.pipeline import process
 from jndenc.settings import Processing
@@ -110,7 +110,7 @@ def _encode(
         source = stack.enter_context(front.open_frames(decoder))
         working, coded = plan.formats(source.format)
 
-        def back(start: sink.Start) -> list[str]:
+        def back(start: handover.Start) -> list[str]:
             url = ffmpeg.url(temporary) if temporary else output.url
             commands.append(plan.back_arguments(second, url, coded, start))
             return commands[-1]

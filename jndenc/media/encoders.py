@@ -19,12 +19,13 @@ PRESETS = (
 _ALIASES = {"x264": "libx264", "x265": "libx265"}
 _DEVICE_FORMATS = {"cuda", "vaapi", "qsv", "vulkan", "d3d11", "d3d12", "amf", "videotoolbox_vld"}
 _SMALLEST_SIDE = {"libx264": 8, "libx265": 16, "libsvtav1": 16}
-# Default CRF, and the slope and intercept that put it on x264's scale at about equal PSNR.
+# Default CRF, and the slope and intercept that put it, roughly, on x264's scale.
 _CRF_SCALES = {
-    "libsvtav1": (35, 0.33, 11.0),
-    "libaom-av1": (32, 0.33, 11.0),
+    "libsvtav1": (35, 0.4, 10.0),
+    "libaom-av1": (32, 0.4, 10.0),
     "libvpx-vp9": (32, 0.36, 10.0),
 }
+_INTRA_ONLY = ("prores", "dnxhd", "mjpeg", "cfhd", "dvvideo", "jpeg2000", "liboapv", "libwebp")
 _LOSSLESS = {"ffv1", "ffvhuff", "huffyuv", "magicyuv", "png", "rawvideo", "utvideo", "v210"}
 _REFUSED_OPTION = re.compile(r"(?:Error parsing option|Unknown option:|Invalid value for) .*")
 # Settings that name files or frame numbers, and so make no sense in a one-frame trial.
@@ -61,6 +62,7 @@ class Behaviour:
     gop: Gop | None = None
     no_offsets: str = ""
     lossless: bool = False
+    intra_only: bool = False
 
 
 def capabilities(codec: str) -> Capabilities:
@@ -194,6 +196,7 @@ def behaviour(name: str, options: Mapping[str, str], pix_fmt: str, interlaced: b
         gop,
         _why_no_offsets(settings, log, interlaced and name == "libx264"),
         lossless="lossless" in settings or settings.get("qp") == "0",
+        intra_only=gop.keyint == 1,
     )
 
 
@@ -217,4 +220,5 @@ def guessed_behaviour(name: str, options: Mapping[str, str]) -> Behaviour:
         maxrate or (bitrate if level else None),
         no_offsets=f"offsets reach only x264 and x265, not {name}",
         lossless=options.get("lossless", "0") != "0" or name in _LOSSLESS,
+        intra_only=options.get("g") in ("0", "1") or name.startswith(_INTRA_ONLY),
     )

@@ -10,7 +10,7 @@ from PIL import Image
 
 from jndenc.core.errors import UsageError
 from jndenc.core.planes import Array, Floats, Picture
-from jndenc.media import ffmpeg, sink
+from jndenc.media import ffmpeg, handover, sink
 from jndenc.media.formats import LIMITED_RANGE, Colour, VideoFormat, encodable_size
 from jndenc.media.npy import NpyWriter
 
@@ -34,10 +34,10 @@ def save_still_map(values: Floats, colouring: Colouring, path: Path) -> None:
 def _save_coloured_video(maps: Maps, video: VideoFormat, colouring: Colouring, path: Path) -> None:
     shown = replace(video, pix_fmt="yuv420p", colour=Colour(LIMITED_RANGE, _BT601), field_order="")
     shown = encodable_size(shown, 16)[0]
-    coding = sink.Coding("libx264", {"crf": "16", "preset": "veryfast"})
+    coding = handover.Coding("libx264", {"crf": "16", "preset": "veryfast"})
 
-    def command(start: sink.Start) -> list[str]:
-        piped = sink.input_arguments(shown, coding, start.pts)
+    def command(start: handover.Start) -> list[str]:
+        piped = handover.input_arguments(shown, coding, start.pts)
         return [*ffmpeg.QUIET, *piped, "-c", "copy", ffmpeg.url(path)]
 
     height, width = shown.height, shown.width

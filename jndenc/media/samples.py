@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jndenc.core.planes import Picture
-from jndenc.media import ffmpeg, sink
+from jndenc.media import ffmpeg, handover, sink
 from jndenc.media.formats import VideoFormat
 from jndenc.media.source import Source
 
@@ -37,11 +37,11 @@ def write_lossless(pictures: Iterable[Picture], video: VideoFormat, path: Path) 
     """Store pictures at a steady rate, and return each one's `was_b`, which the file lacks."""
     video = replace(video, time_base=1 / video.rate)
     codec = "ffv1" if video.pix_fmt.startswith("gray") else "ffvhuff"
-    coding = sink.Coding(codec, {})
+    coding = handover.Coding(codec, {})
 
-    def command(_: sink.Start) -> list[str]:
-        encoder = ["-vf", sink.tag_filter(video), "-c:v", codec, "-y", ffmpeg.url(path)]
-        return [*ffmpeg.QUIET, *sink.input_arguments(video, coding, 0), *encoder]
+    def command(_: handover.Start) -> list[str]:
+        encoder = ["-vf", handover.tag_filter(video), "-c:v", codec, "-y", ffmpeg.url(path)]
+        return [*ffmpeg.QUIET, *handover.input_arguments(video, coding, 0), *encoder]
 
     history = []
     with sink.Sink(video, coding, command, "storing a sample") as writer:

@@ -5,9 +5,8 @@ Either way they travel as NUT, which keeps exact times.
 
 import contextlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Self
 
@@ -20,7 +19,8 @@ from jndenc.core.planes import Floats, Picture
 from jndenc.media import ffmpeg
 from jndenc.media.convert import fill
 from jndenc.media.encoders import IN_PROCESS
-from jndenc.media.formats import UNSPECIFIED, VideoFormat
+from jndenc.media.formats import VideoFormat
+from jndenc.media.handover import Coding, Start
 from jndenc.media.regions import RegionFrame
 
 # A stream this short has no room for B frames. If they are allowed all the same, x265 leaves its
@@ -28,72 +28,6 @@ from jndenc.media.regions import RegionFrame
 _REORDER_FRAMES = 2
 # Key frames are left to the encoder, which tells a cut from a flash.
 _FORCED_TYPES = {"P": PictureType.P, "B": PictureType.B}
-
-
-@dataclass(frozen=True)
-class Coding:
-    """An encoder and its options. `global_header` says that the container stores the headers."""
-
-    name: str
-    options: Mapping[str, str]
-    global_header: bool = True
-    offsets: bool = False
-
-
-@dataclass(frozen=True)
-class Start:
-    """The first picture's time, and the frames by which the encoder's dts trail its pts."""
-
-    pts: int
-    reorder_depth: int
-
-
-def input_arguments(
-    video: VideoFormat, coding: Coding, first_pts: int, delay: float = 0.0
-) -> list[str]:
-    """ffmpeg's options for reading a sink's stream with its tags, `delay` seconds after time."""
-    # The stream itself starts at 0, since ffmpeg cannot always tell the start of a short one.
-    offset = delay + float(first_pts * video.time_base)
-    arguments = ["-f", "nut", "-itsoffset", f"{offset:.6f}"]
-    if coding.name not in IN_PROCESS:
-        arguments += ["-probesize", "32"]
-    if video.colour.mastering:
-        arguments += ["-mastering_display", video.colour.mastering_text()]
-    if video.colour.light:
-        arguments += ["-content_light", "{},{}".format(*video.colour.light)]
-    return [*arguments, "-i", "pipe:0"]
-
-
-def tag_filter(video: VideoFormat) -> str:
-    """The filter that gives raw frames back the tags that NUT does not carry."""
-    colour = video.colour
-    tags = {"field_mode": video.field_order or "prog", "range": colour.range}
-    named = {"colorspace": colour.matrix, "color_primaries": colour.primaries}
-    named["color_trc"] = colour.transfer
-    tags |= {key: value for key, value in named.items() if value not in (0, UNSPECIFIED, 3)}
-    if colour.chroma_location:
-        tags["chroma_location"] = colour.chroma_location
-    chain = "setparams=" + ":".join(f"{key}={value}" for key, value in tags.items())
-    return f"{chain},setsar={video.aspect}:max=65535" if video.aspect else chain
-
-
-def output_options(video: VideoFormat, coding: Coding) -> dict[str, str]:
-    """ffmpeg's options for writing that stream, other than the user's own."""
-    base = f"{video.time_base.numerator}/{video.time_base.denominator}"
-    if coding.name in IN_PROCESS:
-        order = {"tff": "tb", "bff": "bt", "": "progressive"}[video.field_order]
-        # The bitstream leaves limited range unsaid, but containers record it.
-        levels = str(video.colour.range)
-        return {"c": "copy", "time_base": base, "field_order": order, "color_range": levels}
-    options = {"c": coding.name, "filter": tag_filter(video), "fps_mode": "passthrough"}
-    # The MPEG-1, 2 and 4 encoders accept only coarse time bases.
-    return options | (
-        {} if coding.name.startswith(("mpeg", "libxvid")) else {"enc_time_base": base}
-    )
-
-
-def encoder_tag(name: str) -> str:
-    return "Lavc{}.{}.{} ".format(*av.library_versions["libavcodec"]) + name
 
 
 def _library_options(video: VideoFormat, coding: Coding, frames: int) -> dict[str, str]:

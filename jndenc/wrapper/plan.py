@@ -8,7 +8,7 @@ import av
 from av.format import Flags
 
 from jndenc.core.errors import EncoderError, UsageError
-from jndenc.media import encoders, ffmpeg, probe, sink
+from jndenc.media import encoders, ffmpeg, handover, probe
 from jndenc.media.formats import FULL_RANGE, VideoFormat, encodable_size, is_rgb, working_format
 from jndenc.pipeline import usable
 from jndenc.rc import OFFSETS
@@ -30,7 +30,7 @@ class Plan:
     video: VideoFormat
     piped_format: str
     rotation: float
-    coding: sink.Coding
+    coding: handover.Coding
     behaviour: encoders.Behaviour
     processing: Processing
     key_frames: KeyFrames | None
@@ -52,18 +52,18 @@ class Plan:
         return ["-nostdin", "-nostats", "-v", quiet, *arguments]
 
     def back_arguments(
-        self, command: Command, url: str, coded: VideoFormat, start: sink.Start
+        self, command: Command, url: str, coded: VideoFormat, start: handover.Start
     ) -> list[str]:
         return self.split.back(command, url, coded, self.coding, start, self.rotation)
 
     def preview(self, command: Command) -> list[list[str]]:
         """The two commands, as far as they are known without reading the video."""
         coded = _coded(self.video, self.coding)[0]
-        back = self.back_arguments(command, command.outputs[0].url, coded, sink.Start(0, 2))
+        back = self.back_arguments(command, command.outputs[0].url, coded, handover.Start(0, 2))
         return [self.front_arguments(command), back]
 
 
-def _coded(video: VideoFormat, coding: sink.Coding) -> tuple[VideoFormat, list[str]]:
+def _coded(video: VideoFormat, coding: handover.Coding) -> tuple[VideoFormat, list[str]]:
     """Pad only where ffmpeg would have failed."""
     if coding.name not in encoders.IN_PROCESS:
         return video, []
@@ -112,7 +112,7 @@ def make_plan(split: Split, processing: Processing, scratch: Path) -> Plan:
     else:
         behaviour = encoders.guessed_behaviour(split.encoder, options)
     processing, unused = usable(processing, behaviour)
-    coding = sink.Coding(
+    coding = handover.Coding(
         split.encoder,
         options,
         global_header=Flags.global_header in format_flags(split.selection.format),

@@ -9,7 +9,7 @@ from av.codec.context import OptionFlags
 from av.format import Flags
 
 from jndenc.core.errors import UsageError
-from jndenc.media import encoders, mux, sink
+from jndenc.media import encoders, handover, mux
 from jndenc.media.formats import VideoFormat
 from jndenc.wrapper.arguments import Command, Option, last, names, words
 from jndenc.wrapper.keyframes import parse_time
@@ -187,14 +187,17 @@ class Split:
         command: Command,
         url: str,
         video: VideoFormat,
-        coding: sink.Coding,
-        start: sink.Start,
+        coding: handover.Coding,
+        start: handover.Start,
         rotation: float,
     ) -> list[str]:
         """The user's command, with the video read from standard input and the output at `url`."""
         streams, index = self.selection.streams, str(self.position)
         own, shared = self._codec_options()
         moved = {"map", *_FRAME_OPTIONS}
+        if sum(stream.kind == "video" for stream in streams) == 1:
+            moved.add("c")
+            shared.add("c")
         if self._in_process:
             moved |= own | {"pass", "passlogfile", "force_key_frames"}
         kept = [
@@ -209,16 +212,18 @@ class Split:
 
         late = self._early_start(video, start.reorder_depth)
         skipped = parse_time(last(self._options, "ss") or "0", "-ss")
-        piped = sink.input_arguments(video, coding, start.pts, skipped + late)
+        piped = handover.input_arguments(video, coding, start.pts, skipped + late)
         if rotation:
             piped = ["-noautorotate", "-display_rotation", f"{rotation:g}", *piped]
         sources = [stream.source for stream in streams]
         sources[self.position] = f"{len(command.inputs)}:0"
         arguments = [*words(common), "-nostdin", *input_words(command), *piped]
         arguments += [word for source in sources for word in ("-map", source)]
-        arguments += [f"-metadata:s:{index}", f"encoder={sink.encoder_tag(self.encoder)}"]
+        arguments += [f"-metadata:s:{index}", handover.encoder_tag(self.encoder)]
         arguments += words(kept)
-        added = sink.output_options(video, coding) | self._overrides(video, late)
+        added = handover.output_options(video, coding, self.selection.format) | self._overrides(
+            video, late
+        )
         for name in set(added) & {"time_base", "field_order"}:
             if self.own({name}):
                 del added[name]
@@ -234,7 +239,9 @@ class Split:
             return {"bsf": ",".join(filter(None, (undo, last(self.own({"bsf"}), "bsf"))))}
         if self._in_process:
             return {}
-        chosen = {"filter": ",".join(filter(None, (sink.tag_filter(video), self._filters()[1])))}
+        chosen = {
+            "filter": ",".join(filter(None, (handover.tag_filter(video), self._filters()[1])))
+        }
         pix_fmt = last(self.own({"pix_fmt"}), "pix_fmt")
         return chosen | ({"pix_fmt": pix_fmt} if pix_fmt else {})
 

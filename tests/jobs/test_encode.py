@@ -50,3 +50,16 @@ def test_filter_pipes_what_it_writes(pan, tmp_path):
     command = [*JNDENC, "filter", "-", "-", "--stages", "bilateral"]
     piped = subprocess.run(command, input=pan.read_bytes(), capture_output=True, check=True)
     assert piped.stdout == (tmp_path / "a.y4m").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "settings", [{"params": "keyint=1"}, {"codec": "prores_ks"}, {"crf": 0}, {"codec": "ffv1"}]
+)
+def test_the_default_leaves_intra_only_and_lossless_encodes_alone(clip, tmp_path, settings):
+    result = jndenc.encode(clip, tmp_path / "a.mkv", jndenc.Encoder(**settings))
+    assert not result.stages and "applied" in result.warnings[-1]
+
+
+def test_encode_reads_standard_input(pan, tmp_path):
+    subprocess.run([*JNDENC, "encode", "-", tmp_path / "a.mp4"], input=pan.read_bytes(), check=True)
+    assert len(decode(tmp_path / "a.mp4")) == 12

@@ -6,7 +6,7 @@ from support import codes, make_clip, qp_maps, read_plane, texture, write_y4m
 
 import jndenc
 from jndenc.core.planes import Picture
-from jndenc.media import ffmpeg, regions, sink
+from jndenc.media import ffmpeg, handover, regions, sink
 from jndenc.media.formats import VideoFormat
 
 CHECKERS = (np.indices((4, 4)).sum(axis=0) % 2).repeat(2, 0).repeat(2, 1).astype(bool)
@@ -16,12 +16,12 @@ SIGMOID = jndenc.Processing(stages="qp-sigmoid")
 def encode_checkers(path, name, depth):
     pix_fmt = "yuv420p" if depth == 8 else "yuv420p10le"
     video = VideoFormat(128, 128, pix_fmt, Fraction(1, 25), Fraction(25))
-    coding = sink.Coding(name, {"crf": "20"}, offsets=True)
+    coding = handover.Coding(name, {"crf": "20"}, offsets=True)
     lumas = [codes(texture(128, 128, seed, blur=0.6, contrast=25), depth) for seed in range(4)]
     chroma = codes(np.full((64, 64), 128), depth)
 
     def command(_):
-        return [*ffmpeg.QUIET, *sink.input_arguments(video, coding, 0), "-c", "copy", str(path)]
+        return [*ffmpeg.QUIET, *handover.input_arguments(video, coding, 0), "-c", "copy", str(path)]
 
     with sink.Sink(video, coding, command, "testing") as writer:
         for index, luma in enumerate(lumas):

@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 
+import av
 import numpy as np
 import pytest
 from support import JNDENC, assert_alike, decode, describe, make_clip, read_plane, rms, run_ffmpeg
@@ -107,6 +108,16 @@ def test_same_streams_frames_times_and_tags(both, command):
         ours, theirs = read_plane(name), read_plane(f"../plain/{name}")
         assert result.frames == len(theirs)
         assert rms(ours - theirs) < 0.04 * theirs.max()
+
+
+@pytest.mark.parametrize(
+    "output", ["a.mp4", "-r 30000/1001 a.mp4", "-c:v libsvtav1 a.mp4", "-c:v libx264 a.avi"]
+)
+def test_the_time_scale_is_ffmpegs(both, output):
+    both(f"-i in.mkv -t 0.4 -an -sn {output}")
+    name = output.split()[-1]
+    with av.open(name) as ours, av.open(f"../plain/{name}") as theirs:
+        assert ours.streams[0].time_base == theirs.streams[0].time_base
 
 
 def test_shortest_ends_an_endless_picture_with_the_sound(both):

@@ -1,0 +1,180 @@
+"""The commands that make smaller files."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import jndenc
+from jndenc import Encoder, Processing, UsageError
+from jndenc.cli import options as o
+from jndenc.cli.output import progress, report, size
+from jndenc.models import DEFAULT_MODEL
+
+
+def report_encode(result: "jndenc.EncodeResult", as_json: bool) -> None:
+    summary = (
+        f"{result.output}: {result.frames} frames, {size(result.bytes)} in {result.seconds:.1f} s "
+        f"with {result.codec}; stages: {', '.join(result.stages) or 'none'}"
+    )
+    report(result, as_json, summary)
+
+
+def encode(
+    source: o.Input,
+    output: o.Output,
+    codec: o.Codec = "x264",
+    preset: o.Preset = None,
+    crf: o.Crf = None,
+    bitrate: o.Bitrate = None,
+    encoder_params: o.EncoderParams = "",
+    pix_fmt: o.PixFmt = None,
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Encode a video through the JND stages, keeping its other streams."""
+    encoder = Encoder(
+        codec=codec, preset=preset, crf=crf, bitrate=bitrate, params=encoder_params, pix_fmt=pix_fmt
+    )
+    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    with progress() as advance:
+        result = jndenc.encode(
+            source,
+            output,
+            encoder,
+            processing,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    report_encode(result, json)
+
+
+def ffmpeg(
+    arguments: Annotated[list[str], Argument(metavar="ARGS...", help="As ffmpeg takes them.")],
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the plan and stop.")] = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Run an existing ffmpeg command line, with the JND stages put in."""
+    if (
+        json
+        and not dry_run
+        and "null" not in arguments
+        and {"-", "pipe:", "pipe:1"} & set(arguments[-1:])
+    ):
+        raise UsageError("--json and the video cannot share standard output; write to a file")
+    result = jndenc.wrap_ffmpeg(
+        arguments,
+        Processing(stages=stages, model=model, strength=strength, effort=effort),
+        dry_run=dry_run,
+        allow_damaged=allow_damaged,
+        confirm=(lambda question: typer.confirm(question, err=True))
+        if sys.stdin.isatty()
+        else None,
+    )
+    report(result, json, "")
+    if dry_run and not json:
+        first, *rest = map(shlex.join, result.commands)
+        applied = f"jndenc: {', '.join(result.stages) or 'no stage'}, then {result.codec}"
+        print(*([first, applied, *rest] if rest else [first]), sep="\n  | ")
+
+
+def filter_(
+    source: o.Input,
+    output: o.Output,
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    crf: Annotated[float, Option(help="The later encode's quality, on x264's CRF scale.")] = 23.0,
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Write filtered frames as .y4m for any encoder. IN and OUT may be - for a pipe."""
+    if json and str(output) == "-":
+        raise UsageError("--json and the frames cannot share standard output; write to a file")
+    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    with progress() as advance:
+        result = jndenc.filter_video(
+            source,
+            output,
+            processing,
+            crf=crf,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    applied = ", ".join(result.stages) or "none"
+    report(result, json, f"{result.frames} frames in {result.seconds:.1f} s; stages: {applied}")
+
+
+def qp(
+    source: o.Input,
+    qpfile: Annotated[Path | None, Option(help="Write one type and QP per frame.")] = None,
+    zones: Annotated[Path | None, Option(help="Write the value of zones=.")] = None,
+    offsets: Annotated[Path | None, Option(help="Write every macroblock's, as .npy.")] = None,
+    codec: o.Codec = "x264",
+    preset: o.Preset = None,
+    crf: o.Crf = None,
+    encoder_params: o.EncoderParams = "",
+    stages: o.Stages = None,
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Export QP offsets as a qpfile, zones or a full map."""
+    encoder = Encoder(codec=codec, preset=preset, crf=crf, params=encoder_params)
+    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    with progress() as advance:
+        result = jndenc.export_qp(
+            source,
+            encoder,
+            processing,
+            qpfile=qpfile,
+            zones=zones,
+            offsets=offsets,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    summary = (
+        f"{result.frames} frames; offsets from {result.lowest:+.1f} to {result.highest:+.1f} QP, "
+        f"mean {result.mean:+.2f}"
+    )
+    if not (qpfile or zones or offsets):
+        summary += "; --qpfile, --zones or --offsets writes them"
+    report(result, json, summary)
+
+
+def jpeg(
+    source: o.Input,
+    output: o.Output,
+    method: Annotated[str, Option(metavar="paper", help="How the file is made.")] = "paper",
+    bias: Annotated[float, Option(metavar="DB", help="Added to the target PSNR.")] = 0.0,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Save a photo at the JPEG quality of its first just-noticeable difference."""
+    result = jndenc.compress_photo(source, output, method=method, bias=bias, overwrite=overwrite)
+    summary = (
+        f"{output}: quality {result.quality}, {size(result.bytes)}, "
+        f"{result.psnr:.2f} dB for a target of {result.target_psnr:.2f} dB"
+    )
+    report(result, json, summary)

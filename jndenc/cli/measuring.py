@@ -1,0 +1,145 @@
+"""The commands that measure and show."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import jndenc
+from jndenc import Encoder, Processing, UsageError
+from jndenc.cli import options as o
+from jndenc.cli.encoding import report_encode
+from jndenc.cli.output import decibels, print_table, progress, report, say
+from jndenc.models import DEFAULT_MODEL
+
+
+def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | None) -> None:
+    report(result, as_json, f"Report: {page}" if page else "")
+    if not as_json:
+        from jndenc.report.table import CAPTION, summary_table
+
+        print_table(summary_table(result), labels=2)
+        print(CAPTION)
+
+
+def compare(
+    sources: Annotated[list[Path], Argument(metavar="IN...", help="Videos.", readable=False)],
+    stages: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Stages to try; repeat for more choices.")
+    ] = None,
+    page: Annotated[
+        Path | None, Option("--report", metavar="F.html", help="Write curves and pictures.")
+    ] = None,
+    crfs: Annotated[
+        str | None, Option(metavar="N,N,…", help="Qualities to encode at; 20,24,28,32 for x264.")
+    ] = None,
+    max_frames: Annotated[int, Option(help="Longer inputs are sampled down to this.")] = 300,
+    codec: o.Codec = "x264",
+    preset: o.Preset = None,
+    encoder_params: o.EncoderParams = "",
+    model: o.ModelName = DEFAULT_MODEL,
+    strength: o.Strength = 1.0,
+    effort: o.Effort = "default",
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Measure what the stages save on your videos, against plain ffmpeg at equal quality."""
+    named: list[str | None] = [*stages] if stages else [None]
+    choices = [Processing(stages=s, model=model, strength=strength, effort=effort) for s in named]
+    with progress("encodes") as advance:
+        result = jndenc.compare(
+            sources,
+            Encoder(codec=codec, preset=preset, params=encoder_params),
+            choices,
+            crfs=o.numbers("--crfs", crfs) if crfs else None,
+            max_frames=max_frames,
+            report=page,
+            overwrite=overwrite,
+            progress=advance,
+        )
+    _report_comparison(result, json, page)
+
+
+def demo(
+    out: Annotated[Path, Option(help="The folder for the demo's files.")] = Path("jndenc-demo"),
+    json: o.Json = False,
+) -> None:
+    """Generate a synthetic clip, encode it, and compare the result with plain ffmpeg."""
+    from jndenc.jobs.demo import write_demo_clip
+
+    clip, page = out / "synthetic.mkv", out / "report.html"
+    write_demo_clip(clip)
+    say(f"{clip} is synthetic: it shows how jndenc works, not what it saves on real video.")
+    with progress() as advance:
+        result = jndenc.encode(clip, out / "synthetic-jndenc.mp4", overwrite=True, progress=advance)
+    report_encode(result, as_json=False)
+    with progress("encodes") as advance:
+        comparison = jndenc.compare([clip], report=page, overwrite=True, progress=advance)
+    _report_comparison(comparison, json, page)
+
+
+def map_(
+    source: o.Input,
+    output: o.Output,
+    model: o.ModelName = DEFAULT_MODEL,
+    overwrite: o.Overwrite = False,
+    allow_damaged: o.AllowDamaged = False,
+    json: o.Json = False,
+) -> None:
+    """Write the JND map of an image or video: .npy, a heat map (.png, .mp4) or parts (.npz)."""
+    with progress() as advance:
+        result = jndenc.write_map(
+            source,
+            output,
+            model,
+            overwrite=overwrite,
+            allow_damaged=allow_damaged,
+            progress=advance,
+        )
+    report(result, json, f"{output}: {result.domain} thresholds, mean {result.mean:.2f}")
+
+
+def inject(
+    source: o.Input,
+    output: o.Output,
+    model: Annotated[
+        str, Option(metavar="NAME|random", help="See `jndenc models`; random is the control.")
+    ] = DEFAULT_MODEL,
+    psnr: Annotated[
+        float | None, Option(metavar="DB", help="The PSNR of the saved file; 26 by default.")
+    ] = None,
+    at_jnd: Annotated[
+        bool, Option("--at-jnd", help="Move each pixel by its threshold, whatever the PSNR.")
+    ] = False,
+    seed: Annotated[int, Option(help="Seeds the signs of the noise.")] = 0,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Add noise shaped by a JND model to an image (.png) or a video (.y4m)."""
+    if at_jnd and psnr is not None:
+        raise UsageError("--psnr and --at-jnd exclude each other; give one")
+    level = None if at_jnd else 26.0 if psnr is None else psnr
+    with progress() as advance:
+        result = jndenc.inject_noise(
+            source, output, model, psnr=level, seed=seed, overwrite=overwrite, progress=advance
+        )
+    report(result, json, f"{output}: {decibels(result.psnr)} at {result.scale:.2f} times the JND")
+
+
+def visibility(
+    source: o.Input,
+    encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of IN.", readable=False)],
+    output: o.Output,
+    model: o.ModelName = DEFAULT_MODEL,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Map where an encode differs visibly from its source: .npy, .png or .mp4."""
+    with progress() as advance:
+        result = jndenc.write_visibility(
+            source, encoded, output, model, overwrite=overwrite, progress=advance
+        )
+    summary = (
+        f"{output}: {result.visible:.1%} of pixels pass the JND; PSPNR {decibels(result.pspnr)}"
+    )
+    report(result, json, summary)
