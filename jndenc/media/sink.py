@@ -35,6 +35,9 @@ def _library_options(video: VideoFormat, coding: Coding, frames: int) -> dict[st
     options, colour, x264 = dict(coding.options), video.colour, coding.name == "libx264"
     # x265 writes straight to standard error.
     params = [] if x264 else ["log-level=error"]
+    if x264 and coding.offsets:
+        # x264's AVX-512 mbtree code gives another result on each run in this process.
+        params.append("cpu-independent=1")
     if colour.mastering:
         params.append(f"master{'ing' if x264 else ''}-display={colour.mastering_text()}")
     if colour.light:

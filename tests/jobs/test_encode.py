@@ -26,9 +26,17 @@ def test_keeps_frames_times_and_sound(cli, clip, tmp_path, codec, suffix):
     assert list(tmp_path.iterdir()) == [output]
 
 
+def test_the_default_gives_the_same_file_every_time(tmp_path):
+    source = make_clip(tmp_path / "in.y4m", "-vf", "noise=alls=5:allf=t", size="416x240")
+    outputs = [jndenc.encode(source, tmp_path / f"{run}.h264").output for run in range(3)]
+    assert len({output.read_bytes() for output in outputs}) == 1
+
+
 def test_without_stages_the_pictures_are_ffmpegs(clip, tmp_path):
-    jndenc.encode(clip, tmp_path / "a.mp4", processing=jndenc.Processing(stages="none"))
-    run_ffmpeg("-i", clip, "-c:v", "libx264", tmp_path / "b.mp4")
+    params = "cpu-independent=1"
+    plain = jndenc.Processing(stages="none")
+    jndenc.encode(clip, tmp_path / "a.mp4", jndenc.Encoder(params=params), plain)
+    run_ffmpeg("-i", clip, "-c:v", "libx264", "-x264-params", params, tmp_path / "b.mp4")
     assert np.array_equal(read_plane(tmp_path / "a.mp4"), read_plane(tmp_path / "b.mp4"))
 
 

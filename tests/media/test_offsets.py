@@ -82,6 +82,8 @@ def test_the_stages_map_is_what_x264_applies(tmp_path):
     ids=str,
 )
 def test_offsets_take_effect_or_are_reported(clip, tmp_path, settings, works):
+    if "codec" not in settings:
+        settings = settings | {"params": settings.get("params", "") + ":cpu-independent=1"}
     encoder = jndenc.Encoder(**settings)
     result = jndenc.encode(clip, tmp_path / "a.mkv", encoder, SIGMOID)
     jndenc.encode(clip, tmp_path / "b.mkv", encoder, jndenc.Processing(stages="none"))

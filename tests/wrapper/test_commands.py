@@ -133,7 +133,8 @@ def test_stages_take_effect_and_none_changes_nothing(both):
         "qp-persistence",
     )
     assert not np.array_equal(read_plane("out.mp4"), read_plane("../plain/out.mp4"))
-    both("-y -i in.mkv -preset fast -tune film -crf 27 -g 20 -bf 2 out.mp4", stages="none")
+    settings = "-preset fast -tune film -crf 27 -g 20 -bf 2 -x264-params cpu-independent=1"
+    both(f"-y -i in.mkv {settings} out.mp4", stages="none")
     assert np.array_equal(read_plane("out.mp4"), read_plane("../plain/out.mp4"))
 
 
