@@ -52,8 +52,11 @@ def laplace_offsets(
     sign, result = -1 if dead_zone else 1, np.zeros_like(target)
     gaps = [mean_distortion(step * 2 ** (sign * c / 6), dead_zone) - target for c in _CANDIDATES]
     # The distortion is smooth in the step, so the match is interpolated between candidates.
+    moving = np.ones_like(target)
     for near, far in itertools.pairwise(gaps):
-        result += 2 * sign * np.clip(-sign * near / (np.abs(far - near) + 1e-3), 0, 1)
+        # Where a wide dead zone dominates, a finer step can widen the gap: the search stops there.
+        share = moving * np.clip(near * (near - far) / ((near - far) ** 2 + 1e-9), 0, 1)
+        result, moving = result + 2 * sign * share, share >= 1
     return result
 
 

@@ -12,11 +12,15 @@ def test_the_distortion_formula_matches_sampling(step, offset):
 
 
 @pytest.mark.parametrize("dead_zone", [False, True])
-def test_offsets_equalise_the_distortion(dead_zone):
-    deviation, jnd = np.full((4, 8), 12, np.float32), np.repeat([[2, 10]], 4, 1).repeat(4, 0)
-    low, high = laplace.laplace_offsets(deviation, jnd, 24, 1 / 6, dead_zone)[0]
-    steps = [2 ** ((qp - 4) / 6) for qp in (24, 24 + high)]
-    plain, widened = steps if dead_zone else steps[::-1]
-    assert abs(low) < 1e-3 and (high < 0) == dead_zone
-    expected = laplace.distortion(widened, laplace.jnd_offset(widened, 1 / 6, 10), deviation[0, 0])
-    assert laplace.distortion(plain, 1 / 6, deviation[0, 0]) == pytest.approx(expected, rel=0.03)
+@pytest.mark.parametrize("jnd", [2, 8.6, 10])
+def test_offsets_come_closest_to_equal_distortion(dead_zone, jnd):
+    def gap(offset):
+        steps = [2 ** ((qp - 4) / 6) for qp in (24, 24 + offset)]
+        plain, widened = steps if dead_zone else steps[::-1]
+        wide = laplace.distortion(widened, laplace.jnd_offset(widened, 1 / 6, jnd), 12.0)
+        return abs(wide / laplace.distortion(plain, 1 / 6, 12.0) - 1)
+
+    deviation = np.full((4, 4), 12, np.float32)
+    found = laplace.laplace_offsets(deviation, deviation * 0 + jnd, 24, 1 / 6, dead_zone).item()
+    assert gap(found) < min(map(gap, np.linspace(0, -6 if dead_zone else 6, 61))) + 0.03
+    assert (found > 0.01) == (jnd > 8.4 and not dead_zone)
