@@ -56,7 +56,7 @@ def laplace_offsets(
     for near, far in itertools.pairwise(gaps):
         # Where a wide dead zone dominates, a finer step can widen the gap: the search stops there.
         share = moving * np.clip(near * (near - far) / ((near - far) ** 2 + 1e-9), 0, 1)
-        result, moving = result + 2 * sign * share, share >= 1
+        result, moving = result + 2 * sign * share, floats(share >= 1)
     return result
 
 
