@@ -1,6 +1,7 @@
 """Stream pictures through analysis and stages, in order and in bounded memory."""
 
 import functools
+import importlib
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
     from jndenc.core.window import Window
 
 R = TypeVar("R")
+
+# NumPy loads these on first use, and can recurse without end when two threads do so at once.
+for _submodule in ("ctypeslib", "fft", "ma", "polynomial", "random", "rec"):
+    importlib.import_module(f"numpy.{_submodule}")
 
 # More workers than this only add frames in memory: the encoder sets the pace.
 _MOST_WORKERS = 6
