@@ -7,7 +7,6 @@ import re
 import shutil
 import subprocess
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
@@ -15,7 +14,7 @@ from typing import IO, Any, Self
 from jndenc.core.errors import EncoderError
 
 QUIET = ("-nostdin", "-hide_banner", "-nostats", "-loglevel", "level+warning")
-_TAIL_LINES = 200
+_TAIL_LINES, _TAIL_BYTES = 200, 1 << 18
 _CONTEXT = re.compile(r"\[[^\]]* @ \w+\] |\[(?:warning|error|fatal)\] ")
 # Lines that follow a failure and say nothing of its cause.
 _AFTERMATH = re.compile(
@@ -91,7 +90,7 @@ class Process:
         self.child = subprocess.Popen(
             [executable(), *arguments], stderr=subprocess.PIPE, start_new_session=True, **pipes
         )
-        self._chunks: deque[bytes] = deque(maxlen=_TAIL_LINES)
+        self._tail = bytearray()
         self._drain = threading.Thread(target=self._read, args=(self.child.stderr, echo))
         self._drain.daemon = True
         self._drain.start()
@@ -99,13 +98,15 @@ class Process:
     def _read(self, stream: IO[bytes], echo: Callable[[bytes], object] | None) -> None:
         with stream:
             while chunk := os.read(stream.fileno(), 4096):
-                self._chunks.append(chunk)
+                # Counted in bytes: a read may bring anything from one word to many lines.
+                self._tail += chunk
+                del self._tail[:-_TAIL_BYTES]
                 if echo:
                     echo(chunk)
 
     @property
     def log(self) -> list[str]:
-        return b"".join(self._chunks).decode(errors="replace").splitlines()[-_TAIL_LINES:]
+        return self._tail.decode(errors="replace").splitlines()[-_TAIL_LINES:]
 
     def finish(self, task: str) -> None:
         """Close ffmpeg's input, wait for it, and raise if it failed at `task`."""
