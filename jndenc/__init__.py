@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 from jndenc.core.errors import EncoderError, InputError, JndencError, OutputError, UsageError
 from jndenc.models import Model
-from jndenc.settings import Encoder, Processing
+from jndenc.settings import Batch, Encoder, Jpeg, Processing, Training
 
 if TYPE_CHECKING:
+    from jndenc.jobs.batch import BatchResult, FileResult, encode_batch
     from jndenc.jobs.compare import compare
     from jndenc.jobs.encode import EncodeResult, encode
     from jndenc.jobs.filter import FilterResult, filter_video
     from jndenc.jobs.inject import InjectResult, inject_noise
-    from jndenc.jobs.jpeg import JpegResult, compress_photo
+    from jndenc.jobs.jpeg import JpegResult, PhotosResult, compress_photo, compress_photos
     from jndenc.jobs.maps import MapResult, jnd_map, jnd_parts, write_map
     from jndenc.jobs.qp import QpResult, export_qp
+    from jndenc.jobs.shots import Shot
+    from jndenc.jobs.train import TrainResult, train_model
     from jndenc.jobs.visibility import VisibilityResult, write_visibility
     from jndenc.jobs.wrap import WrapResult, wrap_ffmpeg
     from jndenc.quality.comparison import Comparison
@@ -27,13 +30,16 @@ __version__ = "0.1.0"
 
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
 _LAZY = {
+    "jobs.batch": ("BatchResult", "FileResult", "encode_batch"),
     "jobs.compare": ("compare",),
     "jobs.encode": ("EncodeResult", "encode"),
     "jobs.filter": ("FilterResult", "filter_video"),
     "jobs.inject": ("InjectResult", "inject_noise"),
-    "jobs.jpeg": ("JpegResult", "compress_photo"),
+    "jobs.jpeg": ("JpegResult", "PhotosResult", "compress_photo", "compress_photos"),
     "jobs.maps": ("MapResult", "jnd_map", "jnd_parts", "write_map"),
     "jobs.qp": ("QpResult", "export_qp"),
+    "jobs.shots": ("Shot",),
+    "jobs.train": ("TrainResult", "train_model"),
     "jobs.visibility": ("VisibilityResult", "write_visibility"),
     "jobs.wrap": ("WrapResult", "wrap_ffmpeg"),
     "quality.comparison": ("Comparison",),
@@ -41,26 +47,36 @@ _LAZY = {
 }
 
 __all__ = [
+    "Batch",
+    "BatchResult",
     "Comparison",
     "EncodeResult",
     "Encoder",
     "EncoderError",
+    "FileResult",
     "FilterResult",
     "InjectResult",
     "InputError",
     "JndencError",
+    "Jpeg",
     "JpegResult",
     "MapResult",
     "Model",
     "OutputError",
+    "PhotosResult",
     "Processing",
     "QpResult",
+    "Shot",
+    "TrainResult",
+    "Training",
     "UsageError",
     "VisibilityResult",
     "WrapResult",
     "compare",
     "compress_photo",
+    "compress_photos",
     "encode",
+    "encode_batch",
     "export_qp",
     "filter_video",
     "inject_noise",
@@ -68,6 +84,7 @@ __all__ = [
     "jnd_parts",
     "pspnr",
     "sapd",
+    "train_model",
     "visibility_map",
     "wrap_ffmpeg",
     "write_map",

@@ -4,7 +4,7 @@ import functools
 import importlib
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from jndenc.core.gop import assign_kinds
 from jndenc.core.planes import Floats, Picture
-from jndenc.core.streaming import core_count, neighbourhoods, ordered_map, prefetch
+from jndenc.core.streaming import core_count, neighbourhoods, ordered_map, prefetch, thread_pool
 from jndenc.filters import FILTERS
 from jndenc.media.encoders import Behaviour
 from jndenc.media.formats import FULL_RANGE, VideoFormat
@@ -69,6 +69,12 @@ def usable(processing: Processing, behaviour: Behaviour) -> tuple[Processing, li
     return replace(processing, stages=names), notes
 
 
+def reach(processing: Processing) -> tuple[int, int]:
+    """How many frames the stages read behind and ahead."""
+    spans = [STAGES[name].reach.get(processing.effort, (0, 0)) for name in processing.stage_names]
+    return max((span[0] for span in spans), default=0), max((span[1] for span in spans), default=0)
+
+
 def _with_motion(moments: Iterable["Moment"], pool: Executor, ahead: int) -> Iterator["Moment"]:
     """Start the motion search in the workers; the steps that follow read it in one thread."""
 
@@ -98,8 +104,7 @@ def map_windows(
     from jndenc.rc.quantiser import assign_crfs
 
     stages = [STAGES[name] for name in processing.stage_names]
-    reaches = [stage.reach[processing.effort] for stage in stages if stage.reach]
-    behind, ahead = map(max, zip((0, 0), *reaches, strict=True)) if reaches else (0, 0)
+    behind, ahead = reach(processing)
     model, rate = load_model(processing.model), float(video.rate)
     display = Display(rate, video.colour.transfer, video.colour.range == FULL_RANGE)
     workers = min(core_count(), _MOST_WORKERS)
@@ -113,7 +118,7 @@ def map_windows(
             )
         )
 
-    pool = ThreadPoolExecutor(workers, "jndenc-stage")
+    pool = thread_pool(workers, "stage")
     try:
         stream = moments(pictures)
         kinds = kinds or any(stage.kinds for stage in stages)

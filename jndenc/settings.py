@@ -7,6 +7,7 @@ from jndenc.core.errors import UsageError, require_choice
 from jndenc.filters import FILTERS
 from jndenc.models import DEFAULT_MODEL, MODELS, Model
 from jndenc.rc import OFFSETS
+from jndenc.rc.target import Target
 
 STAGES = FILTERS | OFFSETS
 DEFAULT_STAGES = ("temporal", "qp-persistence")
@@ -60,7 +61,8 @@ class Encoder:
 
     `codec` is x264, x265 or the name of any ffmpeg video encoder. `bitrate` is in bit/s, or text
     such as "2M". `params` are the encoder's own, as "KEY=VALUE:KEY=VALUE". `pix_fmt` changes the
-    depth or chroma format, which are otherwise kept.
+    depth or chroma format, which are otherwise kept. `target` finds a CRF for each shot: "jnd",
+    "jnd=0.5", "vmaf=95" or "xpsnr=38".
     """
 
     codec: str = "x264"
@@ -69,9 +71,87 @@ class Encoder:
     bitrate: str | float | None = None
     params: str = ""
     pix_fmt: str | None = None
+    target: str | None = None
 
     def __post_init__(self) -> None:
-        if self.crf is not None and self.bitrate is not None:
-            raise UsageError("--crf and --bitrate exclude each other; give one")
+        given = [name for name in ("crf", "bitrate", "target") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise UsageError(f"--{given[0]} and --{given[1]} exclude each other; give one")
+        if self.target is not None:
+            Target.parse(self.target)
         if self.crf is not None and not 0 <= self.crf <= 255:
             raise UsageError(f"--crf {self.crf:g} is out of range; usual values are 18 to 35")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """How hvs-sd is trained: `codec_steps` for the codec, then `steps` for the generator.
+
+    `size` is "small" or "paper". A step takes `batch` squares of `crop` pixels. The defaults made
+    the shipped weights.
+    """
+
+    size: str = "small"
+    codec_steps: int = 40000
+    steps: int = 4000
+    batch: int = 8
+    crop: int = 64
+    learning_rate: float = 2e-3
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("size", self.size, ("small", "paper"))
+        if min(self.codec_steps, self.steps, self.batch) < 1 or self.seed < 0:
+            raise UsageError("--codec-steps, --steps and --batch start at 1, and --seed at 0")
+        if self.crop < 32 or self.crop % 8:
+            raise UsageError(f"--crop {self.crop} must be a multiple of 8, from 32")
+        if not 0 < self.learning_rate <= 1:
+            raise UsageError(f"--learning-rate {self.learning_rate:g} is out of range 0 to 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jpeg:
+    """How a photo is saved.
+
+    The target is the PSNR predicted for JND `level`, plus `bias` dB. `regional` predicts it from
+    the smoothest part of the picture. Transparency is flattened on `background`, a CSS colour.
+    `strip` converts to sRGB and leaves out all metadata.
+    """
+
+    method: str = "best"
+    level: int = 1
+    bias: float = 1.2
+    regional: bool = False
+    background: str = "white"
+    strip: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, ("best", "paper"))
+        if self.level not in (1, 2, 3, 4):
+            raise UsageError(f"--level {self.level} is out of range 1 to 4")
+        if not -20 <= self.bias <= 40:
+            raise UsageError(f"--bias {self.bias:g} is out of range -20 to 40 dB")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch:
+    """How a batch is run.
+
+    Without a `scheduler`, `workers` one-core processes are started, by default one per core; with
+    one, the batch waits for that many. Videos are split near `chunk_seconds`, or never at 0.
+    `keep_original` copies a source whose encode is no smaller.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    chunk_seconds: float = 60.0
+    keep_original: bool = False
+    allow_damaged: bool = False
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.workers < 1:
+            raise UsageError(f"--workers {self.workers} is out of range; give 1 or more")
+        if not self.chunk_seconds >= 0:
+            raise UsageError(
+                f"--chunk-seconds {self.chunk_seconds:g} is out of range; give 0 or more"
+            )

@@ -64,12 +64,12 @@ def resident_megabytes(pid):
     return pages * os.sysconf("SC_PAGE_SIZE") / 1e6 + sum(map(resident_megabytes, children))
 
 
-def measure(arguments):
+def measure(arguments, interval=0.25):
     started, peak = time.perf_counter(), 0
     with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as child:
         while True:
             try:
-                status = child.wait(0.25)
+                status = child.wait(interval)
                 break
             except subprocess.TimeoutExpired:
                 peak = max(peak, resident_megabytes(child.pid))

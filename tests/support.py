@@ -49,6 +49,22 @@ def codes(plane, depth=8):
     return values.astype(np.uint8 if depth == 8 else np.uint16)
 
 
+def photo(height=96, width=128, seed=0):
+    """RGB with fine detail in luma and slow changes of colour."""
+    tints = [texture(height, width, seed + s, blur=9) for s in (1, 2, 3)]
+    return codes(np.dstack([texture(height, width, seed, blur=1.2) / 2 + t / 2 for t in tints]))
+
+
+def shots(lengths, height=96, width=128):
+    """The frames of several pans, each with detail and noise of its own."""
+    frames = []
+    for number, length in enumerate(lengths):
+        scene = texture(height, width + length, number, 1.0 + number % 3, 20 + 15 * (number % 2))
+        noise = np.random.default_rng(number).normal(0, 1 + number % 2, (length, height, width))
+        frames += [scene[:, i : i + width] + noise[i] for i in range(length)]
+    return frames
+
+
 def write_y4m(path, frames, depth=8, rate=25, interlacing="p"):
     """Frames are luma planes or (Y, Cb, Cr) in 4:2:0, on the 8-bit scale."""
     frames = [f if isinstance(f, tuple) else (f, *[0 * f[::2, ::2] + 128] * 2) for f in frames]

@@ -9,10 +9,10 @@ import traceback
 from types import FrameType
 from typing import NoReturn
 
-from jndenc.core.errors import JndencError, UsageError
+from jndenc.core.errors import JndencError, UsageError, describe
 
 _FAILED, _USAGE, _INTERRUPTED = 1, 2, 130
-_VALUED_OPTIONS = ("--stages", "--model", "--strength", "--effort")
+_VALUED_OPTIONS = ("--stages", "--model", "--weights", "--strength", "--effort")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -32,9 +32,7 @@ def _status(error: Exception) -> tuple[int, str]:
         return (_USAGE if isinstance(error, UsageError) else _FAILED), str(error)
     if hasattr(error, "format_message"):
         return _USAGE, f"{error.format_message().rstrip('.')}; see --help"
-    if isinstance(error, MemoryError):
-        return _FAILED, "out of memory; use a smaller picture or a faster preset"
-    return _FAILED, f"unexpected {type(error).__name__}: {error}; --debug shows where"
+    return _FAILED, describe(error) + "; --debug shows where" * (not isinstance(error, MemoryError))
 
 
 def _fence_ffmpeg_arguments(words: list[str]) -> list[str]:

@@ -6,7 +6,7 @@ import typer
 from typer import Option
 
 import jndenc
-from jndenc.cli import encoding, measuring
+from jndenc.cli import encoding, farm, measuring, photos
 from jndenc.cli import options as o
 from jndenc.cli.output import print_json, print_table
 from jndenc.filters import FILTERS
@@ -60,8 +60,8 @@ def stages(json: o.Json = False) -> None:
 
 
 for _command in (
-    *(encoding.encode, encoding.ffmpeg, measuring.compare, encoding.filter_, encoding.qp),
-    *(encoding.jpeg, measuring.map_, measuring.inject, measuring.visibility),
-    *(models, stages, measuring.demo),
+    *(encoding.encode, encoding.ffmpeg, photos.jpeg, farm.batch, measuring.compare),
+    *(encoding.filter_, encoding.qp, measuring.map_, measuring.inject, measuring.visibility),
+    *(photos.train, models, stages, measuring.demo),
 ):
     app.command(_command.__name__.rstrip("_"))(_command)

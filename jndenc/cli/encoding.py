@@ -15,12 +15,19 @@ from jndenc.cli.output import progress, report, size
 from jndenc.models import DEFAULT_MODEL
 
 
+def _shots(shots: "tuple[jndenc.Shot, ...]") -> str:
+    if len(shots) < 2:
+        return "".join(f"; CRF {shot.crf:g} scores {shot.score:.2f}" for shot in shots)
+    crfs = [shot.crf for shot in shots]
+    return f"; {len(shots)} shots at CRF {min(crfs):g} to {max(crfs):g}"
+
+
 def report_encode(result: "jndenc.EncodeResult", as_json: bool) -> None:
     summary = (
         f"{result.output}: {result.frames} frames, {size(result.bytes)} in {result.seconds:.1f} s "
         f"with {result.codec}; stages: {', '.join(result.stages) or 'none'}"
     )
-    report(result, as_json, summary)
+    report(result, as_json, summary + _shots(result.shots))
 
 
 def encode(
@@ -30,10 +37,12 @@ def encode(
     preset: o.Preset = None,
     crf: o.Crf = None,
     bitrate: o.Bitrate = None,
+    target: o.Target = None,
     encoder_params: o.EncoderParams = "",
     pix_fmt: o.PixFmt = None,
     stages: o.Stages = None,
     model: o.ModelName = DEFAULT_MODEL,
+    weights: o.Weights = None,
     strength: o.Strength = 1.0,
     effort: o.Effort = "default",
     overwrite: o.Overwrite = False,
@@ -42,9 +51,17 @@ def encode(
 ) -> None:
     """Encode a video through the JND stages, keeping its other streams."""
     encoder = Encoder(
-        codec=codec, preset=preset, crf=crf, bitrate=bitrate, params=encoder_params, pix_fmt=pix_fmt
+        codec=codec,
+        preset=preset,
+        crf=crf,
+        bitrate=bitrate,
+        target=target,
+        params=encoder_params,
+        pix_fmt=pix_fmt,
     )
-    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    processing = Processing(
+        stages=stages, model=o.model(model, weights), strength=strength, effort=effort
+    )
     with progress() as advance:
         result = jndenc.encode(
             source,
@@ -62,9 +79,10 @@ def ffmpeg(
     arguments: Annotated[list[str], Argument(metavar="ARGS...", help="As ffmpeg takes them.")],
     stages: o.Stages = None,
     model: o.ModelName = DEFAULT_MODEL,
+    weights: o.Weights = None,
     strength: o.Strength = 1.0,
     effort: o.Effort = "default",
-    dry_run: Annotated[bool, Option("--dry-run", help="Show the plan and stop.")] = False,
+    dry_run: o.DryRun = False,
     allow_damaged: o.AllowDamaged = False,
     json: o.Json = False,
 ) -> None:
@@ -78,7 +96,7 @@ def ffmpeg(
         raise UsageError("--json and the video cannot share standard output; write to a file")
     result = jndenc.wrap_ffmpeg(
         arguments,
-        Processing(stages=stages, model=model, strength=strength, effort=effort),
+        Processing(stages=stages, model=o.model(model, weights), strength=strength, effort=effort),
         dry_run=dry_run,
         allow_damaged=allow_damaged,
         confirm=(lambda question: typer.confirm(question, err=True))
@@ -97,6 +115,7 @@ def filter_(
     output: o.Output,
     stages: o.Stages = None,
     model: o.ModelName = DEFAULT_MODEL,
+    weights: o.Weights = None,
     strength: o.Strength = 1.0,
     effort: o.Effort = "default",
     crf: Annotated[float, Option(help="The later encode's quality, on x264's CRF scale.")] = 23.0,
@@ -107,7 +126,9 @@ def filter_(
     """Write filtered frames as .y4m for any encoder. IN and OUT may be - for a pipe."""
     if json and str(output) == "-":
         raise UsageError("--json and the frames cannot share standard output; write to a file")
-    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    processing = Processing(
+        stages=stages, model=o.model(model, weights), strength=strength, effort=effort
+    )
     with progress() as advance:
         result = jndenc.filter_video(
             source,
@@ -130,9 +151,11 @@ def qp(
     codec: o.Codec = "x264",
     preset: o.Preset = None,
     crf: o.Crf = None,
+    target: o.Target = None,
     encoder_params: o.EncoderParams = "",
     stages: o.Stages = None,
     model: o.ModelName = DEFAULT_MODEL,
+    weights: o.Weights = None,
     strength: o.Strength = 1.0,
     effort: o.Effort = "default",
     overwrite: o.Overwrite = False,
@@ -141,7 +164,9 @@ def qp(
 ) -> None:
     """Export QP offsets as a qpfile, zones or a full map."""
     encoder = Encoder(codec=codec, preset=preset, crf=crf, params=encoder_params)
-    processing = Processing(stages=stages, model=model, strength=strength, effort=effort)
+    processing = Processing(
+        stages=stages, model=o.model(model, weights), strength=strength, effort=effort
+    )
     with progress() as advance:
         result = jndenc.export_qp(
             source,
@@ -150,6 +175,7 @@ def qp(
             qpfile=qpfile,
             zones=zones,
             offsets=offsets,
+            target=target,
             overwrite=overwrite,
             allow_damaged=allow_damaged,
             progress=advance,
@@ -158,23 +184,8 @@ def qp(
         f"{result.frames} frames; offsets from {result.lowest:+.1f} to {result.highest:+.1f} QP, "
         f"mean {result.mean:+.2f}"
     )
+    if result.shots:
+        summary += f"{_shots(result.shots)}; the zones are for CRF {result.crf:g}"
     if not (qpfile or zones or offsets):
         summary += "; --qpfile, --zones or --offsets writes them"
-    report(result, json, summary)
-
-
-def jpeg(
-    source: o.Input,
-    output: o.Output,
-    method: Annotated[str, Option(metavar="paper", help="How the file is made.")] = "paper",
-    bias: Annotated[float, Option(metavar="DB", help="Added to the target PSNR.")] = 0.0,
-    overwrite: o.Overwrite = False,
-    json: o.Json = False,
-) -> None:
-    """Save a photo at the JPEG quality of its first just-noticeable difference."""
-    result = jndenc.compress_photo(source, output, method=method, bias=bias, overwrite=overwrite)
-    summary = (
-        f"{output}: quality {result.quality}, {size(result.bytes)}, "
-        f"{result.psnr:.2f} dB for a target of {result.target_psnr:.2f} dB"
-    )
     report(result, json, summary)

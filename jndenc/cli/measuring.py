@@ -38,6 +38,7 @@ def compare(
     preset: o.Preset = None,
     encoder_params: o.EncoderParams = "",
     model: o.ModelName = DEFAULT_MODEL,
+    weights: o.Weights = None,
     strength: o.Strength = 1.0,
     effort: o.Effort = "default",
     overwrite: o.Overwrite = False,
@@ -45,7 +46,10 @@ def compare(
 ) -> None:
     """Measure what the stages save on your videos, against plain ffmpeg at equal quality."""
     named: list[str | None] = [*stages] if stages else [None]
-    choices = [Processing(stages=s, model=model, strength=strength, effort=effort) for s in named]
+    choices = [
+        Processing(stages=s, model=o.model(model, weights), strength=strength, effort=effort)
+        for s in named
+    ]
     with progress("encodes") as advance:
         result = jndenc.compare(
             sources,
@@ -82,6 +86,7 @@ def map_(
     source: o.Input,
     output: o.Output,
     model: o.ModelName = DEFAULT_MODEL,
+    weights: o.Weights = None,
     overwrite: o.Overwrite = False,
     allow_damaged: o.AllowDamaged = False,
     json: o.Json = False,
@@ -91,7 +96,7 @@ def map_(
         result = jndenc.write_map(
             source,
             output,
-            model,
+            o.model(model, weights),
             overwrite=overwrite,
             allow_damaged=allow_damaged,
             progress=advance,
@@ -105,6 +110,7 @@ def inject(
     model: Annotated[
         str, Option(metavar="NAME|random", help="See `jndenc models`; random is the control.")
     ] = DEFAULT_MODEL,
+    weights: o.Weights = None,
     psnr: Annotated[
         float | None, Option(metavar="DB", help="The PSNR of the saved file; 26 by default.")
     ] = None,
@@ -121,7 +127,13 @@ def inject(
     level = None if at_jnd else 26.0 if psnr is None else psnr
     with progress() as advance:
         result = jndenc.inject_noise(
-            source, output, model, psnr=level, seed=seed, overwrite=overwrite, progress=advance
+            source,
+            output,
+            o.model(model, weights),
+            psnr=level,
+            seed=seed,
+            overwrite=overwrite,
+            progress=advance,
         )
     report(result, json, f"{output}: {decibels(result.psnr)} at {result.scale:.2f} times the JND")
 
@@ -131,13 +143,14 @@ def visibility(
     encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of IN.", readable=False)],
     output: o.Output,
     model: o.ModelName = DEFAULT_MODEL,
+    weights: o.Weights = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
     """Map where an encode differs visibly from its source: .npy, .png or .mp4."""
     with progress() as advance:
         result = jndenc.write_visibility(
-            source, encoded, output, model, overwrite=overwrite, progress=advance
+            source, encoded, output, o.model(model, weights), overwrite=overwrite, progress=advance
         )
     summary = (
         f"{output}: {result.visible:.1%} of pixels pass the JND; PSPNR {decibels(result.pspnr)}"

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from jndenc.core.errors import UsageError
 from jndenc.settings import DEFAULT_STAGES
 
-_ENCODER, _STAGES = "Encoder", "Stages"
+_ENCODER, _STAGES, _PHOTOS = "Encoder", "Stages", "Photos"
 
 Input = Annotated[Path, Argument(metavar="IN", help="The file to read.", readable=False)]
 Output = Annotated[Path, Argument(metavar="OUT", help="The file to write.", readable=False)]
@@ -26,6 +26,14 @@ Crf = Annotated[
 ]
 Bitrate = Annotated[
     str | None, Option(help="Average bitrate, such as 2M or 800k.", rich_help_panel=_ENCODER)
+]
+Target = Annotated[
+    str | None,
+    Option(
+        metavar="jnd|vmaf=N|xpsnr=N",
+        help="Find the highest CRF for each shot; jnd=0.5 is half a JND.",
+        rich_help_panel=_ENCODER,
+    ),
 ]
 EncoderParams = Annotated[
     str,
@@ -53,6 +61,10 @@ ModelName = Annotated[
     str,
     Option("--model", metavar="NAME", help="See `jndenc models`.", rich_help_panel=_STAGES),
 ]
+Weights = Annotated[
+    Path | None,
+    Option(help="Your own for hvs-sd, from `jndenc train`.", rich_help_panel=_STAGES),
+]
 Strength = Annotated[
     float, Option(help="Scales every stage, from 0 to 4.", rich_help_panel=_STAGES)
 ]
@@ -61,11 +73,38 @@ Effort = Annotated[
     Option(metavar="fast|default|max", help="Time spent on analysis.", rich_help_panel=_STAGES),
 ]
 
+Method = Annotated[
+    str, Option(metavar="best|paper", help="Our coder, or libjpeg.", rich_help_panel=_PHOTOS)
+]
+Level = Annotated[int, Option(metavar="1..4", help="The JND to stop at.", rich_help_panel=_PHOTOS)]
+Bias = Annotated[
+    float, Option(metavar="DB", help="Safety added to the target PSNR.", rich_help_panel=_PHOTOS)
+]
+Regional = Annotated[
+    bool,
+    Option("--regional", help="Go by the smoothest part of the photo.", rich_help_panel=_PHOTOS),
+]
+Background = Annotated[
+    str, Option(metavar="COLOUR", help="Shown through transparency.", rich_help_panel=_PHOTOS)
+]
+Strip = Annotated[
+    bool, Option("--strip", help="Convert to sRGB and drop all metadata.", rich_help_panel=_PHOTOS)
+]
+
+DryRun = Annotated[bool, Option("--dry-run", help="Show the plan and stop.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
 AllowDamaged = Annotated[
     bool, Option("--allow-damaged", help="Use what decodes of a cut-off or corrupt input.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON on standard output.")]
+
+
+def model(name: str, weights: Path | None) -> str:
+    if weights is None:
+        return name
+    if name != "hvs-sd":
+        raise UsageError("--weights are for --model hvs-sd; add that, or leave them out")
+    return f"{name}:weights={weights.absolute()}"
 
 
 def numbers(flag: str, text: str) -> list[float]:

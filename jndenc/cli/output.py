@@ -8,6 +8,8 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import typer
+
 from jndenc.settings import FORMAT_VERSION, Progress
 
 _LOG_SECONDS = 10
@@ -45,6 +47,19 @@ def report(result: Any, as_json: bool, summary: str) -> None:
         print_json(dataclasses.asdict(result))
     elif summary:
         say(summary)
+
+
+def report_many(result: Any, as_json: bool, summary: str) -> None:
+    """As `report`, for a job that goes on after `errors`; any of them fails the command."""
+    for error in result.errors:
+        say(f"jndenc: error: {error}")
+    report(result, as_json, summary)
+    if result.errors:
+        raise typer.Exit(1)
+
+
+def saving(before: int, after: int) -> str:
+    return f"{size(before)} to {size(after)}" + (f" ({after / before - 1:+.0%})" if before else "")
 
 
 def _pace(done: int, total: int | None, seconds: float, unit: str) -> str:

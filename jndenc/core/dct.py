@@ -5,10 +5,8 @@ import numpy as np
 from jndenc.core import simd
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Array, Floats, pad
+from jndenc.core.spectra import BASIS
 
-_index = np.arange(8)
-NORMS = np.where(_index == 0, np.sqrt(1 / 8), 0.5)
-BASIS = NORMS[:, None] * np.cos(np.pi * _index[:, None] * (2 * _index + 1) / 16)
 # One vector spans two blocks, so the matrix is repeated along the diagonal.
 _FORWARD = np.kron(np.eye(2), BASIS.T).astype(np.float32, order="C")
 _INVERSE = np.ascontiguousarray(_FORWARD.T)

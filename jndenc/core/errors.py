@@ -1,5 +1,6 @@
 """The exceptions that jndenc raises. Each message is one line: file, cause, remedy."""
 
+import importlib.util
 from collections.abc import Iterable
 
 
@@ -23,8 +24,25 @@ class EncoderError(JndencError):
     """ffmpeg or an encoder failed."""
 
 
+def describe(error: Exception) -> str:
+    """One line for any error."""
+    if isinstance(error, MemoryError):
+        return "out of memory; use a smaller picture or a faster preset"
+    text = " ".join(str(error).splitlines())
+    return text if isinstance(error, JndencError) else f"unexpected {type(error).__name__}: {text}"
+
+
 def require_choice(kind: str, name: str, choices: Iterable[str]) -> None:
     """Raise a `UsageError` that lists the valid names unless `name` is one of them."""
     valid = list(choices)
     if name not in valid:
         raise UsageError(f"unknown {kind} {name!r}; choose from {', '.join(valid)}")
+
+
+def require_extra(extra: str, modules: Iterable[str], purpose: str) -> None:
+    """Raise a `UsageError` that says what to install unless `modules` can be imported."""
+    if missing := [name for name in modules if not importlib.util.find_spec(name)]:
+        raise UsageError(
+            f"{purpose} needs {missing[0]}; install the extra `{extra}`: in a clone of jndenc, "
+            f'pip install ".[{extra}]"'
+        )

@@ -65,3 +65,12 @@ def helper(function: F) -> F:
     Helpers allocate nothing, so they skip the atomic reference counts on array arguments.
     """
     return cast(F, numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+@helper
+def bit_length(value: int) -> int:
+    """For kernels, where a non-negative integer has no such method."""
+    bits = 0
+    while value >> bits:
+        bits += 1
+    return bits

@@ -1,5 +1,7 @@
 """Bounded, ordered concurrency over iterators."""
 
+import contextlib
+import contextvars
 import os
 import threading
 from collections import deque
@@ -10,9 +12,38 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
+_CONFINED = contextvars.ContextVar("confined", default=False)
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Make the jobs that this thread runs in the block use one core, and start no helpers."""
+    token = _CONFINED.set(True)
+    try:
+        yield
+    finally:
+        _CONFINED.reset(token)
+
+
+def is_confined() -> bool:
+    return _CONFINED.get()
+
+
+class _Inline(Executor):
+    def submit(self, function: Callable[..., R], /, *args: Any, **kwargs: Any) -> Future[R]:
+        future: Future[R] = Future()
+        future.set_result(function(*args, **kwargs))
+        return future
+
+
+def thread_pool(workers: int, name: str) -> Executor:
+    return _Inline() if is_confined() else ThreadPoolExecutor(workers, f"jndenc-{name}")
+
 
 def core_count() -> int:
-    """The cores that this process may use."""
+    """The cores that a job may use."""
+    if is_confined():
+        return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -34,7 +65,7 @@ def ordered_map(
 def prefetch(items: Iterable[T], ahead: int) -> Generator[T, None, None]:
     """Run an iterator in its own thread, up to `ahead` items in front of the consumer."""
     iterator, end = iter(items), object()
-    pool = ThreadPoolExecutor(1, "jndenc-read")
+    pool = thread_pool(1, "read")
     try:
         pulls = ordered_map(lambda _: next(iterator, end), iter(int, 1), pool, ahead)
         item: Any

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from jndenc.core.errors import UsageError
@@ -23,6 +23,19 @@ class EncoderPlan:
     working: VideoFormat
     coded: VideoFormat
     warnings: list[str]
+
+    def mid_stream(self) -> "EncoderPlan":
+        """For a piece whose first frame should get what it would in the middle of a stream."""
+        if self.behaviour.key_boost == 1:
+            return self
+        key, zone = encoders.IN_PROCESS[self.name], f"zones=0,0,b={self.behaviour.key_boost:g}"
+        params = ":".join(filter(None, (self.options.get(key), zone)))
+        return replace(self, options={**self.options, key: params})
+
+    def at_crf(self, crf: float) -> "EncoderPlan":
+        slope, intercept = encoders.crf_scale(self.name)
+        behaviour = replace(self.behaviour, crf=slope * crf + intercept)
+        return replace(self, options={**self.options, "crf": f"{crf:g}"}, behaviour=behaviour)
 
 
 def plan_encoder(encoder: Encoder, source: VideoFormat) -> EncoderPlan:

@@ -1,7 +1,6 @@
 """Measure what stages save against plain ffmpeg, at equal quality."""
 
 import contextlib
-import os
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ from jndenc.jobs.stills import take_stills
 from jndenc.jobs.trials import Sample
 from jndenc.jobs.visibility import video_pspnr
 from jndenc.media import encoders
-from jndenc.media.files import PathLike, staged
+from jndenc.media.files import PathLike, path_list, staged
 from jndenc.media.source import Source
 from jndenc.quality.comparison import ClipComparison, Comparison, average, finite, judge
 from jndenc.quality.scores import METRICS, score
@@ -73,15 +72,14 @@ def compare(
     A source longer than `max_frames` is sampled. `report` names an HTML file to write.
     `progress` counts encodes.
     """
-    single = isinstance(sources, str | os.PathLike)
-    paths = [Path(source) for source in ([sources] if single else sources)]  # type: ignore
+    paths = path_list(sources)
     name = encoders.capabilities(encoder.codec).name
     crfs = sorted({Encoder(crf=crf).crf or 0 for crf in crfs or encoders.comparable_crfs(name)})
     if not paths or not choices or len(crfs) < 2 or max_frames < _FEWEST_FRAMES:
         raise UsageError(
             f"a comparison needs a video, a choice of stages, two CRFs and {_FEWEST_FRAMES} frames"
         )
-    if encoder.crf is not None or encoder.bitrate is not None:
+    if (encoder.crf, encoder.bitrate, encoder.target) != (None, None, None):
         raise UsageError("a comparison sets the quality itself; pass crfs instead")
     # A bad file is found now, not after the others have been encoded.
     for path in paths:

@@ -11,7 +11,7 @@ from jndenc.core.planes import Picture
 from jndenc.core.window import Window
 from jndenc.filters.noise import add_noise, shaped_noise
 from jndenc.jobs.common import counted
-from jndenc.jobs.maps import jnd_map, native_thresholds, video_windows
+from jndenc.jobs.maps import colour_thresholds, jnd_map, native_thresholds, video_windows
 from jndenc.media import photos, y4m
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
@@ -46,11 +46,13 @@ def _inject_image(
 ) -> tuple[list[tuple[float, float]], list[str]]:
     photo, rng = photos.read_photo(source), np.random.default_rng(seed)
     pixels = np.asarray(photo.image)
-    noise = shaped_noise(jnd_map(photo.luma(), model), model.domain, rng)
-    # The same noise in red, green and blue is noise in luma, which the thresholds describe.
-    noisy, scale, error = add_noise(
-        pixels, noise[..., None] if pixels.ndim == 3 else noise, 255, mse, rng
-    )
+    thresholds = colour_thresholds(pixels, model)
+    if thresholds is None:
+        thresholds = jnd_map(photo.luma(), model)
+    noise = shaped_noise(thresholds, model.domain, rng)
+    # The same noise in red, green and blue is noise in luma, which those thresholds describe.
+    noise = noise[..., None] if noise.ndim < pixels.ndim else noise
+    noisy, scale, error = add_noise(pixels, noise, 255, mse, rng)
     Image.fromarray(noisy).save(path, icc_profile=photo.metadata.get("icc_profile"))
     return [(scale, error)], photo.warnings
 

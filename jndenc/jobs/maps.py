@@ -20,7 +20,7 @@ from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
 from jndenc.media.map_files import save_still_map, save_video_map
 from jndenc.media.source import Source
-from jndenc.models import DEFAULT_MODEL, Model, load_model, model_parts
+from jndenc.models import DEFAULT_MODEL, Chroma, Model, load_model, model_parts
 from jndenc.models.video import still_thresholds
 from jndenc.pipeline import map_windows
 from jndenc.report.colours import heat_map
@@ -43,7 +43,7 @@ class MapResult:
     warnings: tuple[str, ...]
 
 
-def _planes(image: ArrayLike) -> tuple[Array, tuple[Array, Array] | None]:
+def _planes(image: ArrayLike) -> tuple[Array, Chroma]:
     """Luma, and Cb and Cr if there is colour, on the 8-bit scale. Only uint16 is scaled."""
     array = np.asarray(image)
     colour = array.ndim == 3 and array.shape[2] == 3
@@ -67,13 +67,20 @@ def jnd_map(image: ArrayLike, model: str | Model = DEFAULT_MODEL) -> Floats:
     `image` is grey (height, width) or RGB (height, width, 3), with values from 0 to 255, or
     uint16. DCT models lay their thresholds out in 8×8 blocks.
     """
-    return still_thresholds(load_model(model), _planes(image)[0])
+    return still_thresholds(load_model(model), *_planes(image))
 
 
 def jnd_parts(image: ArrayLike, model: str | Model = DEFAULT_MODEL) -> dict[str, Array]:
     """Return `jnd_map`'s result as "jnd", with the model's intermediate results by name."""
     model, (luma, chroma) = load_model(model), _planes(image)
-    return {"jnd": still_thresholds(model, luma), **model_parts(model, luma, chroma)}
+    return {"jnd": still_thresholds(model, luma, chroma), **model_parts(model, luma, chroma)}
+
+
+def colour_thresholds(image: Array, model: Model) -> Floats | None:
+    """The thresholds of red, green and blue, if the image has them and the model gives them."""
+    if image.ndim == 3 and getattr(model.thresholds, "sees_colour", False):
+        return model_parts(model, *_planes(image))["rgb"]
+    return None
 
 
 def video_windows(

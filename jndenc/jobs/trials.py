@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jndenc.core.errors import EncoderError, InputError
 from jndenc.jobs.common import plan_encoder
-from jndenc.jobs.encode import EncodeResult, encode_opened
+from jndenc.jobs.encode import EncodeJob, EncodeResult
 from jndenc.media import encoders, ffmpeg, samples
 from jndenc.media.source import Source
 from jndenc.pipeline import process, usable
@@ -62,8 +62,10 @@ class Sample:
         return time.perf_counter() - started
 
     def encode_with(self, processing: Processing, crf: float, output: Path) -> EncodeResult:
-        output.unlink(missing_ok=True)
-        return encode_opened(self.open, output, replace(self.encoder, crf=crf), processing)
+        with self.open() as video:
+            return EncodeJob(video, output, replace(self.encoder, crf=crf), processing).write(
+                output
+            )
 
     def open(self) -> Source:
         source = Source(self.path)

@@ -16,6 +16,8 @@ PRESETS = (
     *("ultrafast", "superfast", "veryfast", "faster", "fast"),
     *("medium", "slow", "slower", "veryslow", "placebo"),
 )
+# Encoders whose separate encodes can follow one another in one stream, with their highest CRF.
+JOINABLE = {"libx264": 51, "libx265": 51, "libsvtav1": 63, "libvpx-vp9": 63, "libaom-av1": 63}
 _ALIASES = {"x264": "libx264", "x265": "libx265"}
 _DEVICE_FORMATS = {"cuda", "vaapi", "qsv", "vulkan", "d3d11", "d3d12", "amf", "videotoolbox_vld"}
 _SMALLEST_SIDE = {"libx264": 8, "libx265": 16, "libsvtav1": 16}
@@ -54,6 +56,7 @@ class Behaviour:
 
     `crf` is on x264's scale, or None under an average `bitrate`. Rates are in bit/s. `gop` is
     None where jndenc cannot choose frame types. `no_offsets` says why offsets would be ignored.
+    `key_boost` is the factor in bits that every key frame gets but a stream's first.
     """
 
     crf: float | None
@@ -63,6 +66,7 @@ class Behaviour:
     no_offsets: str = ""
     lossless: bool = False
     intra_only: bool = False
+    key_boost: float = 1.0
 
 
 def capabilities(codec: str) -> Capabilities:
@@ -197,12 +201,27 @@ def behaviour(name: str, options: Mapping[str, str], pix_fmt: str, interlaced: b
         _why_no_offsets(settings, log, interlaced and name == "libx264"),
         lossless="lossless" in settings or settings.get("qp") == "0",
         intra_only=gop.keyint == 1,
+        key_boost=float(settings.get("ip-ratio", 1)) if settings.get("mbtree") == "1" else 1.0,
     )
+
+
+def crf_scale(name: str) -> tuple[float, float]:
+    """The slope and intercept that put an encoder's CRF, roughly, on x264's scale."""
+    return _CRF_SCALES.get(name, (0, 1.0, 0.0))[1:]
+
+
+def why_not_in_pieces(name: str, options: Mapping[str, str]) -> str:
+    """Why a video cannot be encoded as separate pieces; "" if it can."""
+    if name not in JOINABLE:
+        return f"pieces can be joined for {', '.join(JOINABLE)}, not for {name}"
+    settings = ":".join([*(f"{key}=" for key in options), *options.values()])
+    found = _NOT_FOR_TRIALS.search(settings)
+    return f"the setting {found[2]} refers to the whole video" if found else ""
 
 
 def comparable_crfs(name: str) -> tuple[float, ...]:
     """Four CRFs on an encoder's own scale that span the usual qualities."""
-    _, slope, intercept = _CRF_SCALES.get(name, (0, 1.0, 0.0))
+    slope, intercept = crf_scale(name)
     return tuple(round((crf - intercept) / slope) for crf in (20, 24, 28, 32))
 
 

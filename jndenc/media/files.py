@@ -12,6 +12,10 @@ PathLike = str | os.PathLike[str]
 TEMPORARY_PREFIX = ".jndenc-"
 
 
+def path_list(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+
+
 def check_input(path: Path) -> None:
     if not path.exists():
         raise InputError(f"{path}: no such file; check the path")

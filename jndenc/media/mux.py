@@ -1,5 +1,6 @@
 """Plan an output's streams: each is copied if the container allows, else converted or dropped."""
 
+import functools
 import re
 import tempfile
 from collections.abc import Sequence
@@ -10,8 +11,8 @@ import av
 from av.format import Flags
 from av.stream import Disposition, Stream
 
-from jndenc.core.errors import EncoderError, UsageError
-from jndenc.media import ffmpeg, probe
+from jndenc.core.errors import EncoderError, JndencError, UsageError
+from jndenc.media import encoders, ffmpeg, probe
 from jndenc.media.source import Source
 
 # "" leaves the choice to ffmpeg, which takes the container's usual encoder.
@@ -44,6 +45,24 @@ class Container:
         if Flags.no_file in flags:
             raise UsageError(f"{path}: {name} is not one video file; use .mp4 or .mkv")
         return cls(name, Flags.global_header in flags)
+
+
+@functools.cache
+def can_hold(suffix: str, codec: str) -> bool:
+    """Whether a file with this extension takes an encoder's video, found by writing one frame."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"trial{suffix}")
+        frame = ["-f", "lavfi", "-i", "color=s=352x288", "-frames:v", "1"]
+        frame += ["-c:v", encoders.capabilities(codec).name, ffmpeg.url(path)]
+        if ffmpeg.run([*ffmpeg.QUIET, *frame]).returncode:
+            # An encoder that does not run on this machine says nothing about the container.
+            return suffix != ".mkv" and not can_hold(".mkv", codec)
+        try:
+            Container.for_path(path)
+            with Source(path):
+                return True
+        except JndencError:
+            return False
 
 
 @dataclass(frozen=True)

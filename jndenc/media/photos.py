@@ -7,32 +7,56 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageColor, ImageOps
 
-from jndenc.core.errors import InputError
+from jndenc.core.errors import InputError, UsageError
 from jndenc.core.planes import Array
 from jndenc.media.files import check_input
 
 MAX_PIXELS = 160_000_000
 # Pillow knows others, such as EPS, that it reads by starting a program.
 _FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "BMP", "GIF", "PPM", "AVIF", "JPEG2000")
+SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jfif", ".png", ".tif", ".tiff", ".webp", ".bmp", ".avif", ".jp2"}
+    | {".ppm", ".pgm"}
+)
+_KEPT = ("exif", "icc_profile", "xmp", "dpi", "comment")
+# Of a TIFF's own tags, those that describe the photo and not its storage.
+_TIFF_TAGS = ("ImageDescription", "Make", "Model", "Software", "DateTime", "Artist", "Copyright")
 
 
 @dataclass
 class Photo:
-    """`image` has mode L or RGB. `metadata` holds Pillow's arguments for saving it."""
+    """`image` has mode L or RGB. `metadata` holds Pillow's arguments for saving it.
+
+    `needs_metadata` says that the file has an orientation or a colour profile.
+    """
 
     image: Image.Image
     format: str
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    needs_metadata: bool = False
 
     def luma(self) -> Array:
         """BT.601 luma, uint8."""
         return np.asarray(self.image if self.image.mode == "L" else self.image.convert("L"))
 
+    def strip(self) -> None:
+        """Drop the metadata, and convert to sRGB so that the colours stay."""
+        if "icc_profile" in self.metadata:
+            self.image = _to_srgb(self.image, self).convert(self.image.mode)
+        self.metadata = {}
 
-def _open(path: Path) -> Image.Image:
+
+def colour(text: str) -> tuple[int, ...]:
+    try:
+        return ImageColor.getrgb(text)[:3]
+    except ValueError:
+        raise UsageError(f"unknown colour {text!r}; write it like white or #336699") from None
+
+
+def open_image(path: Path | io.BytesIO) -> Image.Image:
     with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
         return Image.open(path, formats=_FORMATS)
 
@@ -40,7 +64,7 @@ def _open(path: Path) -> Image.Image:
 def is_still(path: Path) -> bool:
     """Whether the file is an image and no animation."""
     try:
-        with _open(path) as image:
+        with open_image(path) as image:
             return image.format in ("MPO", "TIFF") or not getattr(image, "is_animated", False)
     except Image.DecompressionBombError:
         return True
@@ -57,7 +81,7 @@ def _eight_bits(image: Image.Image) -> Image.Image:
     return Image.fromarray(np.rint(np.clip(values * scale, 0, 255)).astype(np.uint8))
 
 
-def _from_cmyk(image: Image.Image, photo: Photo) -> Image.Image:
+def _to_srgb(image: Image.Image, photo: Photo) -> Image.Image:
     from PIL import ImageCms
 
     profile = photo.metadata.pop("icc_profile", None)
@@ -67,8 +91,8 @@ def _from_cmyk(image: Image.Image, photo: Photo) -> Image.Image:
             rgb := ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
         ):
             return rgb
-    except ImageCms.PyCMSError:
-        photo.warnings.append("the CMYK profile is unusable; colours are converted without it")
+    except (ImageCms.PyCMSError, OSError):
+        photo.warnings.append("the colour profile is unusable; colours are converted without it")
     return image.convert("RGB")
 
 
@@ -80,28 +104,50 @@ def _flatten(image: Image.Image, background: tuple[int, ...], photo: Photo) -> I
             colour = "#" + bytes(background).hex()
             photo.warnings.append(f"transparency is flattened on {colour}")
             image = Image.alpha_composite(Image.new("RGBA", image.size, background), image)
-            if grey and len(set(background)) > 1:
-                grey = False
-                photo.metadata.pop("icc_profile", None)
+            grey = grey and len(set(background)) == 1
     mode = "L" if grey else "RGB"
+    space = photo.metadata.get("icc_profile", b"")[16:20]
+    if space and space != (b"GRAY" if grey else b"RGB "):
+        del photo.metadata["icc_profile"]
+        photo.warnings.append("dropped the colour profile: it is for another colour space")
     return image if image.mode == mode else image.convert(mode)
+
+
+def _tiff_exif(image: Image.Image) -> bytes:
+    stored, exif = image.getexif(), Image.Exif()
+    exif.update({tag: stored[tag] for name in _TIFF_TAGS if (tag := ExifTags.Base[name]) in stored})
+    for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
+        if tags := stored.get_ifd(directory):
+            exif[directory] = tags
+    return exif.tobytes() if exif else b""
+
+
+def _iptc_segments(image: Image.Image) -> bytes:
+    bodies = [body for name, body in getattr(image, "applist", ()) if name == "APP13"]
+    return b"".join(b"\xff\xed" + (len(body) + 2).to_bytes(2) + body for body in bodies)
 
 
 def read_photo(path: Path, background: tuple[int, ...] = (255, 255, 255)) -> Photo:
     check_input(path)
     too_large = f"{path}: over the limit of {MAX_PIXELS / 1e6:.0f} megapixels; scale it down first"
     try:
-        with _open(path) as image:
+        with open_image(path) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise InputError(too_large)
             photo = Photo(image, image.format or "")
             if getattr(image, "n_frames", 1) > 1:
                 photo.warnings.append("only the first picture in the file is used")
+            turned = image.getexif().get(ExifTags.Base.Orientation, 1) != 1
+            photo.needs_metadata = turned or "icc_profile" in image.info
+            found = {"exif": _tiff_exif(image)} if image.format == "TIFF" else {}
             # This also clears the orientation from the EXIF and XMP data, so it applies once.
             ImageOps.exif_transpose(image, in_place=True)
-            kept = ("exif", "icc_profile", "xmp", "dpi", "comment")
-            photo.metadata = {key: image.info[key] for key in kept if image.info.get(key)}
-            upright = _from_cmyk(image, photo) if image.mode == "CMYK" else _eight_bits(image)
+            found |= {key: image.info[key] for key in _KEPT if key in image.info}
+            found["extra"] = _iptc_segments(image)
+            photo.metadata = {key: value for key, value in found.items() if value}
+            # Or Pillow would save the comment a second time.
+            image.info.pop("comment", None)
+            upright = _to_srgb(image, photo) if image.mode == "CMYK" else _eight_bits(image)
             photo.image = _flatten(upright, background, photo)
             return photo
     except Image.DecompressionBombError as error:

@@ -5,9 +5,9 @@ Either way they travel as NUT, which keeps exact times.
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from fractions import Fraction
+from pathlib import Path
 from typing import Any, Self
 
 import av
@@ -16,11 +16,12 @@ from av.video.frame import PictureType
 
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import Floats, Picture
+from jndenc.core.streaming import is_confined, thread_pool
 from jndenc.media import ffmpeg
 from jndenc.media.convert import fill
 from jndenc.media.encoders import IN_PROCESS
 from jndenc.media.formats import VideoFormat
-from jndenc.media.handover import Coding, Start
+from jndenc.media.handover import Coding, Command, Start
 from jndenc.media.regions import RegionFrame
 
 # A stream this short has no room for B frames. If they are allowed all the same, x265 leaves its
@@ -38,6 +39,11 @@ def _library_options(video: VideoFormat, coding: Coding, frames: int) -> dict[st
     if x264 and coding.offsets:
         # x264's AVX-512 mbtree code gives another result on each run in this process.
         params.append("cpu-independent=1")
+    if x264 and coding.pieces:
+        # Otherwise the headers depend on the CRF.
+        params.append("stitchable=1")
+    if is_confined():
+        params.append("threads=1" if x264 else "pools=1:frame-threads=1")
     if colour.mastering:
         params.append(f"master{'ing' if x264 else ''}-display={colour.mastering_text()}")
     if colour.light:
@@ -74,33 +80,50 @@ def _blank_frame(video: VideoFormat) -> av.VideoFrame:
     return graph.vpull()
 
 
+class Canvas:
+    """The one frame that every picture is copied into. Sinks may use it one after another."""
+
+    def __init__(self, video: VideoFormat, offsets: bool) -> None:
+        self._frame = _blank_frame(video)
+        self._regions: Future[RegionFrame] | None = None
+        if offsets:
+            # This takes a moment, which passes anyway while the first frames are analysed.
+            allocator = thread_pool(1, "regions")
+            self._regions = allocator.submit(RegionFrame, self._frame)
+            allocator.shutdown(wait=False)
+
+    def paint(self, picture: Picture, offsets: Floats | None) -> av.VideoFrame:
+        frame = self._frame
+        if self._regions:
+            regions = self._regions.result()
+            # x265 keeps a map in force until it gets another, and crashes if the first is late.
+            regions.set(np.zeros((1, 1), np.float32) if offsets is None else offsets)
+            frame = regions.frame
+        fill(frame, picture)
+        return frame
+
+
 class Sink:
     """Use in a `with`, `write` each picture, then `finish`.
 
-    `command` gives ffmpeg's arguments once the first picture's time is known. `task` ends the
-    sentence "ffmpeg failed while…". `process` is passed on to `ffmpeg.Process`. The stream
-    takes its tags and disposition from `template`, if set. `ended` turns true if ffmpeg has
-    finished well without needing more.
+    `task` ends the sentence "ffmpeg failed while…". `process` is passed on to `ffmpeg.Process`.
+    The stream takes its tags and disposition from `template`, if set. `ended` turns true if ffmpeg
+    has finished well without needing more.
     """
 
     def __init__(
         self,
         video: VideoFormat,
         coding: Coding,
-        command: Callable[[Start], Sequence[str]],
+        command: Command,
         task: str,
+        canvas: Canvas | None = None,
         **process: Any,
     ) -> None:
         self._video, self._coding, self._command, self._task = video, coding, command, task
         self._process_options = process
         self._first_pts = self._packets = 0
-        self._regions: Future[RegionFrame] | None = None
-        self._frame = _blank_frame(video)
-        if coding.offsets:
-            # This takes a moment, which passes anyway while the first frames are analysed.
-            allocator = ThreadPoolExecutor(1)
-            self._regions = allocator.submit(RegionFrame, self._frame)
-            allocator.shutdown(wait=False)
+        self._canvas = canvas or Canvas(video, coding.offsets)
         self._cleanup = contextlib.ExitStack()
         self._held: list[tuple[Picture, Floats | None, str]] = []
         self.frames, self.ended = 0, False
@@ -162,19 +185,13 @@ class Sink:
             self._encode_held()
 
     def _encode_held(self) -> None:
-        if not hasattr(self, "_process"):
+        if not hasattr(self, "_pipe"):
             self._start(self._held[0][0].pts)
         while self._held and not self.ended:
             self._encode(*self._held.pop(0))
 
     def _encode(self, picture: Picture, offsets: Floats | None, kind: str) -> None:
-        frame = self._frame
-        if self._regions:
-            regions = self._regions.result()
-            # x265 keeps a map in force until it gets another, and crashes if the first is late.
-            regions.set(np.zeros((1, 1), np.float32) if offsets is None else offsets)
-            frame = regions.frame
-        fill(frame, picture)
+        frame = self._canvas.paint(picture, offsets)
         frame.time_base = self._video.time_base
         frame.pts, frame.duration = picture.pts - self._first_pts, picture.duration
         frame.pict_type = (
@@ -224,3 +241,21 @@ class Sink:
     def __exit__(self, *_: object) -> None:
         # ffmpeg goes first, so that closing the pipe cannot block on a stalled reader.
         self._cleanup.close()
+
+
+class FileSink(Sink):
+    """Stores what x264 or x265 makes as a NUT file, with no ffmpeg process."""
+
+    def __init__(self, video: VideoFormat, coding: Coding, path: Path, canvas: Canvas) -> None:
+        super().__init__(video, coding, lambda _: (), f"writing {path}", canvas)
+        self._path = path
+
+    def _start(self, first_pts: int) -> None:
+        self._first_pts = first_pts
+        self._pipe = av.open(ffmpeg.url(self._path), "w", format="nut")
+        self._cleanup.callback(self._release)
+        self._open_encoder()
+
+    def finish(self) -> None:
+        self._encode_held()
+        self._send(None)

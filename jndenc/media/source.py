@@ -13,10 +13,15 @@ from av.video.frame import PictureType
 
 from jndenc.core.errors import InputError
 from jndenc.core.planes import Picture
+from jndenc.core.streaming import is_confined
 from jndenc.media import integrity, probe
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import VideoFormat
 from jndenc.media.timing import Clock, exact_time_base
+
+
+class Misplaced(InputError):
+    """Seeking does not find the frames that the file's packets promise."""
 
 
 class Source:
@@ -43,6 +48,7 @@ class Source:
     def _start(self) -> None:
         self.stream = probe.main_video(self.container, self.path)
         self.stream.thread_type = "AUTO"
+        self.stream.codec_context.thread_count = int(is_confined())
         self.stream.codec_context.options = dict(probe.DECODER_LIMITS)
         decoded = self._decode()
         first = next(decoded, None)
@@ -53,6 +59,7 @@ class Source:
             )
         probe.check_size(first.width, first.height, self.path)
         self._frames: Iterator[av.VideoFrame] = itertools.chain([first], decoded)
+        self._first_stamps = first.pts, first.dts, first.duration
         self._turn = Turn.from_matrix(probe.side_data(first).get("DISPLAYMATRIX"))
         stored = probe.describe(self.stream, first)
         self._source_base = stored.time_base
@@ -94,6 +101,10 @@ class Source:
             self._damaged(f"reading stopped early ({error.strerror})")
 
     @property
+    def first_stamp(self) -> int | None:
+        return self._first_stamps[0]
+
+    @property
     def seconds(self) -> float | None:
         """The length that the container declares."""
         if self.stream.duration:
@@ -106,32 +117,63 @@ class Source:
 
     def seek(self, seconds: float) -> None:
         """Make the next `pictures` begin at a key frame near `seconds`, before it if possible."""
-        target = (self.stream.start_time or 0) + int(seconds / self._source_base)
+        self._seek((self.stream.start_time or 0) + int(seconds / self._source_base))
+
+    def _seek(self, stamp: int) -> None:
         try:
-            self.container.seek(target, stream=self.stream)
+            self.container.seek(stamp, stream=self.stream)
         except av.FFmpegError as error:
             raise InputError(f"{self.path}: cannot seek in it; copy it into MKV first") from error
         self._frames = self._decode()
+
+    def _clock(self, video: VideoFormat, start: float | None, jumps: bool) -> Clock:
+        if start is None:
+            start = (self.container.start_time or 0) / av.time_base
+        return Clock(self._source_base, video.time_base, video.rate, start, jumps)
 
     def pictures(self, video: VideoFormat, start: float | None = None) -> Iterator[Picture]:
         """Yield every frame in the size and planar format of `video`.
 
         Times count from `start` seconds; by default from the file's earliest stream, as in ffmpeg.
         """
-        if start is None:
-            start = (self.container.start_time or 0) / av.time_base
         jumps = Flags.ts_discont in Flags(self.container.format.flags)
-        clock = Clock(self._source_base, video.time_base, video.rate, start, jumps)
+        return self._converted(self._frames, video, self._clock(video, start, jumps))
+
+    def part(
+        self, video: VideoFormat, entry: int | None, stamps: Sequence[int]
+    ) -> Iterator[Picture]:
+        """Yield the frames with these timestamps, as `pictures` would, seeking to `entry` first.
+
+        Raises `Misplaced` unless exactly those frames come.
+        """
+        clock = self._clock(video, None, jumps=False)
+        if stamps[0] != self.first_stamp:
+            clock.tick(*self._first_stamps)
+        if entry is not None:
+            self._seek(entry)
+
+        def expected() -> Iterator[av.VideoFrame]:
+            frames = itertools.dropwhile(lambda frame: (frame.pts or 0) < stamps[0], self._frames)
+            for stamp in stamps:
+                if (frame := next(frames, None)) is None or frame.pts != stamp:
+                    raise Misplaced(f"{self.path}: its frames are not where its index says")
+                yield frame
+
+        return self._converted(expected(), video, clock)
+
+    def _converted(
+        self, frames: Iterator[av.VideoFrame], video: VideoFormat, clock: Clock
+    ) -> Iterator[Picture]:
         converter, depth = Converter(video, self._turn), video.depth
         history = iter(self.history)
-        for frame in self._frames:
+        for frame in frames:
             pts, duration = clock.tick(frame.pts, frame.dts, frame.duration)
             was_b = next(history, frame.pict_type == PictureType.B)
-            yield Picture(converter.planes(frame), depth, pts, duration, was_b=was_b)
-        if converter.resized:
-            self.warnings.append(
-                f"the picture size changes; all frames are scaled to {video.width}x{video.height}"
-            )
+            seen, planes = converter.resized, converter.planes(frame)
+            if converter.resized and not seen:
+                size = f"{video.width}x{video.height}"
+                self.warnings.append(f"the picture size changes; all frames are scaled to {size}")
+            yield Picture(planes, depth, pts, duration, was_b=was_b)
         if clock.repaired:
             self.warnings.append(f"{clock.repaired} frames had times out of order and were moved")
 

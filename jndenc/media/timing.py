@@ -4,7 +4,7 @@ import math
 from fractions import Fraction
 
 # ffmpeg's default for -dts_delta_threshold, in seconds.
-_DISCONTINUITY = 10
+DISCONTINUITY = 10
 
 
 def exact_time_base(time_base: Fraction, rate: Fraction) -> Fraction:
@@ -31,7 +31,7 @@ class Clock:
     ) -> None:
         self._scale = int(source_base / time_base)
         self._period = 1 / rate / time_base
-        self._limit = _DISCONTINUITY / time_base if jumps else None
+        self._limit = DISCONTINUITY / time_base if jumps else None
         self._offset = -round(start / source_base) * self._scale
         self._first: int | None = None
         self._last = self._duration = 0

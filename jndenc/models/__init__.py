@@ -1,7 +1,9 @@
 """JND models. Each is one line in `MODELS` and a module with `thresholds(luma, *, options…)`.
 
 That function takes uint8 or float32 luma on the 8-bit scale, and returns a new float32 array.
-A module may add `parts(luma, chroma, options…)`, which returns its intermediate results by name.
+If it has a second parameter `chroma`, that gets Cb and Cr at any size, or None for grey. A module
+may add `parts(luma, chroma, options…)`, which returns its intermediate results by name, and
+`prepare(options…)`, which raises before any work if the model cannot run.
 """
 
 import functools
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 Domain = Literal["pixel", "dct"]
 Parts = dict[str, "Array"]
+Chroma = tuple["Array", "Array"] | None
 
 DEFAULT_MODEL = "yang2005"
 MODELS: dict[str, tuple[Domain, str]] = {
@@ -30,6 +33,7 @@ MODELS: dict[str, tuple[Domain, str]] = {
     "wu2017": ("pixel", "Wu et al.: pattern complexity"),
     "zeng2019": ("pixel", "Zeng et al.: structure, two kinds of texture, and attention"),
     "klt": ("pixel", "Jiang et al.: top-down, from the Karhunen–Loève transform"),
+    "hvs-sd": ("pixel", "Jin et al.: learned, in colour; needs the extra `learned`"),
     "watson1993": ("dct", "Watson: DCTune's luminance and contrast masking"),
     "zhang2005": ("dct", "Zhang et al.: Ahumada–Peterson thresholds and block class"),
     "wei2009": ("dct", "Wei and Ngan: contrast sensitivity, luminance and block class"),
@@ -57,14 +61,21 @@ class Model:
 class BuiltIn(functools.partial):
     """One of our own models with its options; it needs no checks or conversions around it."""
 
+    @property
+    def sees_colour(self) -> bool:
+        return "chroma" in inspect.signature(self.func).parameters
+
 
 def load_model(model: str | Model) -> Model:
     """Load a model from its name and options, written `NAME:KEY=VALUE:KEY=VALUE`."""
     if isinstance(model, Model):
         return model
-    name, *settings = model.split(":")
+    # A path may hold colons, so it takes the rest of the text.
+    before, key, path = model.partition(":weights=")
+    name, *settings = before.split(":") + [key[1:] + path] * bool(key)
     require_choice("model", name, MODELS)
-    function = importlib.import_module(f"{__name__}.{name.replace('-', '_')}").thresholds
+    module = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
+    function = module.thresholds
     accepted = {
         key: parameter
         for key, parameter in inspect.signature(function).parameters.items()
@@ -76,10 +87,12 @@ def load_model(model: str | Model) -> Model:
             raise UsageError(f"model {name} takes no options; remove {key!r}")
         require_choice(f"{name} option", key, accepted)
         options[key] = _option_value(f"{name} {key}", text, accepted[key].annotation)
+    if hasattr(module, "prepare"):
+        module.prepare(**options)
     return Model(model, BuiltIn(function, **options), MODELS[name][0])
 
 
-def model_parts(model: Model, luma: "Array", chroma: "tuple[Array, Array] | None") -> Parts:
+def model_parts(model: Model, luma: "Array", chroma: Chroma) -> Parts:
     """The intermediate results of one of our own models; none for other models."""
     if not isinstance(model.thresholds, BuiltIn):
         return {}

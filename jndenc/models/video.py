@@ -8,13 +8,13 @@ from jndenc.core.errors import UsageError
 from jndenc.core.frames import Moment
 from jndenc.core.planes import Array, Floats, block_count, block_means, crop_like, expand, pad
 from jndenc.core.streaming import once
-from jndenc.models import BuiltIn, Model, domains, hdr, masking, viewing, wei2009
+from jndenc.models import BuiltIn, Chroma, Model, domains, hdr, masking, viewing, wei2009
 
 
-def still_thresholds(model: Model, luma: Array) -> Floats:
+def still_thresholds(model: Model, luma: Array, chroma: Chroma = None) -> Floats:
     """Run a model. What a user's returns is copied and checked, since kernels trust its shape."""
     if isinstance(model.thresholds, BuiltIn):
-        return model.thresholds(luma)
+        return model.thresholds(luma, *[chroma] * model.thresholds.sees_colour)
     result = np.array(model.thresholds(luma.astype(np.float32)), np.float32, order="C")
     if result.shape != luma.shape:
         raise UsageError(
@@ -47,11 +47,16 @@ class FrameThresholds:
         """In the model's own domain."""
         luma, display = self._moment.frame.picture.levels(), self._display
         if display.transfer not in (hdr.PQ, hdr.HLG):
-            return self._masked(still_thresholds(self._model, luma))
+            return self._masked(still_thresholds(self._model, luma, self._chroma()))
         luma, slope = hdr.to_sdr(luma, display.transfer, display.full_range)
         if self._model.domain == "dct":
             slope = crop_like(expand(block_means(slope, 8), 8), luma)
         return self._masked(still_thresholds(self._model, luma) / slope)
+
+    def _chroma(self) -> Chroma:
+        picture = self._moment.frame.picture
+        wanted = getattr(self._model.thresholds, "sees_colour", False) and len(picture.planes) > 1
+        return (picture.levels(1), picture.levels(2)) if wanted else None
 
     def _masked(self, spatial: Floats) -> Floats:
         link, picture = self._moment.before, self._moment.frame.picture

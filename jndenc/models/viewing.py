@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from jndenc.core import dct
+from jndenc.core import spectra
 from jndenc.core.planes import Array, Floats, block_means
 
 # In picture heights.
@@ -15,7 +15,7 @@ ROW, COLUMN = np.indices((8, 8))
 RADIUS_SQUARED = ROW**2 + COLUMN**2
 # The sine of twice each basis function's angle: 0 along the axes, 1 on the diagonal.
 OBLIQUENESS = 2 * ROW * COLUMN / np.maximum(RADIUS_SQUARED, 1)
-NORMS = np.outer(dct.NORMS, dct.NORMS)
+NORMS = np.outer(spectra.NORMS, spectra.NORMS)
 
 
 def pixel_angle(distance: float, rows: int) -> float:

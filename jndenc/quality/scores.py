@@ -35,24 +35,31 @@ def video_size(path: Path) -> tuple[int, int]:
     return sum(sizes), len(sizes)
 
 
-def score(source: Path, encoded: Path, metrics: tuple[str, ...] = METRICS) -> dict[str, float]:
+def score(
+    source: Path, encoded: Path, metrics: tuple[str, ...] = METRICS, part: range | None = None
+) -> dict[str, float]:
     """Return the encode's `bytes` and its score on each metric; NaN where there is none.
 
-    Frames pair by index, since containers round times differently.
+    Frames pair by index, since containers round times differently. `part` names the frames of the
+    source that were encoded, if not all. An encoder's padding is not scored.
     """
-    (size, frames), expected = video_size(encoded), video_size(source)[1]
-    if frames != expected:
-        raise InputError(f"{encoded}: {frames} frames against {expected} in {source}")
+    size, frames = video_size(encoded)
+    part = range(video_size(source)[1]) if part is None else part
+    if frames != len(part):
+        raise InputError(f"{encoded}: {frames} frames against {len(part)} in {source}")
     with probe.open_input(source) as container:
-        rate = probe.main_video(container, source).guessed_rate or 25
+        stream = probe.main_video(container, source)
+        rate, width, height = stream.guessed_rate or 25, stream.width, stream.height
     # Equal tags keep ffmpeg from converting one side's levels or colours.
     coded, original = (
         graphs.input(ffmpeg.url(path))["V:0"]
+        .filter("trim", start_frame=first, end_frame=first + frames)
+        .filter("crop", width, height, 0, 0, exact=1)
         .filter("settb", 1 / rate)
         .filter("setpts", "N")
         .filter("setparams", range="tv", colorspace="bt709")
         .split()
-        for path in (encoded, source)
+        for path, first in ((encoded, 0), (source, part.start))
     )
     outputs = []
     for index, (name, options) in enumerate(dict(_FILTERS[m][:2] for m in metrics).items()):
@@ -63,7 +70,8 @@ def score(source: Path, encoded: Path, metrics: tuple[str, ...] = METRICS) -> di
             graphs.filter(pair[:: -1 if name == "xpsnr" else 1], name, **options, **threads)
         )
     arguments = graphs.output(*outputs, "-", format="null").get_args()
-    done = ffmpeg.run(["-nostdin", "-hide_banner", "-nostats", *arguments])
+    alone = ["-filter_complex_threads", "1"] if core_count() == 1 else []
+    done = ffmpeg.run(["-nostdin", "-hide_banner", "-nostats", *alone, *arguments])
     if done.returncode:
         raise EncoderError(f"cannot score {encoded}: {ffmpeg.cause(done.stderr.splitlines())}")
     scores = {"bytes": float(size)}

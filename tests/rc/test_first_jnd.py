@@ -4,11 +4,11 @@ import cv2
 import numpy as np
 import pytest
 from PIL import Image
-from support import codes, texture
+from support import photo
 
 from jndenc.rc import first_jnd
 
-RGB = codes(np.dstack([texture(blur=1.2) / 2 + texture(seed=s, blur=9) / 2 for s in (1, 2, 3)]))
+RGB = photo()
 
 
 def luma_psnr(image, quality):
@@ -42,3 +42,27 @@ def test_paper_finds_the_lowest_quality(cli, tmp_path, mode):
     assert result["psnr"] == pytest.approx(luma_psnr(image, result["quality"]))
     assert luma_psnr(image, result["quality"] - 1) < result["target_psnr"] <= result["psnr"]
     assert result["bytes"] == (tmp_path / "a.jpg").stat().st_size
+
+
+def test_later_levels_lie_below_the_first():
+    levels = [first_jnd.first_jnd_psnr(0.2, level) for level in (1, 2, 3, 4)]
+    assert levels == pytest.approx([29.58, 28.18, 27.11, 26.18])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (65, 9), (200, 131)])
+def test_the_mgm_in_strips_is_the_mean_of_the_whole(shape):
+    luma = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
+    whole = first_jnd.gradient_magnitude(luma)
+    assert first_jnd.mean_gradient(luma) == pytest.approx(whole.mean(), rel=1e-5)
+    assert first_jnd.mean_gradient(luma, regional=True) <= whole.mean() + 1e-6
+
+
+def test_the_regional_mgm_is_that_of_the_smoothest_part():
+    luma = RGB[..., 0].copy()
+    luma[:26, :34] = 90
+    assert first_jnd.mean_gradient(luma, regional=True) == 0 < first_jnd.mean_gradient(luma)
+
+
+def test_fractional_tables_run_from_one_quality_to_the_next():
+    tables = [first_jnd.scaled_table(first_jnd.LUMA_TABLE, q) for q in np.linspace(98, 99, 9)]
+    assert (np.diff(tables, axis=0) <= 0).all() and len(set(np.sum(tables, axis=(1, 2)))) > 6

@@ -1,0 +1,40 @@
+"""8×8 DCT blocks as JPEG lists them. Plain NumPy, so that a photo needs no compiled kernel."""
+
+import numpy as np
+
+from jndenc.core.planes import Array, Floats, pad
+
+_index = np.arange(8)
+NORMS = np.where(_index == 0, np.sqrt(1 / 8), 0.5)
+BASIS = NORMS[:, None] * np.cos(np.pi * _index[:, None] * (2 * _index + 1) / 16)
+
+_row, _column = np.indices((8, 8)).reshape(2, 64)
+_diagonal = _row + _column
+# The position, counted along rows, of each coefficient of the zigzag.
+ZIGZAG = np.lexsort((np.where(_diagonal % 2, _row, _column), _diagonal))
+ROW, COLUMN = _row[ZIGZAG], _column[ZIGZAG]
+_TRANSFORM = np.kron(BASIS, BASIS)[ZIGZAG].T.astype(np.float32, order="C")
+
+
+def blocks(plane: Array, multiple: int = 8) -> Array:
+    """View a plane, padded to `multiple`, as (block rows, block columns, 8, 8)."""
+    whole = pad(plane, multiple=multiple)
+    return whole.reshape(len(whole) // 8, 8, -1, 8).swapaxes(1, 2)
+
+
+def spectra(pixels: Array) -> Floats:
+    """Transform blocks (…, 8, 8), less 128, to (…, 64) in zigzag order."""
+    flat = pixels.astype(np.float32, order="C").reshape(-1, 64)
+    flat -= 128
+    return (flat @ _TRANSFORM).reshape(*pixels.shape[:-2], 64)
+
+
+def spread_sample(shape: tuple[int, ...], most: int) -> tuple[Array, Array]:
+    """The indices of all blocks, or of `most` that cover the picture evenly."""
+    count, columns = shape[0] * shape[1], shape[1]
+    chosen = np.arange(count)
+    if count > most:
+        # The jitter keeps a regular pattern from lining up with the sample.
+        jitter = np.random.default_rng(0).random(most)
+        chosen = ((np.arange(most) + jitter) * (count / most)).astype(np.intp)
+    return np.divmod(np.minimum(chosen, count - 1), columns)

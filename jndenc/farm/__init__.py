@@ -1,0 +1,1 @@
+"""Batches on a Dask cluster. Only `cluster` imports Dask, the extra `farm`."""

@@ -1,0 +1,171 @@
+"""Start or join a Dask cluster, check its workers, and run tasks on it."""
+
+import contextlib
+import logging
+import queue
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask
+import distributed
+
+from jndenc.core.errors import JndencError, UsageError
+from jndenc.core.streaming import core_count
+from jndenc.farm import tasks
+from jndenc.settings import Batch
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS, _WORKER_SECONDS, _POLL_SECONDS = 10, 60, 2
+_LOCAL_SETTINGS = {
+    # Sampling the stacks of every thread costs a worker a few percent.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # Dask's own setting returns every frame's planes to the kernel.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+}
+
+
+def _local_cluster(workers: int) -> distributed.LocalCluster:
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host=_LOOPBACK,
+        dashboard_address=f"{_LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _join(address: Any) -> distributed.Client:
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (ValueError, TypeError) as error:
+        raise UsageError(
+            f"--scheduler {address}: {error}; write it like tcp://host:8786"
+        ) from error
+    except OSError as error:
+        cause = error.__cause__ or error
+        raise JndencError(
+            f"{address}: no scheduler answers ({cause}); check the address"
+        ) from error
+
+
+def _check(client: distributed.Client, paths: Sequence[str]) -> None:
+    found = client.run(tasks.objection, tasks.versions(), paths, on_error="return")
+    answers = {f"the worker {address}": answer for address, answer in found.items()}
+    try:
+        # It unpickles every task, so it needs jndenc too.
+        client.run_on_scheduler(tasks.versions)
+    except Exception as error:
+        answers["the scheduler"] = error
+    for who, answer in answers.items():
+        if isinstance(answer, BaseException):
+            raise JndencError(f"{who} cannot run {tasks.versions()} ({answer}); install it there")
+        if answer:
+            raise JndencError(f"{who} {answer}")
+
+
+@contextlib.contextmanager
+def connect(batch: Batch, paths: Sequence[str]) -> Iterator["Farm"]:
+    """Yield a cluster whose workers all have our versions, and can read `paths`."""
+    with contextlib.ExitStack() as cleanup:
+        address: Any = batch.scheduler
+        if address is None:
+            cleanup.enter_context(dask.config.set(_LOCAL_SETTINGS))
+            address = cleanup.enter_context(_local_cluster(batch.workers or core_count()))
+        client = _join(address)
+        cleanup.callback(client.close)
+        try:
+            client.wait_for_workers(batch.workers or 1, _WORKER_SECONDS)
+        except TimeoutError as error:
+            raise JndencError(
+                f"{batch.scheduler}: {error}; start them with `dask worker`"
+            ) from error
+        _check(client, paths)
+        yield Farm(client)
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
+    """Return a task's result or its error, which is the client's to report, and who ran it."""
+    try:
+        return function(*arguments), ""
+    except JndencError as error:
+        return error, distributed.get_worker().address
+
+
+class Farm:
+    """Each task has a `done` callback, which gets its result or an exception in `wait`'s thread."""
+
+    def __init__(self, client: distributed.Client) -> None:
+        self._client = client
+        self._running: dict[distributed.Future, tuple[Callable[[Any], None], tuple[Any, ...]]] = {}
+        self._ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+        self._unfit: dict[str, str] = {}
+        self._look_around()
+
+    def _look_around(self) -> None:
+        try:
+            threads = self._client.nthreads()
+        except (OSError, RuntimeError, AttributeError) as error:
+            raise self._lost() from error
+        self._fit = {
+            worker: count for worker, count in threads.items() if worker not in self._unfit
+        }
+        self._looked = time.monotonic()
+
+    @staticmethod
+    def _lost() -> JndencError:
+        return JndencError("the scheduler is gone; start it again, and the same command resumes")
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"the worker {worker} was not used: it {why}" for worker, why in self._unfit.items()
+        ]
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._running)
+
+    @property
+    def hungry(self) -> bool:
+        """Whether to submit more. A short queue keeps the client and the scheduler small."""
+        return len(self._running) < 2 * sum(self._fit.values()) + 2
+
+    def submit(self, done: Callable[[Any], None], *call: Any) -> None:
+        if self._unfit and not self._fit:
+            raise JndencError(self.warnings[0])
+        workers = list(self._fit) if self._unfit else None
+        future = self._client.submit(
+            _attempt, *call, pure=False, workers=workers, allow_other_workers=bool(workers)
+        )
+        self._running[future] = done, call
+        future.add_done_callback(self._ended.put)
+
+    def wait(self) -> None:
+        """Handle one task that has ended, if one does soon."""
+        if time.monotonic() > self._looked + _POLL_SECONDS:
+            self._look_around()
+        try:
+            future = self._ended.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            return
+        if future.cancelled():
+            raise self._lost()
+        done, call = self._running.pop(future)
+        try:
+            result, worker = future.result()
+        except distributed.KilledWorker:
+            result = JndencError("every worker that took it died; check their memory and the file")
+        except Exception as error:
+            result = error
+        if isinstance(result, tasks.Unfit):
+            # It joined after the first check.
+            self._unfit[worker] = str(result)
+            self._look_around()
+            self.submit(done, *call)
+        else:
+            done(result)

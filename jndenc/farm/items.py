@@ -1,0 +1,181 @@
+"""Turn files, folders and manifests into a list of inputs, outputs and settings."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jndenc.core.errors import EncoderError, InputError, UsageError
+from jndenc.farm import manifest
+from jndenc.jobs.common import plan_encoder
+from jndenc.jobs.jpeg import jpeg_name
+from jndenc.media import encoders, folders, mux, photos
+from jndenc.media.formats import VideoFormat
+from jndenc.models import load_model
+from jndenc.settings import Encoder, Jpeg, Processing
+
+VIDEO_SUFFIXES = frozenset(
+    {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".m2ts", ".mts", ".mpg", ".mpeg"}
+    | {".flv", ".wmv", ".3gp", ".ogv", ".mxf", ".vob", ".y4m", ".ivf", ".nut", ".gif", ".dv"}
+)
+_RATE_CONTROLS = ("crf", "bitrate", "target")
+
+
+class VideoSettings(NamedTuple):
+    encoder: Encoder
+    processing: Processing
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    """`source` is absolute. `name` is the output's path within the output folder.
+
+    `original_name` is where the source goes if it is kept. Paths are text, which takes a fraction
+    of the memory.
+    """
+
+    source: str
+    name: str
+    settings: VideoSettings | Jpeg
+    original_name: str = ""
+
+
+@functools.cache
+def _try_encoder(codec: str, preset: str | None, params: str, pix_fmt: str | None) -> None:
+    video = VideoFormat(352, 288, "yuv420p", Fraction(1, 25), Fraction(25))
+    # A hardware encoder may run only on the workers.
+    with contextlib.suppress(EncoderError):
+        plan_encoder(Encoder(codec=codec, preset=preset, params=params, pix_fmt=pix_fmt), video)
+
+
+def _checked(settings: VideoSettings | Jpeg) -> VideoSettings | Jpeg:
+    """Raise now what every file with these settings would."""
+    if isinstance(settings, Jpeg):
+        photos.colour(settings.background)
+        return settings
+    encoder = settings.encoder
+    _try_encoder(encoder.codec, encoder.preset, encoder.params, encoder.pix_fmt)
+    bitrate = None if encoder.bitrate is None else encoders.parse_bitrate(encoder.bitrate)
+    encoders.encoder_options(encoders.capabilities(encoder.codec), None, encoder.crf, bitrate, "")
+    load_model(settings.processing.model)
+    return settings
+
+
+def _overridden(base: VideoSettings | Jpeg, cells: dict[str, Any]) -> VideoSettings | Jpeg:
+    def take(record: Any) -> Any:
+        names = [field.name for field in dataclasses.fields(record) if field.name in cells]
+        return replace(record, **{name: cells.pop(name) for name in names})
+
+    if isinstance(base, Jpeg):
+        return take(base)
+    if any(name in cells for name in _RATE_CONTROLS):
+        cells |= {name: cells.get(name) for name in _RATE_CONTROLS}
+    if "encoder_params" in cells:
+        cells["params"] = cells.pop("encoder_params")
+    return VideoSettings(take(base.encoder), take(base.processing))
+
+
+def _row_source(folder: Path, text: str) -> Path:
+    path = folder / text
+    # A manifest may have been written on Windows.
+    return path if "\\" not in text or os.path.exists(path) else folder / text.replace("\\", "/")
+
+
+def _row_output(text: str) -> str:
+    path = Path(text.replace("\\", "/"))
+    if path.is_absolute() or not path.suffix or any(part[0] == "." for part in path.parts):
+        raise UsageError(f"the output {text!r} must be a file's name within --out, and not hidden")
+    return str(path)
+
+
+class Listing:
+    """`items` is what the sources come to; `warnings` names what was passed over."""
+
+    def __init__(self, sources: Sequence[Path], out: Path, video: VideoSettings, photo: Jpeg):
+        self._out, self._bases = out, (video, photo)
+        self._known: dict[tuple[Any, ...], tuple[VideoSettings | Jpeg, list[str]]] = {}
+        self._roots: set[str] = set()
+        self._passed: list[Path] = []
+        self._notes: dict[str, None] = {}
+        # The same file with the same settings is one item, however often it is named.
+        found = (item for source in sources for item in self._expand(source))
+        self.items = list({(i.source, i.name, id(i.settings)): i for i in found}.values())
+        if not self.items:
+            raise InputError(f"{sources[0]}: it holds no videos or photos; check the path")
+        kinds = {isinstance(item.settings, Jpeg) for item in self.items}
+        if True not in kinds and photo != Jpeg():
+            self._notes["the photo settings have no effect: there are no photos"] = None
+        if False not in kinds and video != (Encoder(), Processing()):
+            self._notes["the video settings have no effect: there are no videos"] = None
+        self.warnings = [*folders.passed_over(self._passed, "videos or photos"), *self._notes]
+
+    def _item(self, path: Path, name: str = "", **cells: Any) -> Item:
+        is_photo = path.suffix.lower() in photos.SUFFIXES
+        key = (is_photo, *cells.items())
+        if key not in self._known:
+            self._known[key] = _checked(_overridden(self._bases[is_photo], cells)), list(cells)
+        settings, unused = self._known[key]
+        for column in unused:
+            kind = "photos" if is_photo else "videos"
+            self._notes[f"the column {column} has no effect on {kind}"] = None
+        return Item(os.path.abspath(path), name, settings)
+
+    def _expand(self, source: Path) -> Iterator[Item]:
+        suffix = source.suffix.lower()
+        if source.is_dir():
+            self._roots.add(os.path.abspath(source))
+            wanted = VIDEO_SUFFIXES | photos.SUFFIXES
+            yield from map(
+                self._item, folders.find_files(source, wanted, self._out, self._passed.append)
+            )
+        elif suffix in manifest.SUFFIXES:
+            yield from self._rows(source)
+        elif suffix in manifest.NOT_READ:
+            raise UsageError(f"{source}: a manifest is .csv or .jsonl; save it as one of those")
+        else:
+            self._roots.add(os.path.abspath(source.parent))
+            yield self._item(source)
+
+    def _rows(self, path: Path) -> Iterator[Item]:
+        home = os.path.abspath(path.parent)
+        for place, cells in manifest.read_manifest(path):
+            try:
+                source = _row_source(path.parent, cells.pop("input"))
+                name = _row_output(cells.pop("output")) if "output" in cells else ""
+                item = self._item(source, name, **cells)
+            except UsageError as error:
+                raise UsageError(f"{place}: {error}") from None
+            inside = item.source.startswith(os.path.join(home, ""))
+            if not name:
+                self._roots.add(home if inside else os.path.dirname(item.source))
+            yield item
+
+    def named(self, keep_original: bool, reserved: Sequence[str]) -> list[Item]:
+        """Give each item an output of its own: its path below the folder that holds all inputs."""
+        root = len(os.path.join(os.path.commonpath(self._roots or ["/"]), ""))
+        names = folders.Names([item.name or item.source[root:] for item in self.items], reserved)
+        for item in self.items:
+            if item.name and names.claim(item.name) != item.name:
+                raise UsageError(f"the output {item.name} is named twice; give each row its own")
+        wanted = [(i.source, _output_name(i, i.source[root:])) for i in self.items if not i.name]
+        chosen, result = iter(names.claim_all(wanted)), []
+        for item in self.items:
+            result.append(item if item.name else replace(item, name=next(chosen)))
+        for index, item in enumerate(result if keep_original else ()):
+            (stem, suffix), old = os.path.splitext(item.name), os.path.splitext(item.source)[1]
+            kept = item.name if suffix == old else names.claim(stem.removesuffix(old) + old)
+            result[index] = replace(item, original_name=kept)
+        folders.check_apart([i.source for i in result], self._out, names.claimed)
+        return result
+
+
+def _output_name(item: Item, name: str) -> str:
+    if isinstance(item.settings, Jpeg):
+        return str(jpeg_name(Path(name)))
+    stem, suffix = os.path.splitext(name)
+    return name if mux.can_hold(suffix.lower(), item.settings.encoder.codec) else f"{stem}.mkv"

@@ -1,0 +1,156 @@
+"""What a batch keeps in its output folder, so that the same command can go on from it.
+
+Everything is written under a temporary name and renamed, so a kill leaves nothing half done.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jndenc
+from jndenc.core.errors import InputError, OutputError
+from jndenc.farm.items import Item
+from jndenc.media.files import make_folder, staged
+from jndenc.settings import Jpeg
+
+FOLDER = ".jndenc"
+VERSION = 1
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def stamp(path: str | Path) -> list[int] | None:
+    """What changes when a file does: its size and time. None if it is not there."""
+    try:
+        facts = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return [facts.st_size, facts.st_mtime_ns]
+
+
+def fingerprint(item: Item) -> str:
+    """Of all that an output's pictures depend on."""
+    if isinstance(item.settings, Jpeg):
+        settings = dataclasses.asdict(item.settings)
+    else:
+        encoder, processing = item.settings
+        model = getattr(processing.model, "name", processing.model)
+        weights = str(model).partition("weights=")[2]
+        settings = vars(encoder) | vars(processing) | {"model": model, "weights": stamp(weights)}
+    return _digest([jndenc.__version__, item.source, stamp(item.source), settings])
+
+
+def load(path: Path) -> dict[str, Any] | None:
+    """Read a record. One that is missing or damaged only means that its work is done again."""
+    try:
+        record = json.loads(path.read_bytes())
+        later = record["format_version"] > VERSION
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if later:
+        raise OutputError(f"{path}: a later jndenc wrote it; upgrade, or choose another --out")
+    return dict(record)
+
+
+def save(path: Path, record: dict[str, Any]) -> None:
+    make_folder(path.parent)
+    with staged(path, overwrite=True) as temporary:
+        temporary.write_text(json.dumps({**record, "format_version": VERSION}))
+
+
+@dataclass(frozen=True)
+class Place:
+    """One item's files within the output folder `out`."""
+
+    out: Path
+    item: Item
+
+    @property
+    def work(self) -> Path:
+        """Holds its chunks and temporary files until it is finished."""
+        return self.out / FOLDER / "work" / _digest(self.item.name)
+
+    @property
+    def _receipt(self) -> Path:
+        name = _digest(self.item.name)
+        return self.out / FOLDER / "done" / name[:2] / f"{name}.json"
+
+    def _own_files(self, receipt: dict[str, Any] | None) -> list[list[Any]]:
+        """The name and stamp of each file that is still as a batch wrote it from this source."""
+        if not receipt or receipt["source"] != self.item.source:
+            return []
+        return [entry for entry in receipt["files"] if stamp(self.out / entry[0]) == entry[1]]
+
+    def finished(self, key: str, overwrite: bool) -> dict[str, Any] | None:
+        """The outcome of an earlier run that still holds. Raises if a stranger is in the way."""
+        receipt = load(self._receipt)
+        own = self._own_files(receipt)
+        if receipt and receipt["key"] == key and receipt["files"][0] in own:
+            outcome = receipt["outcome"]
+            # The choice to keep originals matters only where the encode was no smaller.
+            if not outcome["larger"] or outcome["kept"] == bool(self.item.original_name):
+                return dict(outcome)
+        for name in {self.item.name, self.item.original_name} - {"", *(name for name, _ in own)}:
+            if (self.out / name).exists() and not overwrite:
+                raise OutputError(
+                    f"{self.out / name}: the file exists; pass --overwrite to replace it"
+                )
+        return None
+
+    def publish(self, temporary: Path, key: str, outcome: dict[str, Any]) -> None:
+        """Give a finished file its name, `outcome["name"]`, and clear the work away."""
+        if fingerprint(self.item) != key:
+            raise InputError(
+                f"{self.item.source}: it changed during the encode; run the batch again"
+            )
+        final, older = self.out / outcome["name"], self._own_files(load(self._receipt))
+        # The receipt goes first and lists the older file too, so a kill between the steps is safe.
+        files = [[outcome["name"], stamp(temporary)], *older]
+        save(
+            self._receipt,
+            {"key": key, "source": self.item.source, "files": files, "outcome": outcome},
+        )
+        make_folder(final.parent)
+        temporary.replace(final)
+        for name in {name for name, _ in older} - {outcome["name"]}:
+            (self.out / name).unlink(missing_ok=True)
+        self.clear()
+
+    def clear(self) -> None:
+        shutil.rmtree(self.work, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def claim(out: Path) -> Iterator[Path]:
+    """Lock an output folder, and yield a file that exists only while this run holds it.
+
+    The system frees the lock when the process dies. Tasks that outlive their run stop when they
+    miss its file, and a worker that never sees it is not on the shared storage.
+    """
+    import filelock
+
+    folder = out / FOLDER
+    make_folder(folder)
+    token = folder / f"run-{secrets.token_hex(8)}"
+    with contextlib.ExitStack() as cleanup:
+        try:
+            cleanup.enter_context(filelock.FileLock(folder / "lock", timeout=0))
+            for older in folder.glob("run-*"):
+                older.unlink()
+            token.touch()
+        except filelock.Timeout:
+            raise OutputError(f"{out}: another batch is writing here; wait for it to end") from None
+        except OSError as error:
+            raise OutputError(f"{out}: {error.strerror}; choose a writable folder") from error
+        cleanup.callback(token.unlink, missing_ok=True)
+        yield token

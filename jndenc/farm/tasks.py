@@ -1,0 +1,201 @@
+"""What workers run. Each task takes one core, and may be run twice without harm."""
+
+import contextlib
+import dataclasses
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import av
+import cv2
+
+import jndenc
+from jndenc.core.errors import JndencError
+from jndenc.core.streaming import one_core
+from jndenc.farm import chunks, state
+from jndenc.farm.chunks import Chunk
+from jndenc.jobs.encode import EncodeJob, EncodeResult
+from jndenc.jobs.jpeg import compress_photo
+from jndenc.jobs.shots import Shot
+from jndenc.media.files import check_input, make_folder
+from jndenc.media.joining import Piece
+from jndenc.media.source import Misplaced, Source
+from jndenc.settings import Batch, Jpeg
+
+Record = dict[str, Any]
+_POLL_SECONDS = 1.0
+
+
+class Unfit(JndencError):
+    """This worker cannot take part in the run."""
+
+
+def versions() -> str:
+    """Pieces from other libraries might not share their headers, so those count too."""
+    return f"jndenc {jndenc.__version__} with PyAV {av.__version__}"
+
+
+def objection(expected: str, paths: Sequence[str]) -> str:
+    """Why this worker cannot take part; "" if it can. Clients of every version call this."""
+    if versions() != expected:
+        return f"runs {versions()}, not {expected}; install the same on every machine"
+    if missing := next((path for path in paths if not os.access(path, os.R_OK)), None):
+        return f"cannot read {missing}; mount the storage at the same path on every machine"
+    return ""
+
+
+@dataclass(frozen=True)
+class Work:
+    """One file in one run. `key` is its fingerprint; `token` exists while the run lasts."""
+
+    place: state.Place
+    key: str
+    batch: Batch
+    token: Path
+    versions: str
+
+    def chunk_record(self, chunk: Chunk) -> Path:
+        return self.place.work / self.key / f"chunk-{chunk.start}-{chunk.stop}.json"
+
+    def finished_chunk(self, chunk: Chunk) -> Record | None:
+        path = self.chunk_record(chunk)
+        record = state.load(path)
+        if record and all(
+            state.stamp(path.with_name(p["name"])) == p["stamp"] for p in record["pieces"]
+        ):
+            return record
+        return None
+
+    def check(self) -> None:
+        if reason := objection(self.versions, [str(self.token)]):
+            raise Unfit(reason)
+
+    def watcher(self) -> Callable[..., None]:
+        """A progress callback that stops the task once its run is over."""
+        due = 0.0
+
+        def watch(*_: object) -> None:
+            nonlocal due
+            if time.monotonic() > due:
+                due = time.monotonic() + _POLL_SECONDS
+                self.check()
+
+        return watch
+
+    @contextlib.contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """Confine a task to one core, and give it a folder on the output's own file system."""
+        self.check()
+        cv2.setNumThreads(1)
+        make_folder(self.place.work)
+        with (
+            one_core(),
+            tempfile.TemporaryDirectory(dir=self.place.work, ignore_cleanup_errors=True) as folder,
+        ):
+            yield Path(folder)
+
+    @contextlib.contextmanager
+    def job(self) -> Iterator[EncodeJob]:
+        item = self.place.item
+        assert not isinstance(item.settings, Jpeg)
+        with Source(Path(item.source), self.batch.allow_damaged) as video:
+            yield EncodeJob(video, self.place.out / item.name, *item.settings)
+
+    def publish(self, path: Path, seconds: float, warnings: Sequence[str], **facts: Any) -> Record:
+        item = self.place.item
+        larger = path.stat().st_size >= os.path.getsize(item.source)
+        if kept := larger and bool(item.original_name):
+            shutil.copyfile(item.source, path)
+            warnings = ["kept the original, since the encode is no smaller"]
+        outcome = {
+            "name": item.original_name if kept else item.name,
+            "kept": kept,
+            "larger": larger,
+        }
+        outcome |= {"bytes": path.stat().st_size, "seconds": seconds, **facts}
+        outcome["warnings"] = list(dict.fromkeys(warnings))
+        self.check()
+        self.place.publish(path, self.key, outcome)
+        return outcome
+
+    def publish_video(self, path: Path, result: EncodeResult, parts: Sequence[Record]) -> Record:
+        seconds = result.seconds + sum(part["seconds"] for part in parts)
+        warnings = [*result.warnings, *(note for part in parts for note in part["warnings"])]
+        return self.publish(
+            path, seconds, warnings, frames=result.frames, chunks=max(len(parts), 1)
+        )
+
+
+def _stored_split(work: Work, job: EncodeJob) -> list[Chunk]:
+    seconds = work.batch.chunk_seconds
+    path = work.place.work / work.key / f"plan-{seconds:g}.json"
+    if stored := state.load(path):
+        return [Chunk(**fields) for fields in stored["chunks"]]
+    found = chunks.split(job, seconds)
+    state.save(path, {"chunks": [vars(chunk) for chunk in found]})
+    return found
+
+
+def begin(work: Work, whole: str = "") -> Record | list[Chunk]:
+    """Finish a photo or a short video, or split a long one. `whole` is a reason not to split."""
+    item, started = work.place.item, time.perf_counter()
+    # A worker may have died between publishing this file and saying so.
+    if outcome := work.place.finished(work.key, overwrite=True):
+        return outcome
+    check_input(Path(item.source))
+    with work.scratch() as folder:
+        path = folder / f"output{Path(item.name).suffix}"
+        if isinstance(item.settings, Jpeg):
+            photo = compress_photo(item.source, path, item.settings)
+            return work.publish(
+                path, time.perf_counter() - started, photo.warnings, copied=photo.kept
+            )
+        with work.job() as job:
+            seconds = work.batch.chunk_seconds
+            long = seconds and (job.video.seconds or 2 * seconds) >= 1.5 * seconds
+            if long and not (whole := whole or chunks.why_whole(job)):
+                try:
+                    if len(found := _stored_split(work, job)) > 1:
+                        return found
+                except Misplaced as error:
+                    whole = str(error)
+            result = job.write(path, work.watcher())
+        notes = [f"encoded in one piece: {whole.removeprefix(f'{item.source}: ')}"] if whole else []
+        return work.publish_video(path, result, [{"seconds": 0, "warnings": notes}])
+
+
+def encode_chunk(work: Work, chunk: Chunk) -> Record:
+    if record := work.finished_chunk(chunk):
+        return record
+    started, path = time.perf_counter(), work.chunk_record(chunk)
+    with work.scratch() as folder, work.job() as job:
+        shots, pieces = chunks.encode_chunk(job, chunk, folder, work.watcher())
+        make_folder(path.parent)
+        stored = []
+        for number, piece in enumerate(pieces):
+            final = piece.path.replace(path.with_name(f"{path.stem}-{number}.nut"))
+            facts = {"pts": piece.pts, "frames": piece.frames}
+            stored.append({"name": final.name, "stamp": state.stamp(final), **facts})
+    record = {"pieces": stored, "shots": list(map(dataclasses.asdict, shots))}
+    record |= {"seconds": time.perf_counter() - started, "warnings": job.video.warnings}
+    state.save(path, record)
+    return record
+
+
+def join(work: Work, parts: Sequence[Record]) -> Record:
+    """Mux the chunks, given their records in order."""
+    if outcome := work.place.finished(work.key, overwrite=True):
+        return outcome
+    home = work.place.work / work.key
+    pieces = [
+        Piece(home / p["name"], p["pts"], p["frames"]) for part in parts for p in part["pieces"]
+    ]
+    shots = [Shot(**fields) for part in parts for fields in part["shots"]]
+    with work.scratch() as folder, work.job() as job:
+        path = folder / f"output{Path(work.place.item.name).suffix}"
+        return work.publish_video(path, job.join(pieces, shots, path), parts)

@@ -1,0 +1,99 @@
+"""Find the media in a folder, and give each file an output name of its own."""
+
+import functools
+import os
+import unicodedata
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from pathlib import Path
+
+from jndenc.core.errors import InputError, OutputError
+
+
+def find_files(
+    folder: Path,
+    suffixes: Container[str],
+    without: Path | None = None,
+    passed: Callable[[Path], object] = lambda _: None,
+) -> Iterator[Path]:
+    """Yield the files below `folder` that have one of `suffixes`, in order of name.
+
+    Hidden names and the folder `without` are left out. Other files, and links to folders, are
+    reported to `passed`.
+    """
+
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: {error.strerror}; make the folder readable")
+
+    excluded = without and without.resolve()
+    for parent, folders, names in os.walk(folder, onerror=refuse):
+        here = Path(parent)
+        folders[:] = sorted(
+            name for name in folders if name[0] != "." and (here / name).resolve() != excluded
+        )
+        for link in filter(Path.is_symlink, map(here.joinpath, folders)):
+            passed(link)
+        for path in (here / name for name in sorted(names) if name[0] != "."):
+            if path.suffix.lower() in suffixes:
+                yield path
+            else:
+                passed(path)
+
+
+def _folded(name: str) -> str:
+    """What two names share if a file system may take them for one."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+class Names:
+    """Hands out relative paths that differ from one another, and from the folders of `paths`."""
+
+    def __init__(self, paths: Iterable[str], reserved: Iterable[str] = ()) -> None:
+        parents = {Path(folder) for folder in set(map(os.path.dirname, paths))}
+        self._taken = {_folded(str(p)) for parent in parents for p in (parent, *parent.parents)}
+        self._taken.update(map(_folded, reserved))
+        self._numbers: dict[str, int] = {}
+        self.claimed: list[str] = []
+
+    def claim(self, name: str, second_choice: str = "") -> str:
+        """Return `name`, or else the second choice, or else `name` with a number."""
+        chosen = second_choice if second_choice and _folded(name) in self._taken else name
+        while _folded(chosen) in self._taken:
+            self._numbers[name] = self._numbers.get(name, 1) + 1
+            stem, suffix = os.path.splitext(name)
+            chosen = f"{stem}-{self._numbers[name]}{suffix}"
+        self._taken.add(_folded(chosen))
+        self.claimed.append(chosen)
+        return chosen
+
+    def claim_all(self, wanted: Sequence[tuple[str, str]]) -> list[str]:
+        """Name the outputs of (source, output) pairs.
+
+        Files that keep their extension go first. Others keep it before the new one if need be.
+        """
+        chosen = [""] * len(wanted)
+        for converted in (False, True):
+            for index, (source, name) in enumerate(wanted):
+                old, (stem, new) = os.path.splitext(source)[1], os.path.splitext(name)
+                if (old != new) == converted:
+                    chosen[index] = self.claim(name, stem + old + new if converted else "")
+        return chosen
+
+
+def passed_over(paths: Sequence[Path], kind: str) -> list[str]:
+    """The warning for what `find_files` passed."""
+    note = f"passed over {len(paths)} names that are not {kind}"
+    return [f"{note}, such as {paths[0]}"] if paths else []
+
+
+def check_apart(sources: Iterable[str], folder: Path, names: Iterable[str]) -> None:
+    """Refuse outputs of which one would replace any of the sources."""
+    real = functools.lru_cache(1024)(os.path.realpath)
+
+    def place(path: str) -> str:
+        parent, name = os.path.split(path)
+        return os.path.realpath(path) if os.path.islink(path) else os.path.join(real(parent), name)
+
+    inputs = set(map(place, sources))
+    for output in (os.path.join(folder, name) for name in names):
+        if place(output) in inputs:
+            raise OutputError(f"{output}: this output is an input; choose another folder")

@@ -1,0 +1,1 @@
+"""Turn a photo into the bytes of a JPEG that reaches a PSNR."""

@@ -1,0 +1,125 @@
+"""The method `best`: our own tables and levels, scaled until the file just reaches the target."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import cv2
+import numpy as np
+from PIL import Image
+
+from jndenc.core import spectra
+from jndenc.core.planes import Array, Floats, block_means, floats, pad
+from jndenc.photo import progressive
+from jndenc.photo.paper import Attempt, measured
+from jndenc.rc import jpeg_tables, trellis
+from jndenc.rc.jpeg_tables import Tuning
+
+_SAMPLED_BLOCKS = 12288
+# The search ends on a file this little above the target.
+_TOLERANCE_DB = 0.08
+_MOST_FILES = 6
+# Of the scale, in doublings: all steps 1, and all 255.
+_FINEST, _COARSEST = -4.0, 9.0
+# Chroma stays at full size if halving it alone costs this many times the luma's allowed error.
+_CHROMA_LOSS = 0.6
+
+
+class _Channel:
+    """One plane's blocks, ready to be quantised at any scale."""
+
+    def __init__(self, plane: Array, masking: Floats, curves: tuple[Floats, ...], t: Tuning):
+        self.shape, self._tuning = masking.shape, t
+        self._steps, self._base, self._shares = curves
+        blocks = spectra.blocks(plane)
+        self._whole = spectra.spectra(blocks).reshape(-1, 64), masking.ravel()
+        rows, columns = spectra.spread_sample(self.shape, _SAMPLED_BLOCKS)
+        self._sample = tuple(array[rows * self.shape[1] + columns] for array in self._whole)
+        self._lengths = trellis.code_lengths()
+
+    def _quantise(self, blocks: tuple[Array, ...], scale: float) -> tuple[Any, ...]:
+        factor, t = np.float32(2**scale), self._tuning
+        steps = np.clip(np.rint(self._steps * factor), 1, 255)
+        coefficients, masking = blocks
+        return steps, *trellis.quantise(
+            coefficients,
+            masking,
+            steps,
+            self._base * factor,
+            self._shares,
+            self._lengths,
+            t.zone,
+            t.reach,
+        )
+
+    def learn_codes(self, scale: float) -> None:
+        self._lengths = trellis.code_lengths(self._quantise(self._sample, scale)[3])
+
+    def estimate(self, scale: float) -> float:
+        """The PSNR of the sample, with the error of rounding to whole pixels."""
+        error = self._quantise(self._sample, scale)[2] / self._sample[0].size
+        return 10 * math.log10(255**2 / (error + 1 / 12))
+
+    def component(self, scale: float, sampling: int) -> progressive.Component:
+        steps, levels, *_ = self._quantise(self._whole, scale)
+        return progressive.Component(levels.reshape(*self.shape, 64), steps, sampling)
+
+
+def _halved(plane: Floats) -> tuple[Floats, float]:
+    """The half-size plane whose enlargement by a decoder comes close, and the error left."""
+    half = block_means(plane, 2)
+    missed = plane - cv2.resize(half, plane.shape[::-1])
+    return half + block_means(missed, 2), cv2.norm(missed, cv2.NORM_L2SQR) / plane.size
+
+
+def _channels(image: Image.Image, luma: Array, target: float, t: Tuning) -> list[_Channel]:
+    planes, subsampled = [luma], False
+    if image.mode == "RGB":
+        _, cr, cb = cv2.split(cv2.cvtColor(np.asarray(image), cv2.COLOR_RGB2YCrCb))
+        halves, errors = zip(*(_halved(floats(pad(plane))) for plane in (cb, cr)), strict=True)
+        subsampled = max(errors) < _CHROMA_LOSS * 255**2 / 10 ** (target / 10)
+        planes = [pad(luma), *halves] if subsampled else [luma, cb, cr]
+    masking = jpeg_tables.block_masking(planes[0], 8, t)
+    coarse = np.exp(block_means(np.log(masking), 2)) if subsampled else masking
+    return [
+        _Channel(plane, coarse if i else masking, jpeg_tables.curves(i, subsampled, t), t)
+        for i, plane in enumerate(planes)
+    ]
+
+
+def _solve(
+    psnr: Callable[[float], float], wanted: float, low: float, high: float, at: float
+) -> float:
+    """The scale between `low` and `high` at which a falling `psnr` is `wanted`, starting `at`."""
+    for step in range(12):
+        surplus = psnr(at) - wanted
+        if abs(surplus) < 0.01:
+            break
+        low, high = (at, high) if surplus > 0 else (low, at)
+        # A doubling of the steps usually costs about 3.5 dB.
+        at += surplus / 3.5
+        at = at if low < at < high and step < 5 else (low + high) / 2
+    return at
+
+
+def compress(
+    image: Image.Image, luma: Array, target: float, tuning: Tuning = jpeg_tables.TUNING
+) -> Attempt:
+    """The smallest file found that reaches `target`, or else the one that comes nearest."""
+    channels = _channels(image, luma, target, tuning)
+    first, sampling = channels[0], channels[0].shape[0] // channels[-1].shape[0]
+    low, high, wanted = _FINEST, _COARSEST, target + _TOLERANCE_DB / 2
+    scale = _solve(first.estimate, wanted, low, high, 4.0)
+    for channel in channels:
+        channel.learn_codes(scale)
+    found, misjudged = [], 0.0
+    for _ in range(_MOST_FILES):
+        scale = _solve(first.estimate, wanted + misjudged, low, high, scale)
+        parts = [c.component(scale, sampling if c is first else 1) for c in channels]
+        found.append(measured(progressive.write(parts, *luma.shape), luma))
+        surplus = found[-1].psnr - target
+        low, high = (scale, high) if surplus >= 0 else (low, scale)
+        if 0 <= surplus <= _TOLERANCE_DB or high - low < 0.01:
+            break
+        misjudged = first.estimate(scale) - found[-1].psnr
+    return min(found, key=lambda a: (max(target - a.psnr, 0), len(a.data)))

@@ -1,0 +1,117 @@
+"""Find the highest CRF whose score meets a target: eq. 16 of the survey by Wang et al."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from jndenc.core.errors import UsageError, require_choice
+
+# For each metric: its range, the window past the target in which a search ends, and how much its
+# `loss` usually grows per step of x264's CRF.
+_METRICS = {
+    "jnd": ((0.05, 10), 0.05, 0.115),
+    "vmaf": ((1, 100), 0.25, 0.13),
+    "xpsnr": ((10, 70), 0.15, 0.55),
+}
+# How far from these targets a result may land, to either side.
+_TOLERANCES = {"vmaf": 0.5, "xpsnr": 0.2}
+_MOST_TRIALS = 8
+
+
+@dataclass(frozen=True)
+class Target:
+    """A `value` to stay under for "jnd", or to reach for "vmaf" and "xpsnr".
+
+    `slack` is how much better a result may be: a share for "jnd", else in the metric's unit.
+    """
+
+    metric: str
+    value: float
+    slack: float
+
+    @classmethod
+    def parse(cls, text: str) -> "Target":
+        metric, equals, number = (word.strip() for word in text.lower().partition("="))
+        require_choice("target", metric, _METRICS)
+        (lowest, highest), slack, _ = _METRICS[metric]
+        try:
+            value = 1.0 if metric == "jnd" and not equals else float(number)
+        except ValueError:
+            value = math.nan
+        if not lowest <= value <= highest:
+            raise UsageError(
+                f"--target {text}: write {metric}=N, with N from {lowest} to {highest}"
+            )
+        return cls(metric, value, slack)
+
+    def loss(self, score: float) -> float:
+        """A score on a scale that rises with the CRF, nearly in a straight line."""
+        if self.metric == "xpsnr":
+            return -score
+        return math.log(max(score if self.metric == "jnd" else 101 - score, 1e-4))
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The losses that end a search; the second is the target's own."""
+        best = self.value * (1 - self.slack) if self.metric == "jnd" else self.value + self.slack
+        return self.loss(best), self.loss(self.value)
+
+    def lands(self, score: float) -> bool:
+        """Whether a score is near enough. A JND is a bound, and never to be passed."""
+        if self.metric == "jnd":
+            return 0.6 * self.value <= score <= self.value
+        return abs(score - self.value) <= _TOLERANCES[self.metric]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An encoder's CRFs: from 1 to `highest` in steps of `step`, each worth `worth` of x264's."""
+
+    highest: float = 51
+    step: float = 0.01
+    worth: float = 1.0
+
+    def nearest(self, crf: float) -> float:
+        return round(round(min(max(crf, 1), self.highest) / self.step) * self.step, 2)
+
+
+def next_crf(losses: dict[float, float], target: Target, scale: Scale) -> float:
+    """The CRF expected in the middle of the target's window, from the `losses` of those tried."""
+    aim, usual = sum(target.window) / 2, _METRICS[target.metric][2] * scale.worth
+    near, *others = sorted(losses, key=lambda crf: abs(losses[crf] - aim))
+    slope = (losses[others[0]] - losses[near]) / (others[0] - near) if others else usual
+    # Close trials differ mostly by chance, and a flat curve would send the next one far off.
+    crf = near + (aim - losses[near]) / min(max(slope, usual / 2), usual * 2)
+    above = min((c for c in losses if losses[c] > aim), default=math.inf)
+    below = max((c for c in losses if losses[c] <= aim and c < above), default=-math.inf)
+    if not math.isfinite(above - below):
+        # With every trial on one side, each step goes further than the last.
+        edge = above if above < math.inf else below
+        crf = edge + math.copysign(
+            abs(crf - near) * 2 ** max(len(losses) - 2, 0), aim - losses[near]
+        )
+    elif not below < crf < above:
+        crf = (below + above) / 2
+    crf = scale.nearest(crf)
+    if crf in losses:
+        return scale.nearest(crf + math.copysign(scale.step, aim - losses[crf]))
+    return crf
+
+
+def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: float) -> float:
+    """Try CRFs from `crf` on, until the score that `trial` returns is in the target's window.
+
+    If none is, return the nearest, with a preference for those that meet the target.
+    """
+    scores: dict[float, float] = {}
+    (best, worst), crf = target.window, scale.nearest(crf)
+    while crf not in scores and len(scores) < _MOST_TRIALS:
+        scores[crf] = trial(crf)
+        losses = {crf: target.loss(score) for crf, score in scores.items()}
+        if best <= losses[crf] <= worst:
+            return crf
+        crf = next_crf(losses, target, scale)
+    return min(
+        scores,
+        key=lambda c: (not target.lands(scores[c]), losses[c] > worst, abs(losses[c] - worst), -c),
+    )
