@@ -34,10 +34,17 @@ class Tuning:
     jnd: float = 0.22
     jnd_slope: float = -0.015
     chroma_jnd: float = 0.28
-    # Texture raises thresholds by (1 + gradient / quiet)^masking; at 1 cycle by a share of that.
+    # Gradients raise thresholds by (1 + gradient / quiet)^masking: those of the pixels for fine
+    # patterns, and those of the picture at a quarter of its size for broad ones.
     masking: float = 0.4
     quiet: float = 3.5
-    low_share: float = 0.85
+    broad_masking: float = 0.3
+    broad_quiet: float = 6.0
+    # The share that the first has at 1 cycle.
+    low_share: float = 0.5
+    # As the scale moves from its usual value, this share of the move passes by DC and by chroma.
+    dc_hold: float = 0.1
+    chroma_hold: float = 0.1
     # Thresholds grow with this power of the block's mean.
     brightness: float = 0.22
     # Eq. 12's T, and the thresholds of eq. 6–8, in units of the error that is worth one bit.
@@ -46,12 +53,13 @@ class Tuning:
 
 
 TUNING = Tuning()
+_USUAL_SCALE = 3.7
 _RADIUS = np.hypot(ROW, COLUMN)
 _DIAGONALITY = 2 * ROW * COLUMN / np.maximum(_RADIUS**2, 1)
 
 
-def curves(channel: int, subsampled: bool, t: Tuning) -> tuple[Floats, Floats, Floats]:
-    """For Y, Cb or Cr at a scale of 1, in zigzag order: steps, thresholds and shares of masking."""
+def curves(channel: int, subsampled: bool, scale: float, t: Tuning) -> tuple[Floats, ...]:
+    """For Y, Cb or Cr, in zigzag order: whole steps, thresholds, and shares of fine masking."""
     if channel == 0:
         knots = (t.dc, 0, t.low, t.middle, t.high, t.highest)
         doublings = np.interp(_RADIUS, (0, 1, 2, 4, 7, 10), knots) + t.oblique * _DIAGONALITY
@@ -60,22 +68,32 @@ def curves(channel: int, subsampled: bool, t: Tuning) -> tuple[Floats, Floats, F
         cycles = _RADIUS if subsampled else 2 * _RADIUS
         doublings = np.where(cycles, t.chroma_slope * (np.minimum(cycles, 10) - 1), t.chroma_dc)
         doublings += (t.cb, t.cr)[channel - 1]
-    steps = 2**doublings
+    hold = t.chroma_hold if channel else np.interp(_RADIUS, (0, 4), (t.dc_hold, 0))
+    steps = 2 ** (scale + doublings - hold * np.clip(scale - _USUAL_SCALE, -1, 1))
     base = steps * (t.chroma_jnd if channel else t.jnd) * 2 ** (t.jnd_slope * (_RADIUS - 3))
-    return floats(steps), floats(base), floats(np.interp(_RADIUS, (1, 5), (t.low_share, 1)))
+    shares = np.interp(_RADIUS, (1, 5), (t.low_share, 1))
+    return floats(np.clip(np.rint(steps), 1, 255)), floats(base), floats(shares)
 
 
-def block_masking(luma: Array, multiple: int, t: Tuning) -> Floats:
-    """The factor on each 8×8 block's thresholds, with a geometric mean of 1.
+def _gradient(plane: Array) -> Array:
+    shifted = pad(plane, 1, multiple=1)
+    down, across = cv2.absdiff(plane, shifted[2:, 1:-1]), cv2.absdiff(plane, shifted[1:-1, 2:])
+    return cv2.addWeighted(down, 0.5, across, 0.5, 0)
 
-    A block masks only as much as its calmest quarter, so that edges beside flat areas keep theirs.
+
+def block_masking(luma: Array, t: Tuning) -> Floats:
+    """The factors on each 8×8 block's thresholds, (rows, columns, 2): broad, then fine.
+
+    Each has a geometric mean of 1. A block masks little more than its calmest quarter, so that
+    edges beside flat areas stay clean.
     """
-    whole = pad(luma, multiple=multiple)
-    shifted = pad(whole, 1, multiple=1)
-    gradient = cv2.addWeighted(
-        cv2.absdiff(whole, shifted[2:, 1:-1]), 0.5, cv2.absdiff(whole, shifted[1:-1, 2:]), 0.5, 0
-    )
-    calm = 1 / (1 + block_means(gradient, 4) / t.quiet) ** 2
-    logarithm = -t.masking / 2 * np.log(block_means(calm, 2))
-    logarithm += t.brightness * np.log(block_means(whole, 8) + 16)
-    return floats(np.exp(logarithm - logarithm.mean()))
+    whole = pad(luma, multiple=8)
+    quarter = block_means(whole, 4)
+    bright, factors = t.brightness * np.log(block_means(quarter, 2) + 16), []
+    for gradient, power, quiet in (
+        (cv2.blur(_gradient(quarter), (4, 4)), t.broad_masking, t.broad_quiet),
+        (block_means(_gradient(whole), 4), t.masking, t.quiet),
+    ):
+        logarithm = bright - power / 2 * np.log(block_means((1 + gradient / quiet) ** -2, 2))
+        factors.append(np.exp(logarithm - logarithm.mean()))
+    return floats(np.dstack(factors))

@@ -66,8 +66,8 @@ def quantise(
 ) -> tuple[Array, float, Array]:
     """Return the levels as int16, their squared error, and the counts of the AC symbols.
 
-    A coefficient's JND is base·(1 + share·(masking − 1)), with `masking` per block and the others
-    per frequency. An error of one JND is worth one bit, by the code `lengths` of the 256 symbols.
+    A coefficient's JND is `base` times a blend of its block's two `masking` factors, with `shares`
+    of the second. An error of one JND is worth one bit, by the code `lengths` of the 256 symbols.
     `zone` is eq. 12's T; `reach` scales the thresholds of eq. 6–8.
     """
     levels, counts, error = np.zeros(spectra.shape, np.int16), np.zeros(256, np.int64), 0.0
@@ -78,7 +78,7 @@ def quantise(
     for b in range(len(spectra)):
         for k in range(64):
             size[k] = abs(spectra[b, k])
-            jnd[k] = base[k] * (np.float32(1) + shares[k] * (masking[b] - np.float32(1)))
+            jnd[k] = base[k] * (masking[b, 0] + shares[k] * (masking[b, 1] - masking[b, 0]))
         weight = _suppression(size, steps, jnd, zone32, reach) if reach else np.float32(0)
         for k in range(64):
             top[k] = _level(size[k], steps[k], jnd[k], weight, zone32)

@@ -158,7 +158,7 @@ def fit(paths):
         means = np.mean(found, axis=0)
         # `best` is only of use where it is smaller than `paper` at the same PSNR.
         larger = np.maximum(np.array(found)[:, 3] + 0.03, 0).mean()
-        return means @ (1, 0.5, 0.1, 0.15) + 2 * larger, np.expm1(means).round(3)
+        return means @ (1, 0.3, 0.05, 0.05) + 2 * larger, np.expm1(means).round(3)
 
     tuning = jpeg_tables.TUNING
     least = cost(tuning)
@@ -169,7 +169,7 @@ def fit(paths):
             misses = 0
             while misses < 2:
                 tried = dataclasses.replace(tuning, **{name: getattr(tuning, name) + steps[name]})
-                if (found := cost(tried))[0] < least[0] - 3e-4:
+                if (found := cost(tried))[0] < least[0] - 2e-4:
                     tuning, least, misses = tried, found, 1
                 else:
                     steps[name], misses = -steps[name], misses + 1

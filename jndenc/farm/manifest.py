@@ -43,8 +43,10 @@ def _columns(names: list[str]) -> list[str]:
     """The settings that a header names; "" for a column without a name."""
     spelled = [re.sub(r"[\s-]+", "_", name.strip().lstrip("-").lower()) for name in names]
     columns = [_ALIASES.get(name, name) for name in spelled]
-    for name in filter(None, columns):
-        require_choice("column", name, COLUMNS)
+    for name in columns:
+        if not name or name[0] == "#":
+            continue
+        require_choice("column", name, (*COLUMNS, "#remarks"))
         if columns.count(name) > 1:
             raise UsageError(f"the column {name} is given twice; remove one")
     return columns
@@ -56,6 +58,8 @@ def _value(column: str, given: Any) -> Any:
     if isinstance(given, list | dict):
         raise UsageError(f"{column} takes one value, not {json.dumps(given)}")
     text = str(given).strip()
+    if "\0" in text:
+        raise UsageError(f"{column} holds a NUL character; remove it")
     if column in _FLAGS:
         require_choice(column, text.lower(), _TRUTH)
         return _TRUTH[text.lower()]
@@ -73,7 +77,11 @@ def _value(column: str, given: Any) -> Any:
 
 
 def _row(cells: Mapping[str, Any]) -> dict[str, Any]:
-    row = {k: _value(k, v) for k, v in cells.items() if v is not None and str(v).strip()}
+    row = {
+        k: _value(k, v)
+        for k, v in cells.items()
+        if k[:1] not in "#" and v is not None and str(v).strip()
+    }
     if "input" not in row:
         raise UsageError("the row names no input; fill it in, or remove the row")
     return row

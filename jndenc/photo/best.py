@@ -1,5 +1,6 @@
 """The method `best`: our own tables and levels, scaled until the file just reaches the target."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -28,28 +29,19 @@ _CHROMA_LOSS = 0.6
 class _Channel:
     """One plane's blocks, ready to be quantised at any scale."""
 
-    def __init__(self, plane: Array, masking: Floats, curves: tuple[Floats, ...], t: Tuning):
-        self.shape, self._tuning = masking.shape, t
-        self._steps, self._base, self._shares = curves
-        blocks = spectra.blocks(plane)
-        self._whole = spectra.spectra(blocks).reshape(-1, 64), masking.ravel()
+    def __init__(self, plane: Array, masking: Floats, number: int, subsampled: bool, t: Tuning):
+        self.shape, self._tuning = masking.shape[:2], t
+        self._curves = functools.partial(jpeg_tables.curves, number, subsampled, t=t)
+        self._whole = spectra.spectra(spectra.blocks(plane)).reshape(-1, 64), masking.reshape(-1, 2)
         rows, columns = spectra.spread_sample(self.shape, _SAMPLED_BLOCKS)
         self._sample = tuple(array[rows * self.shape[1] + columns] for array in self._whole)
         self._lengths = trellis.code_lengths()
 
     def _quantise(self, blocks: tuple[Array, ...], scale: float) -> tuple[Any, ...]:
-        factor, t = np.float32(2**scale), self._tuning
-        steps = np.clip(np.rint(self._steps * factor), 1, 255)
-        coefficients, masking = blocks
+        (coefficients, masking), t = blocks, self._tuning
+        steps, base, shares = self._curves(scale)
         return steps, *trellis.quantise(
-            coefficients,
-            masking,
-            steps,
-            self._base * factor,
-            self._shares,
-            self._lengths,
-            t.zone,
-            t.reach,
+            coefficients, masking, steps, base, shares, self._lengths, t.zone, t.reach
         )
 
     def learn_codes(self, scale: float) -> None:
@@ -79,10 +71,10 @@ def _channels(image: Image.Image, luma: Array, target: float, t: Tuning) -> list
         halves, errors = zip(*(_halved(floats(pad(plane))) for plane in (cb, cr)), strict=True)
         subsampled = max(errors) < _CHROMA_LOSS * 255**2 / 10 ** (target / 10)
         planes = [pad(luma), *halves] if subsampled else [luma, cb, cr]
-    masking = jpeg_tables.block_masking(planes[0], 8, t)
+    masking = jpeg_tables.block_masking(planes[0], t)
     coarse = np.exp(block_means(np.log(masking), 2)) if subsampled else masking
     return [
-        _Channel(plane, coarse if i else masking, jpeg_tables.curves(i, subsampled, t), t)
+        _Channel(plane, coarse if i else masking, i, subsampled, t)
         for i, plane in enumerate(planes)
     ]
 

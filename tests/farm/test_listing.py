@@ -27,6 +27,7 @@ def rows(tmp_path, data, name="list.csv"):
         *(CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",,\n,,,\n\n")),
         "\n;;\n Input ;CRF;Stages\né.mp4;23,5;Temporal,QP-Sigmoid\nb c.mp4;;NONE",
+        CLEAN.replace("\n", ",# Notes\n"),
         "sep=;\nfile;crf;stages\né.mp4;23.5;temporal,qp-sigmoid\nb c.mp4;;none",
         "input\tcrf\tstages\né.mp4\t23.5\ttemporal,qp-sigmoid\nb c.mp4\t\tnone".encode("utf-16"),
     ],

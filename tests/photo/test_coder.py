@@ -54,7 +54,7 @@ def test_huffman_codes_are_short_enough_and_leave_one_unused(counts):
 
 
 def quantised(blocks, jnd, zone=0.0, reach=0.0, step=10):
-    masking, lengths = np.ones(len(blocks), np.float32), trellis.code_lengths()
+    masking, lengths = np.ones((len(blocks), 2), np.float32), trellis.code_lengths()
     return trellis.quantise(blocks, masking, step * ONES, jnd * ONES, ONES, lengths, zone, reach)
 
 
