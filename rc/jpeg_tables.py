@@ -18,35 +18,35 @@ class Tuning:
     """Fitted by `scripts/bench_jpeg.py fit`. Steps are in doublings above the luma's scale."""
 
     # The luma's steps at DC and at 2, 4, 7 and 10 cycles per 16 pixels; 1 cycle has the scale.
-    dc: float = -0.8
-    low: float = 0.24
-    middle: float = 0.9
-    high: float = 1.3
-    highest: float = 1.5
+    dc: float = -0.7
+    low: float = 0.68
+    middle: float = 1.125
+    high: float = 1.46
+    highest: float = 1.69
     # Added on the diagonal, where the eye is less keen.
     oblique: float = 0.1
     # The steps of Cb and Cr at 1 cycle, and for both what DC and each further cycle add.
-    cb: float = 0.2
+    cb: float = -0.04
     cr: float = -0.12
-    chroma_dc: float = -0.1
-    chroma_slope: float = 0.31
+    chroma_dc: float = -0.46
+    chroma_slope: float = 0.34
     # The error that is worth one bit, in steps, and its change in doublings per cycle.
     jnd: float = 0.22
     jnd_slope: float = -0.015
-    chroma_jnd: float = 0.28
+    chroma_jnd: float = 0.35
     # Gradients raise thresholds by (1 + gradient / quiet)^masking: those of the pixels for fine
     # patterns, and those of the picture at a quarter of its size for broad ones.
-    masking: float = 0.4
+    masking: float = 0.32
     quiet: float = 3.5
-    broad_masking: float = 0.3
+    broad_masking: float = 0.5
     broad_quiet: float = 6.0
     # The share that the first has at 1 cycle.
     low_share: float = 0.5
     # As the scale moves from its usual value, this share of the move passes by DC and by chroma.
-    dc_hold: float = 0.1
-    chroma_hold: float = 0.1
+    dc_hold: float = -0.1
+    chroma_hold: float = -0.08
     # Thresholds grow with this power of the block's mean.
-    brightness: float = 0.22
+    brightness: float = 0.1
     # Eq. 12's T, and the thresholds of eq. 6–8, in units of the error that is worth one bit.
     zone: float = 1.35
     reach: float = 0.3

@@ -9,7 +9,7 @@ from jndenc.core.errors import UsageError, require_choice
 # For each metric: its range, the window past the target in which a search ends, and how much its
 # `loss` usually grows per step of x264's CRF.
 _METRICS = {
-    "jnd": ((0.05, 10), 0.05, 0.115),
+    "jnd": ((0.05, 10), 0.05, 0.145),
     "vmaf": ((1, 100), 0.25, 0.13),
     "xpsnr": ((10, 70), 0.15, 0.55),
 }

@@ -33,10 +33,11 @@ CASES = [
 ]
 
 
-def make_clip(source, path, frames, size):
+def make_clip(source, path, frames, size, crop="null", rate=None):
     graph = (
-        f"trim=end_frame=60,scale={size},split[a][b];[b]reverse,trim=start_frame=1[c];"
-        "[a][c]concat,loop=-1:119,setpts=N/FRAME_RATE/TB"
+        f"trim=end_frame=60,{crop},scale={size},setsar=1,split[a][b];"
+        "[b]reverse,trim=start_frame=1[c];[a][c]concat,loop=-1:119,"
+        + (f"setpts=N/{rate}/TB,fps={rate}" if rate else "setpts=N/FRAME_RATE/TB")
     )
     encoder = ["-c:v", "libx264", "-crf", "12", "-preset", "veryfast", "-pix_fmt", "yuv420p"]
     arguments = ["-i", source, "-an", "-vf", graph, "-frames:v", str(frames), *encoder, path]

@@ -9,6 +9,8 @@ from jndenc.core.planes import Picture
 from jndenc.core.streaming import neighbourhoods
 
 _THUMBNAIL_SIDE = 240
+# A cut changes the picture at least this much more than the frame before it did.
+_SPIKE = 1.2
 
 
 def _thumbnail(picture: Picture) -> Frame:
@@ -31,10 +33,14 @@ def mark_cuts(pictures: Iterable[Picture]) -> Iterator[tuple[Picture, bool]]:
     """
 
     def breaks() -> Iterator[tuple[Picture, bool]]:
-        earlier = None
+        earlier, usual = None, 0.0
         for picture in pictures:
-            later = _thumbnail(picture)
-            yield picture, earlier is not None and _is_break(earlier, later)
+            later, broken = _thumbnail(picture), False
+            if earlier is not None:
+                change = cv2.norm(earlier.luma8, later.luma8, cv2.NORM_L1)
+                broken = change > _SPIKE * usual and _is_break(earlier, later)
+                usual = 0.0 if broken else change
+            yield picture, broken
             earlier = later
 
     for near, position in neighbourhoods(breaks(), 1, 1):

@@ -5,6 +5,7 @@ cycles per degree, and after the eye's own smoothing over time. The threshold is
 adaptation raised by contrast masking. One picture pixel is one display pixel, at 38 per degree.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -42,7 +43,7 @@ class Tuning:
 
 TUNING = Tuning()
 # After the smoothing, frames closer than this say little that is new.
-_SAMPLE_SECONDS = 0.1
+_SAMPLE_SECONDS = 0.125
 _MASKING_RADIUS = 3.0
 # The eye's smoothing over time: its whole span, and its half width.
 _MEMORY_SECONDS, _BLUR_SECONDS = 0.25, 0.068
@@ -113,9 +114,17 @@ def _energy(source: Floats, coded: Floats, t: Tuning) -> float:
 
 
 def distortion(
-    source: Iterable[Floats], coded: Iterable[Floats], rate: float, tuning: Tuning = TUNING
+    source: Iterable[Floats],
+    coded: Iterable[Floats],
+    rate: float,
+    tuning: Tuning = TUNING,
+    excerpt: bool = False,
 ) -> float:
-    """Score `reduced` frames that are shown `rate` a second."""
+    """Score `reduced` frames that are shown `rate` a second.
+
+    The start of an `excerpt` is left out, since it would count for much less in the whole.
+    """
     pairs = zip(_smoothed(source, rate), _smoothed(coded, rate), strict=True)
-    energy = float(np.mean([_energy(a, b, tuning) for a, b in pairs]))
+    settled = itertools.islice(pairs, math.ceil(_MEMORY_SECONDS / _SAMPLE_SECONDS) * excerpt, None)
+    energy = float(np.mean([_energy(a, b, tuning) for a, b in settled]))
     return float((math.sqrt(energy) / tuning.unit) ** tuning.power)
