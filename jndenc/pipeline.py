@@ -69,6 +69,10 @@ def usable(processing: Processing, behaviour: Behaviour) -> tuple[Processing, li
     return replace(processing, stages=names), notes
 
 
+def gives_offsets(processing: Processing) -> bool:
+    return any(name in OFFSETS for name in processing.stage_names)
+
+
 def reach(processing: Processing) -> tuple[int, int]:
     """How many frames the stages read behind and ahead."""
     spans = [STAGES[name].reach.get(processing.effort, (0, 0)) for name in processing.stage_names]

@@ -1,4 +1,4 @@
-"""Rate control: thresholds in; QP offsets, a qpfile, zones or a JPEG quality out.
+"""Rate control: thresholds in; QP offsets, a qpfile, zones, a CRF or a JPEG's levels out.
 
 Each offset stage is one module and one line in `OFFSETS`.
 """

@@ -21,6 +21,7 @@ from bench_target import make_film
 import jndenc
 from jndenc.farm import chunks
 from jndenc.jobs.encode import EncodeJob
+from jndenc.media import ffmpeg
 from jndenc.media.source import Source
 
 
@@ -46,9 +47,13 @@ def workers(clips, folder):
     print(f"{seconds[1] / seconds[2]:.2f}× as fast; {record['chunks']} chunks", end=" ")
     print(f"cost {record['bytes'] / whole['bytes'] - 1:+.1%} bytes")
     with Source(film) as video:
-        started = time.process_time()
-        chunks.split(EncodeJob(video, film, jndenc.Encoder(), jndenc.Processing()), 60)
-    print(f"Splitting at 60 s takes {(time.process_time() - started) / seconds[1]:.1%} of the work")
+        started = time.perf_counter()
+        job = EncodeJob(video, film, jndenc.Encoder(), jndenc.Processing())
+        chunks.places_to_search(job, 15)
+        chunks.split(job, 15, ())
+    copying = ["-i", folder / "whole.mkv", "-c", "copy", folder / "copy.mkv"]
+    subprocess.run([ffmpeg.executable(), *ffmpeg.QUIET, *copying], check=True)
+    print(f"Indexing and muxing: {(time.perf_counter() - started) / seconds[1]:.1%} of the work")
 
 
 def copies(clip, folder, count):

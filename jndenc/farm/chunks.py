@@ -15,6 +15,7 @@ from jndenc.jobs.encode import EncodeJob
 from jndenc.jobs.pieces import FEWEST_FRAMES
 from jndenc.jobs.shots import Shot, ShotSearch
 from jndenc.media import encoders, probe
+from jndenc.media.formats import working_format
 from jndenc.media.joining import Piece
 from jndenc.media.source import Misplaced, Source
 from jndenc.media.timing import DISCONTINUITY
@@ -59,18 +60,37 @@ class _Index:
                         entry = packet.dts if by_dts and packet.dts is not None else packet.pts
                         self._keys.append((packet.pts, entry))
         self.stamps = sorted(stamp for stamp in stamps if stamp >= (video.first_stamp or 0))
-        self.tick = float(video.stream.time_base or 0)
-        jumps = by_dts and np.abs(np.diff(stamps)).max(initial=0) * self.tick >= DISCONTINUITY
+        self._tick = float(video.stream.time_base or 0)
+        jumps = by_dts and np.abs(np.diff(stamps)).max(initial=0) * self._tick >= DISCONTINUITY
         if jumps or not np.diff(self.stamps).all() or self._keys != sorted(self._keys):
             raise Misplaced(f"{video.path}: its timestamps jump or repeat")
+        if self.stamps[:1] != [video.first_stamp]:
+            raise Misplaced(f"{video.path}: its frames are not where its index says")
 
-    def entry(self, frame: int) -> int | None:
+    def _entry(self, frame: int) -> int | None:
         # In an open GOP, frames shown before a key frame need the key frame before that.
         key = bisect.bisect_right(self._keys, self.stamps[frame], key=lambda pair: pair[0]) - 1
         return self._keys[key][1] if key > 0 else None
 
-    def frame_at(self, seconds: float) -> int:
-        return bisect.bisect_left(self.stamps, self.stamps[0] + seconds / self.tick)
+    def chunk(self, start: int, stop: int, behind: int, ahead: int) -> Chunk:
+        first = max(start - behind, 0)
+        return Chunk(
+            start, stop, start - first, self.stamps[first : stop + ahead], self._entry(first)
+        )
+
+    def even_ends(self, seconds: float) -> Iterator[tuple[int, range]]:
+        """Yield the frames that would split the video evenly, each with those that are near it."""
+        frames, length = len(self.stamps), (self.stamps[-1] - self.stamps[0]) * self._tick
+        count = min(round(length / seconds), frames // FEWEST_FRAMES)
+        for number in range(1, count):
+            spread = min(_SEARCH_SHARE * length / count, _SEARCH_SECONDS)
+            low, even, high = (
+                bisect.bisect_left(
+                    self.stamps, self.stamps[0] + (length * number / count + shift) / self._tick
+                )
+                for shift in (-spread, 0, spread)
+            )
+            yield even, range(max(low, FEWEST_FRAMES), min(high, frames - FEWEST_FRAMES) + 1)
 
 
 def why_whole(job: EncodeJob) -> str:
@@ -80,47 +100,40 @@ def why_whole(job: EncodeJob) -> str:
     return encoders.why_not_in_pieces(job.plan.name, job.plan.options)
 
 
-def _cuts(job: EncodeJob, index: _Index, among: range) -> list[int]:
-    first, stop = among.start - 2, among.stop + 1
-    with Source(job.video.path, allow_damaged=True) as video:
-        pictures = video.part(job.plan.working, index.entry(first), index.stamps[first:stop])
-        return [n for n, (_, cut) in enumerate(mark_cuts(pictures), first) if cut and n in among]
+def _fixed_interval(job: EncodeJob, index: _Index) -> int:
+    """The frames between key frames if the encoder puts them nowhere else, or 0."""
+    gop = job.plan.behaviour.gop
+    return gop.keyint if gop and not gop.scenecut and gop.keyint < len(index.stamps) else 0
 
 
-def _starts(job: EncodeJob, index: _Index, seconds: float) -> Iterator[int]:
-    """Each chunk begins at a cut if one is near, else where a key frame is due, else evenly."""
-    frames, gop = len(index.stamps), job.plan.behaviour.gop
-    length = (index.stamps[-1] - index.stamps[0]) * index.tick
-    count = min(max(round(length / seconds), 1), frames // FEWEST_FRAMES)
-    spread, last = min(_SEARCH_SHARE * length / max(count, 1), _SEARCH_SECONDS), 0
-    yield 0
-    for middle in (length * number / count for number in range(1, count)):
-        low, even, high = (index.frame_at(middle + offset) for offset in (-spread, 0, spread))
-        allowed = range(last + FEWEST_FRAMES, frames - FEWEST_FRAMES + 1)
-        due = [last + max(round((even - last) / gop.keyint), 1) * gop.keyint] if gop else []
-        near = range(max(low, allowed.start), min(high + 1, allowed.stop))
-        if gop and not gop.scenecut and gop.keyint < frames:
-            # Key frames at fixed intervals stay there.
-            choices = due if even - last > gop.keyint / 2 else []
+def places_to_search(job: EncodeJob, seconds: float) -> list[Chunk]:
+    """The stretches in which `split` wants to know the cuts."""
+    index = _Index(job.video)
+    ends = [] if _fixed_interval(job, index) else index.even_ends(seconds)
+    return [index.chunk(near.start, near.stop, 2, 1) for _, near in ends if near]
+
+
+def find_cuts(video: Source, place: Chunk) -> list[int]:
+    pictures = video.part(working_format(video.format)[0], place.entry, place.stamps)
+    marks = enumerate(mark_cuts(pictures), place.start - place.lead)
+    return [n for n, (_, cut) in marks if cut and place.start <= n < place.stop]
+
+
+def split(job: EncodeJob, seconds: float, cuts: Sequence[int]) -> list[Chunk]:
+    """Chunks of about `seconds`: at a cut if one is near, else where a key frame is due."""
+    index, gop, starts = _Index(job.video), job.plan.behaviour.gop, [0]
+    frames = len(index.stamps)
+    for even, near in index.even_ends(seconds):
+        last = starts[-1]
+        due = [last + round((even - last) / gop.keyint) * gop.keyint] if gop else []
+        if _fixed_interval(job, index):
+            choices = due
         else:
-            cuts = _cuts(job, index, near) if near else []
-            choices = cuts or [n for n in due if n in near] or [even]
-        if choices := [n for n in choices if n in allowed]:
-            last = min(choices, key=lambda n: abs(n - even))
-            yield last
-
-
-def split(job: EncodeJob, seconds: float) -> list[Chunk]:
-    """Chunks of about `seconds`. Only the frames around their ends are decoded."""
-    index, chunks = _Index(job.video), []
+            choices = [n for n in cuts if n in near] or [n for n in due if n in near] or [even]
+        if choices := [n for n in choices if last + FEWEST_FRAMES <= n <= frames - FEWEST_FRAMES]:
+            starts.append(min(choices, key=lambda n: abs(n - even)))
     behind, ahead = (n + _TYPE_REACH for n in reach(job.processing))
-    if not index.stamps or index.stamps[0] != job.video.first_stamp:
-        raise Misplaced(f"{job.video.path}: its frames are not where its index says")
-    for start, stop in itertools.pairwise([*_starts(job, index, seconds), len(index.stamps)]):
-        first = max(start - behind, 0)
-        stamps = index.stamps[first : stop + ahead]
-        chunks.append(Chunk(start, stop, start - first, stamps, index.entry(first)))
-    return chunks
+    return [index.chunk(*ends, behind, ahead) for ends in itertools.pairwise([*starts, frames])]
 
 
 def encode_chunk(

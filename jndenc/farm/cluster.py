@@ -2,13 +2,16 @@
 
 import contextlib
 import logging
+import os
 import queue
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
 import distributed
+from distributed.comm import get_address_host
 
 from jndenc.core.errors import JndencError, UsageError
 from jndenc.core.streaming import core_count
@@ -68,6 +71,18 @@ def _check(client: distributed.Client, paths: Sequence[str]) -> None:
             raise JndencError(f"{who} {answer}")
 
 
+def _crowded_hosts(client: distributed.Client) -> list[str]:
+    threads: Counter[str] = Counter()
+    cores = {get_address_host(worker): n for worker, n in client.run(os.cpu_count).items()}
+    for worker, count in client.nthreads().items():
+        threads[get_address_host(worker)] += count
+    return [
+        f"{host} runs {count} tasks on {cores[host]} cores; start fewer workers or threads"
+        for host, count in threads.items()
+        if count > (cores.get(host) or count)
+    ]
+
+
 @contextlib.contextmanager
 def connect(batch: Batch, paths: Sequence[str]) -> Iterator["Farm"]:
     """Yield a cluster whose workers all have our versions, and can read `paths`."""
@@ -89,7 +104,7 @@ def connect(batch: Batch, paths: Sequence[str]) -> Iterator["Farm"]:
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
-    """Return a task's result or its error, which is the client's to report, and who ran it."""
+    """Return a task's result or its error, which is the client's to report, with who raised it."""
     try:
         return function(*arguments), ""
     except JndencError as error:
@@ -104,7 +119,9 @@ class Farm:
         self._running: dict[distributed.Future, tuple[Callable[[Any], None], tuple[Any, ...]]] = {}
         self._ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
         self._unfit: dict[str, str] = {}
+        self._staffed = time.monotonic()
         self._look_around()
+        self._crowded = _crowded_hosts(client)
 
     def _look_around(self) -> None:
         try:
@@ -115,6 +132,10 @@ class Farm:
             worker: count for worker, count in threads.items() if worker not in self._unfit
         }
         self._looked = time.monotonic()
+        if threads:
+            self._staffed = self._looked
+        elif self._looked > self._staffed + _WORKER_SECONDS:
+            raise JndencError("every worker is gone; start some, and the same command resumes")
 
     @staticmethod
     def _lost() -> JndencError:
@@ -122,9 +143,8 @@ class Farm:
 
     @property
     def warnings(self) -> list[str]:
-        return [
-            f"the worker {worker} was not used: it {why}" for worker, why in self._unfit.items()
-        ]
+        unfit = self._unfit.items()
+        return [*(f"the worker {who} was not used: it {why}" for who, why in unfit), *self._crowded]
 
     @property
     def busy(self) -> bool:

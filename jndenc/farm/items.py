@@ -167,6 +167,9 @@ class Listing:
         for item in self.items:
             result.append(item if item.name else replace(item, name=next(chosen)))
         for index, item in enumerate(result if keep_original else ()):
+            if isinstance(item.settings, Jpeg) and item.settings.strip:
+                # The original would bring its metadata back.
+                continue
             (stem, suffix), old = os.path.splitext(item.name), os.path.splitext(item.source)[1]
             kept = item.name if suffix == old else names.claim(stem.removesuffix(old) + old)
             result[index] = replace(item, original_name=kept)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 import cv2
@@ -131,17 +131,32 @@ class Work:
         )
 
 
-def _stored_split(work: Work, job: EncodeJob) -> list[Chunk]:
+class Search(NamedTuple):
+    """`begin` is to be called again, with the cuts in these places."""
+
+    places: list[Chunk]
+
+
+def _plan(work: Work, job: EncodeJob, cuts: Sequence[int] | None) -> list[Chunk] | Search:
     seconds = work.batch.chunk_seconds
     path = work.place.work / work.key / f"plan-{seconds:g}.json"
     if stored := state.load(path):
         return [Chunk(**fields) for fields in stored["chunks"]]
-    found = chunks.split(job, seconds)
+    if cuts is None and (places := chunks.places_to_search(job, seconds)):
+        return Search(places)
+    found = chunks.split(job, seconds, cuts or ())
     state.save(path, {"chunks": [vars(chunk) for chunk in found]})
     return found
 
 
-def begin(work: Work, whole: str = "") -> Record | list[Chunk]:
+def find_cuts(work: Work, place: Chunk) -> list[int]:
+    with work.scratch(), Source(Path(work.place.item.source), allow_damaged=True) as video:
+        return chunks.find_cuts(video, place)
+
+
+def begin(
+    work: Work, cuts: Sequence[int] | None = None, whole: str = ""
+) -> Record | list[Chunk] | Search:
     """Finish a photo or a short video, or split a long one. `whole` is a reason not to split."""
     item, started = work.place.item, time.perf_counter()
     # A worker may have died between publishing this file and saying so.
@@ -160,7 +175,7 @@ def begin(work: Work, whole: str = "") -> Record | list[Chunk]:
             long = seconds and (job.video.seconds or 2 * seconds) >= 1.5 * seconds
             if long and not (whole := whole or chunks.why_whole(job)):
                 try:
-                    if len(found := _stored_split(work, job)) > 1:
+                    if isinstance(found := _plan(work, job, cuts), Search) or len(found) > 1:
                         return found
                 except Misplaced as error:
                     whole = str(error)

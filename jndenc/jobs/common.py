@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from jndenc.core.errors import UsageError
+from jndenc.core.streaming import is_confined
 from jndenc.media import encoders
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
 from jndenc.settings import Encoder, Progress
@@ -44,6 +45,9 @@ def plan_encoder(encoder: Encoder, source: VideoFormat) -> EncoderPlan:
     if bitrate is not None and not 1000 <= bitrate < 2e9:
         raise UsageError(f"the bitrate {encoder.bitrate} is in bit/s; write it like 2500k or 2.5M")
     options = encoders.encoder_options(found, encoder.preset, encoder.crf, bitrate, encoder.params)
+    if is_confined() and found.name == "libsvtav1":
+        # It ignores ffmpeg's -threads.
+        options["svtav1-params"] = ":".join(filter(None, ("lp=1", options.get("svtav1-params"))))
     working, reduced = working_format(source, found.pix_fmts, encoder.pix_fmt)
     fields = bool(source.field_order) and found.name in encoders.FIELD_CODERS
     coded, padded = encodable_size(working, found.smallest_side, fields)

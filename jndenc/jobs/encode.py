@@ -13,8 +13,7 @@ from jndenc.jobs.shots import Shot, ShotSearch, target_warnings
 from jndenc.media import encoders, handover, joining, mux, probe, sink
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.source import Source
-from jndenc.pipeline import process, usable
-from jndenc.rc import OFFSETS
+from jndenc.pipeline import gives_offsets, process, usable
 from jndenc.settings import Encoder, Processing, Progress
 
 
@@ -69,7 +68,7 @@ class EncodeJob:
 
     def _stream(self, path: Path, scratch: Path, progress: Progress | None) -> int:
         video, plan = self.video, self.plan
-        offsets = any(name in OFFSETS for name in self.processing.stage_names)
+        offsets = gives_offsets(self.processing)
         coding = handover.Coding(plan.name, plan.options, self._container.global_header, offsets)
         command = self._command(coding, path, scratch)
         results = process(

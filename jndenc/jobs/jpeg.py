@@ -69,8 +69,7 @@ def _compress(
         from jndenc.photo import best
 
         # libjpeg wins on the tiniest pictures, and where the source has its tables already.
-        rivals = (found, best.compress(photo.image, luma, target))
-        found = min(rivals, key=lambda a: (max(target - a.psnr, 0), len(a.data)))
+        found = paper.preferred((found, best.compress(photo.image, luma, target)), target)
     header, lost = segments.header(photo.metadata)
     photo.warnings += lost
     if found.psnr < target:

@@ -10,9 +10,9 @@ from pathlib import Path
 from jndenc.core.planes import Picture
 from jndenc.jobs.common import EncoderPlan
 from jndenc.media import encoders, ffmpeg, handover, sink
+from jndenc.media.canvas import Canvas
 from jndenc.media.joining import Piece
-from jndenc.pipeline import process
-from jndenc.rc import OFFSETS
+from jndenc.pipeline import gives_offsets, process
 from jndenc.settings import Processing
 
 # A shorter piece would get other headers than its neighbours, for want of room for B frames.
@@ -24,12 +24,13 @@ class PieceEncoder:
 
     def __init__(self, plan: EncoderPlan, processing: Processing, global_header: bool = True):
         self.plan, self._processing = plan, processing
-        offsets = any(name in OFFSETS for name in processing.stage_names)
-        self.coding = handover.Coding(plan.name, plan.options, global_header, offsets, pieces=True)
+        self.coding = handover.Coding(
+            plan.name, plan.options, global_header, gives_offsets(processing), pieces=True
+        )
 
     @functools.cached_property
-    def _canvas(self) -> sink.Canvas:
-        return sink.Canvas(self.plan.coded, self.coding.offsets)
+    def _canvas(self) -> Canvas:
+        return Canvas(self.plan.coded, self.coding.offsets)
 
     def _sink(self, plan: EncoderPlan, path: Path) -> sink.Sink:
         coding, video = replace(self.coding, options=plan.options), plan.coded

@@ -145,8 +145,6 @@ def read_photo(path: Path, background: tuple[int, ...] = (255, 255, 255)) -> Pho
             found |= {key: image.info[key] for key in _KEPT if key in image.info}
             found["extra"] = _iptc_segments(image)
             photo.metadata = {key: value for key, value in found.items() if value}
-            # Or Pillow would save the comment a second time.
-            image.info.pop("comment", None)
             upright = _to_srgb(image, photo) if image.mode == "CMYK" else _eight_bits(image)
             photo.image = _flatten(upright, background, photo)
             return photo

@@ -5,24 +5,20 @@ Either way they travel as NUT, which keeps exact times.
 
 import contextlib
 import os
-from concurrent.futures import Future
-from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
 
 import av
-import numpy as np
 from av.video.frame import PictureType
 
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import Floats, Picture
-from jndenc.core.streaming import is_confined, thread_pool
+from jndenc.core.streaming import is_confined
 from jndenc.media import ffmpeg
-from jndenc.media.convert import fill
+from jndenc.media.canvas import Canvas
 from jndenc.media.encoders import IN_PROCESS
 from jndenc.media.formats import VideoFormat
 from jndenc.media.handover import Coding, Command, Start
-from jndenc.media.regions import RegionFrame
 
 # A stream this short has no room for B frames. If they are allowed all the same, x265 leaves its
 # dts uninitialised. So encoding waits for one frame more.
@@ -60,47 +56,6 @@ def _library_options(video: VideoFormat, coding: Coding, frames: int) -> dict[st
     if merged := ":".join(filter(None, params)):
         options[key] = merged
     return options
-
-
-def _blank_frame(video: VideoFormat) -> av.VideoFrame:
-    # addroi needs room for its marker; encoders' smallest pictures have it.
-    frame = av.VideoFrame(video.width, video.height, video.pix_fmt)
-    if not video.field_order:
-        return frame
-    # x264 takes the field order from flags that only a filter can set.
-    graph = av.filter.Graph()
-    graph.link_nodes(
-        graph.add_buffer(
-            width=video.width, height=video.height, format=frame.format, time_base=Fraction(1)
-        ),
-        graph.add("setfield", video.field_order),
-        graph.add("buffersink"),
-    ).configure()
-    graph.vpush(frame)
-    return graph.vpull()
-
-
-class Canvas:
-    """The one frame that every picture is copied into. Sinks may use it one after another."""
-
-    def __init__(self, video: VideoFormat, offsets: bool) -> None:
-        self._frame = _blank_frame(video)
-        self._regions: Future[RegionFrame] | None = None
-        if offsets:
-            # This takes a moment, which passes anyway while the first frames are analysed.
-            allocator = thread_pool(1, "regions")
-            self._regions = allocator.submit(RegionFrame, self._frame)
-            allocator.shutdown(wait=False)
-
-    def paint(self, picture: Picture, offsets: Floats | None) -> av.VideoFrame:
-        frame = self._frame
-        if self._regions:
-            regions = self._regions.result()
-            # x265 keeps a map in force until it gets another, and crashes if the first is late.
-            regions.set(np.zeros((1, 1), np.float32) if offsets is None else offsets)
-            frame = regions.frame
-        fill(frame, picture)
-        return frame
 
 
 class Sink:

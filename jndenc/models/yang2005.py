@@ -3,7 +3,7 @@
 from typing import Literal
 
 from jndenc.core.planes import Array, Floats
-from jndenc.models import Parts, masking
+from jndenc.models import Chroma, Parts, masking
 from jndenc.models.edges import canny, edge_weight, near_edges
 
 # The slope of texture masking and its overlap with luminance adaptation, for Cb and Cr.
@@ -19,7 +19,7 @@ def thresholds(luma: Array, *, variant: Literal["code", "paper"] = "code") -> Fl
     return masking.namm(masking.luminance_adaptation(masking.background(luma)), texture)
 
 
-def parts(luma: Array, chroma: tuple[Array, Array] | None, variant: str = "code") -> Parts:
+def parts(luma: Array, chroma: Chroma, variant: str = "code") -> Parts:
     """The edges, and for a colour picture the paper's thresholds of Cb and Cr."""
     edges = canny(luma, 0.5)
     found = {"edges": edges}

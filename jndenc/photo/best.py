@@ -12,7 +12,7 @@ from PIL import Image
 from jndenc.core import spectra
 from jndenc.core.planes import Array, Floats, block_means, floats, pad
 from jndenc.photo import progressive
-from jndenc.photo.paper import Attempt, measured
+from jndenc.photo.paper import Attempt, measured, preferred
 from jndenc.rc import jpeg_tables, trellis
 from jndenc.rc.jpeg_tables import Tuning
 
@@ -114,4 +114,4 @@ def compress(
         if 0 <= surplus <= _TOLERANCE_DB or high - low < 0.01:
             break
         misjudged = first.estimate(scale) - found[-1].psnr
-    return min(found, key=lambda a: (max(target - a.psnr, 0), len(a.data)))
+    return preferred(found, target)

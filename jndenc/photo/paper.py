@@ -1,6 +1,7 @@
 """The method `paper`: libjpeg at the lowest quality that reaches the target."""
 
 import io
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import cv2
@@ -22,6 +23,11 @@ _REFINEMENTS = 7
 class Attempt(NamedTuple):
     data: bytes
     psnr: float
+
+
+def preferred(attempts: Iterable[Attempt], target: float) -> Attempt:
+    """The smallest that reaches the target, or else the one that comes nearest."""
+    return min(attempts, key=lambda found: (max(target - found.psnr, 0), len(found.data)))
 
 
 def measured(data: bytes, luma: Array) -> Attempt:

@@ -10,8 +10,7 @@ from av.format import Flags
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.media import encoders, ffmpeg, handover, probe
 from jndenc.media.formats import FULL_RANGE, VideoFormat, encodable_size, is_rgb, working_format
-from jndenc.pipeline import usable
-from jndenc.rc import OFFSETS
+from jndenc.pipeline import gives_offsets, usable
 from jndenc.settings import Processing
 from jndenc.wrapper import front
 from jndenc.wrapper.arguments import Command, last
@@ -116,7 +115,7 @@ def make_plan(split: Split, processing: Processing, scratch: Path) -> Plan:
         split.encoder,
         options,
         global_header=Flags.global_header in format_flags(split.selection.format),
-        offsets=any(name in OFFSETS for name in processing.stage_names),
+        offsets=gives_offsets(processing),
     )
     notes += [*_coded(video, coding)[1], *unused]
     piped = (

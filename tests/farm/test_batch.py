@@ -1,4 +1,5 @@
 import glob
+import hashlib
 import json
 import os
 import shutil
@@ -10,6 +11,8 @@ from PIL import Image
 from support import JNDENC, assert_alike, decode, make_clip, photo
 
 import jndenc
+from jndenc.farm.items import Item
+from jndenc.farm.state import Place
 
 
 @pytest.fixture
@@ -157,3 +160,20 @@ def test_a_worker_without_the_files_is_found_first(batch, media, monkeypatch):
     monkeypatch.chdir(media)
     done = batch("/proc/self/cwd/a.mp4")
     assert done.status == 1 and "cannot read /proc/self/cwd/a.mp4" in done.err
+
+
+def test_state_of_version_1_is_read_and_a_later_one_is_refused(tmp_path):
+    item = Item(str(tmp_path / "a.png"), "a.jpg", jndenc.Jpeg())
+    (tmp_path / "a.jpg").write_bytes(b"x")
+    outcome = {"name": "a.jpg", "kept": False, "larger": False, "bytes": 1, "warnings": []}
+    record = {"key": "k", "source": item.source, "outcome": outcome}
+    record["files"] = [["a.jpg", [1, (tmp_path / "a.jpg").stat().st_mtime_ns]]]
+    name = hashlib.sha256(b'"a.jpg"').hexdigest()[:24]
+    receipt = tmp_path / ".jndenc" / "done" / name[:2] / f"{name}.json"
+    receipt.parent.mkdir(parents=True)
+    receipt.write_text(json.dumps({**record, "format_version": 1}))
+    assert Place(tmp_path, item).finished("k", False) == outcome
+    assert Place(tmp_path, item).finished("other", False) is None
+    receipt.write_text(json.dumps({**record, "format_version": 2}))
+    with pytest.raises(jndenc.OutputError, match="later"):
+        Place(tmp_path, item).finished("k", True)

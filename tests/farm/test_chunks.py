@@ -24,7 +24,11 @@ SOURCES = {
 def split(source, seconds, **encoder):
     with Source(source) as video:
         job = EncodeJob(video, source, jndenc.Encoder(**encoder), jndenc.Processing())
-        return chunks.split(job, seconds)
+        cuts = []
+        for place in chunks.places_to_search(job, seconds):
+            with Source(source) as again:
+                cuts += chunks.find_cuts(again, place)
+        return chunks.split(job, seconds, cuts)
 
 
 def test_chunks_begin_at_cuts_and_decode_only_their_own_part(film):
