@@ -12,6 +12,7 @@ from typing import Any
 import dask
 import distributed
 from distributed.comm import get_address_host
+from distributed.utils import silence_logging_cmgr
 
 from jndenc.core.errors import JndencError, UsageError
 from jndenc.core.streaming import core_count
@@ -50,7 +51,7 @@ def _join(address: Any) -> distributed.Client:
             f"--scheduler {address}: {error}; write it like tcp://host:8786"
         ) from error
     except OSError as error:
-        cause = error.__cause__ or error
+        cause = str(error.__cause__ or "") or "timed out"
         raise JndencError(
             f"{address}: no scheduler answers ({cause}); check the address"
         ) from error
@@ -87,6 +88,8 @@ def _crowded_hosts(client: distributed.Client) -> list[str]:
 def connect(batch: Batch, paths: Sequence[str]) -> Iterator["Farm"]:
     """Yield a cluster whose workers all have our versions, and can read `paths`."""
     with contextlib.ExitStack() as cleanup:
+        # Dask logs a traceback for every lost connection; the errors raised here say enough.
+        cleanup.enter_context(silence_logging_cmgr(logging.CRITICAL))
         address: Any = batch.scheduler
         if address is None:
             cleanup.enter_context(dask.config.set(_LOCAL_SETTINGS))

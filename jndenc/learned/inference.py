@@ -38,7 +38,7 @@ def _coarse(box: Box) -> Box:
 
 def _as_batch(rgb: Array, device: torch.device) -> Tensor:
     grown = np.pad(rgb, [(0, -rgb.shape[0] % STRIDE), (0, -rgb.shape[1] % STRIDE), (0, 0)], "edge")
-    return torch.from_numpy(grown).to(device).permute(2, 0, 1)[None] / 255
+    return torch.from_numpy(grown).to(device, torch.float32).permute(2, 0, 1)[None].div_(255)
 
 
 @torch.no_grad()
