@@ -80,7 +80,7 @@ def superpixel(luma: Array, jnd: Floats, strength: float = 1.0) -> Floats:
     labels = superpixels(luma)
     means = np.bincount(labels.ravel(), jnd.ravel()) / np.maximum(np.bincount(labels.ravel()), 1)
     variance = np.maximum(_VARIANCE_PER_LEVEL * strength * means, 1e-3)
-    sharpness = floats(-np.log2(np.e) / (2 * variance))[labels]
+    sharpness = floats(-1 / (2 * np.log(2) * variance))[labels]
     plane, padded_labels = (pad_rows(floats(p), _RADIUS) for p in (luma, labels))
     return crop_like(_smooth(plane, padded_labels, pad_rows(sharpness)), luma)
 
