@@ -1,5 +1,6 @@
 """Kernels of the temporal filter: weigh motion-compensated neighbours against a frame."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -134,7 +135,7 @@ def gather(
     d is a warped neighbour minus the frame, in code values. w is the neighbour's gain times
     exp(−e / tolerance), where e is the local mean of d² on the 8-bit scale.
     """
-    sharpness = (np.log2(np.e) / (tolerance * grid.unit**2)).astype(np.float32)
+    sharpness = (np.log2(math.e) / (tolerance * grid.unit**2)).astype(np.float32)
     shares, radius, rows = np.zeros((2, 16), np.float32), 3 // grid.step, 16 >> grid.shift[0]
     shares[0] = _window_shares(16 // grid.step, radius).repeat(grid.step)
     shares[1, :rows] = _window_shares(rows, radius)

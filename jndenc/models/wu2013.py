@@ -1,5 +1,7 @@
 """Wu et al., "JND estimation for images with free-energy principle", IEEE TMM 15(7), 2013."""
 
+import math
+
 import numpy as np
 
 from jndenc.core import simd
@@ -60,7 +62,7 @@ def _predict_tile(plane: Floats, sharpness: Floats, top: int, left: int, result:
 
 def predict(luma: Array, spread: Floats) -> Floats:
     """The rounded mean of 21×21 pixels, each weighing exp(−mean squared 7×7 difference/spread)."""
-    sharpness = pad_rows(floats(-np.log2(np.e) / (49 * spread)))
+    sharpness = pad_rows(floats(-np.log2(math.e) / (49 * spread)))
     spare = sharpness.shape[1] - luma.shape[1] + 16
     plane = np.pad(floats(luma), ((_MARGIN, _MARGIN), (_MARGIN, _MARGIN + spare)), "symmetric")
     result = np.empty_like(sharpness)
