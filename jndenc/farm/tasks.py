@@ -65,11 +65,10 @@ class Work:
     def finished_chunk(self, chunk: Chunk) -> Record | None:
         path = self.chunk_record(chunk)
         record = state.load(path)
-        if record and all(
-            state.stamp(path.with_name(p["name"])) == p["stamp"] for p in record["pieces"]
-        ):
-            return record
-        return None
+        if not record or record["versions"] != self.versions:
+            return None
+        whole = all(state.stamp(path.with_name(p["name"])) == p["stamp"] for p in record["pieces"])
+        return record if whole else None
 
     def check(self) -> None:
         if reason := objection(self.versions, [str(self.token)]):
@@ -196,8 +195,9 @@ def encode_chunk(work: Work, chunk: Chunk) -> Record:
             final = piece.path.replace(path.with_name(f"{path.stem}-{number}.nut"))
             facts = {"pts": piece.pts, "frames": piece.frames}
             stored.append({"name": final.name, "stamp": state.stamp(final), **facts})
-    record = {"pieces": stored, "shots": list(map(dataclasses.asdict, shots))}
+    record: Record = {"pieces": stored, "shots": list(map(dataclasses.asdict, shots))}
     record |= {"seconds": time.perf_counter() - started, "warnings": job.video.warnings}
+    record |= {"versions": work.versions}
     state.save(path, record)
     return record
 

@@ -123,6 +123,36 @@ def test_chunks_of_other_settings_are_not_reused(batch, running):
     assert batch(*arguments[:3]).files["film.mp4"]["reused_chunks"] == 0
 
 
+def test_chunks_from_another_pyav_are_not_reused(batch, running, tmp_path):
+    client, arguments = running()
+    client.kill()
+    client.wait()
+    older = chunk_records(tmp_path)
+    for path in (tmp_path / name for name in older):
+        path.write_text(path.read_text().replace("with PyAV ", "with PyAV 0."))
+    # The chunk that was under way may still have been finished.
+    assert batch(*arguments).files["film.mp4"]["reused_chunks"] <= 1 < len(older)
+
+
+def test_an_unfit_worker_that_joins_later_is_left_out(farm, film, tmp_path):
+    (tmp_path / "fault.py").write_text("import jndenc; jndenc.__version__ = '0.0'")
+    late = []
+
+    def join_once(*_):
+        if not late:
+            late.append(farm.start_worker("--preload", tmp_path / "fault.py"))
+            farm.client.wait_for_workers(2, 60)
+
+    try:
+        settings = jndenc.Batch(scheduler=farm.address, chunk_seconds=1)
+        result = jndenc.encode_batch(film, tmp_path / "out", batch=settings, progress=join_once)
+    finally:
+        late[0].kill()
+        wait_for(lambda: len(farm.client.nthreads()) == 1)
+    assert not result.errors and len(decode(tmp_path / "out" / "film.mp4")) == 150
+    assert any("was not used: it runs jndenc 0.0" in note for note in result.warnings)
+
+
 def test_a_killed_workers_chunk_is_redone_and_a_second_run_is_refused(
     batch, farm, running, tmp_path
 ):
