@@ -1,10 +1,10 @@
 """Time jndenc against plain ffmpeg x264 medium, and record its peak memory.
 
-    python scripts/bench_speed.py CLIP [--frames 300] [--size 1920x1080] [-- "OPTIONS" ...]
+    python scripts/bench_speed.py CLIP [--frames 300] [--size 1920x1080] [--rounds 1] [-- OPTIONS…]
 
 CLIP is played forwards and backwards up to the frame count and stored as H.264 at CRF 12. Each
 OPTIONS is a set of `jndenc encode` options; "ffmpeg OPTIONS" times the wrapper and "plain OPTIONS"
-ffmpeg with other settings. Run nothing else meanwhile.
+ffmpeg with other settings. Ratios are the medians of the rounds. Run nothing else meanwhile.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 from jndenc.media import ffmpeg
 
@@ -79,12 +80,20 @@ def measure(arguments, interval=0.25):
     return time.perf_counter() - started, peak
 
 
+def timed(arguments):
+    """Wall seconds, CPU seconds of all its processes, and peak megabytes."""
+    before = sum(os.times()[2:4])
+    seconds, peak = measure(arguments)
+    return seconds, sum(os.times()[2:4]) - before, peak
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clip")
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--frames", type=int, default=300)
     parser.add_argument("--size", default="1920x1080")
+    parser.add_argument("--rounds", type=int, default=1)
     options = parser.parse_intermixed_args()
     with tempfile.TemporaryDirectory() as folder:
         clip, short, output = (f"{folder}/{name}" for name in ("in.mkv", "short.mkv", "out.mp4"))
@@ -93,17 +102,19 @@ def main():
         for case in options.cases or CASES:
             measure(command(case, short, output))  # fills the kernel cache
         # A shared machine's speed drifts, so each case is timed between two plain runs.
-        before, plain_peak = measure(command("plain", clip, output))
-        print(f"{'plain':30}{before:7.1f} s{plain_peak:15.0f} MB", flush=True)
-        for case in options.cases or CASES:
-            seconds, peak = measure(command(case, clip, output))
-            after = measure(command("plain", clip, output))[0]
-            print(
-                f"{case or 'default':30}{seconds:7.1f} s{2 * seconds / (before + after):7.2f}×"
-                f"{peak:7.0f} MB   (plain {before:.1f} and {after:.1f} s)",
-                flush=True,
-            )
+        before, found = timed(command("plain", clip, output)), {}
+        print(f"plain: {before[0]:.1f} s, {before[2]:.0f} MB", flush=True)
+        for case in (options.cases or CASES) * options.rounds:
+            ours, after = (timed(command(name, clip, output)) for name in (case, "plain"))
+            ratios = (2 * ours[n] / (before[n] + after[n]) for n in (0, 1))
+            found.setdefault(case or "default", []).append((*ratios, ours[2]))
             before = after
+    for case, rounds in found.items():
+        wall, cpu, peaks = zip(*rounds, strict=True)
+        print(
+            f"{case:26}{median(wall):5.2f}× ({min(wall):.2f} to {max(wall):.2f}),"
+            f" CPU {median(cpu):.2f}×, {max(peaks):5.0f} MB"
+        )
 
 
 if __name__ == "__main__":
