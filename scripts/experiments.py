@@ -5,8 +5,8 @@
     python scripts/experiments.py zeng PHOTO...                      the noise that models hide
     python scripts/experiments.py stages CLIP...                     BD-rate and time of each stage
 
-`ranking` needs the extra `learned`. Photos are used in grey,
-cut to their central 512x512 pixels, except by `jpeg`.
+`ranking` needs the extra `learned`. Photos are used in grey, cut to their central 512x512 pixels,
+except by `jpeg`.
 """
 
 import argparse
