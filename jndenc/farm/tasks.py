@@ -184,8 +184,8 @@ def begin(
 
 
 def encode_chunk(work: Work, chunk: Chunk) -> Record:
-    if record := work.finished_chunk(chunk):
-        return record
+    if finished := work.finished_chunk(chunk):
+        return finished
     started, path = time.perf_counter(), work.chunk_record(chunk)
     with work.scratch() as folder, work.job() as job:
         shots, pieces = chunks.encode_chunk(job, chunk, folder, work.watcher())
