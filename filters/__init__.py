@@ -2,6 +2,8 @@
 
 from jndenc.core.registry import Stage
 
+_TEXTBOOK = f"{__name__}.textbook"
+
 FILTERS = {
     "reference": Stage(
         f"{__name__}.reference",
@@ -17,17 +19,17 @@ FILTERS = {
         frame_types=True,
         saves_bits=True,
     ),
-    "block-mean": Stage(f"{__name__}.block_mean", "pull pixels to their 8×8 mean (survey eq. 3)"),
-    "bilateral": Stage(f"{__name__}.bilateral", "Vidal's thresholded bilateral filter"),
-    "bilawa": Stage(f"{__name__}.bilawa", "Vidal's bilateral adaptive weighted average"),
+    "block-mean": Stage(f"{_TEXTBOOK}.block_mean", "pull pixels to their 8×8 mean (survey eq. 3)"),
+    "bilateral": Stage(f"{_TEXTBOOK}.bilateral", "Vidal's thresholded bilateral filter"),
+    "bilawa": Stage(f"{_TEXTBOOK}.bilawa", "Vidal's bilateral adaptive weighted average"),
     "adaptive-bilateral": Stage(
-        f"{__name__}.adaptive_bilateral", "Xiang's bilateral filter, set by the JND and the QP"
+        f"{_TEXTBOOK}.adaptive_bilateral", "Xiang's bilateral filter, set by the JND and the QP"
     ),
-    "superpixel": Stage(f"{__name__}.superpixel", "Ding's Gaussian within superpixels"),
+    "superpixel": Stage(f"{_TEXTBOOK}.superpixel", "Ding's Gaussian within superpixels"),
     "residual": Stage(
-        f"{__name__}.residual",
+        f"{_TEXTBOOK}.residual",
         "drop small changes since the last frame (survey eq. 5)",
         motion=True,
     ),
-    "subband": Stage(f"{__name__}.subband", "shrink DCT coefficients (survey eq. 4)"),
+    "subband": Stage(f"{_TEXTBOOK}.subband", "shrink DCT coefficients (survey eq. 4)"),
 }

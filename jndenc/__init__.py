@@ -17,24 +17,24 @@ from jndenc.models import Model
 from jndenc.settings import Batch, Encoder, Jpeg, Processing, Training
 
 if TYPE_CHECKING:
-    from jndenc.comparison.compare import compare
-    from jndenc.encoding.encode import encode
-    from jndenc.encoding.filter import FilterResult, filter_video
-    from jndenc.encoding.frame_filter import filter_frames
-    from jndenc.encoding.job import EncodeResult
-    from jndenc.encoding.shots import Shot
-    from jndenc.encoding.writer import Writer
+    from jndenc.api.encode import encode
+    from jndenc.api.filter import FilterResult, filter_video
+    from jndenc.api.frame_filter import filter_frames
+    from jndenc.api.job import EncodeResult
+    from jndenc.api.writer import Writer
+    from jndenc.engine.shots import Shot
     from jndenc.experiments.inject import InjectResult, inject_noise
     from jndenc.experiments.maps import MapResult, jnd_map, jnd_parts, write_map
     from jndenc.experiments.qp import QpResult, export_qp
     from jndenc.experiments.train import TrainResult, train_model
     from jndenc.experiments.visibility import VisibilityResult, write_visibility
     from jndenc.farm.batch import BatchResult, FileResult, encode_batch
+    from jndenc.metrics.visibility import pspnr, sapd, visibility_map
     from jndenc.photo.compress import JpegResult, PhotosResult, compress_photo, compress_photos
-    from jndenc.quality.comparison import Comparison
-    from jndenc.quality.visibility import pspnr, sapd, visibility_map
-    from jndenc.scoring.result import ScoreResult
-    from jndenc.scoring.score import score
+    from jndenc.reports.compare import compare
+    from jndenc.reports.comparison import Comparison
+    from jndenc.reports.score import score
+    from jndenc.reports.score_result import ScoreResult
     from jndenc.wrapper.wrap import WrapResult, wrap_ffmpeg
 
 __version__ = "0.2.0"
@@ -42,24 +42,24 @@ __version__ = "0.2.0"
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
 _LAZY = {
     "farm.batch": ("BatchResult", "FileResult", "encode_batch"),
-    "comparison.compare": ("compare",),
-    "encoding.encode": ("encode",),
-    "encoding.job": ("EncodeResult",),
-    "encoding.filter": ("FilterResult", "filter_video"),
+    "reports.compare": ("compare",),
+    "api.encode": ("encode",),
+    "api.job": ("EncodeResult",),
+    "api.filter": ("FilterResult", "filter_video"),
     "experiments.inject": ("InjectResult", "inject_noise"),
     "photo.compress": ("JpegResult", "PhotosResult", "compress_photo", "compress_photos"),
     "experiments.maps": ("MapResult", "jnd_map", "jnd_parts", "write_map"),
     "experiments.qp": ("QpResult", "export_qp"),
-    "encoding.frame_filter": ("filter_frames",),
-    "encoding.writer": ("Writer",),
-    "encoding.shots": ("Shot",),
+    "api.frame_filter": ("filter_frames",),
+    "api.writer": ("Writer",),
+    "engine.shots": ("Shot",),
     "experiments.train": ("TrainResult", "train_model"),
     "experiments.visibility": ("VisibilityResult", "write_visibility"),
     "wrapper.wrap": ("WrapResult", "wrap_ffmpeg"),
-    "scoring.result": ("ScoreResult",),
-    "scoring.score": ("score",),
-    "quality.comparison": ("Comparison",),
-    "quality.visibility": ("pspnr", "sapd", "visibility_map"),
+    "reports.score_result": ("ScoreResult",),
+    "reports.score": ("score",),
+    "reports.comparison": ("Comparison",),
+    "metrics.visibility": ("pspnr", "sapd", "visibility_map"),
 }
 
 __all__ = [

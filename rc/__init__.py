@@ -1,9 +1,11 @@
-"""Rate control: thresholds in; QP offsets, a qpfile, zones, a CRF or a JPEG's levels out.
+"""Rate control: thresholds in; QP offsets, a qpfile, zones or a CRF out.
 
 Each offset stage is one module and one line in `OFFSETS`.
 """
 
 from jndenc.core.registry import Stage
+
+_TEXTBOOK = f"{__name__}.textbook"
 
 OFFSETS = {
     "qp-tree": Stage(
@@ -29,8 +31,10 @@ OFFSETS = {
         saves_bits=True,
         thresholds=False,
     ),
-    "qp-sigmoid": Stage(f"{__name__}.sigmoid", "raise QP where the JND is high (survey eq. 17–18)"),
+    "qp-sigmoid": Stage(
+        f"{_TEXTBOOK}.sigmoid", "raise QP where the JND is high (survey eq. 17–18)"
+    ),
     "qp-laplace": Stage(
-        f"{__name__}.laplace", "match a JND-wide dead zone (survey eq. 9–15)", motion=True
+        f"{_TEXTBOOK}.laplace", "match a JND-wide dead zone (survey eq. 9–15)", motion=True
     ),
 }

@@ -19,9 +19,9 @@ from bench_speed import JNDENC, make_clip
 from bench_target import make_film
 
 import jndenc
-from jndenc.encoding.job import EncodeJob
+from jndenc import ffmpeg
+from jndenc.api.job import EncodeJob
 from jndenc.farm import chunks
-from jndenc.media import ffmpeg
 from jndenc.media.source import Source
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from bench_speed import make_clip
 from bench_target import encode
 
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 
 
 def edit(clips, film, size, shots, folder):

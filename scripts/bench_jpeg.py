@@ -25,9 +25,8 @@ from PIL import Image
 
 import jndenc
 from jndenc.cli.output import print_table
-from jndenc.photo import best
-from jndenc.quality.ssimulacra import ssimulacra2
-from jndenc.rc import first_jnd, jpeg_tables
+from jndenc.metrics.ssimulacra import ssimulacra2
+from jndenc.photo import best, first_jnd, jpeg_tables
 
 METRICS = ("SSIMULACRA 2", "Butteraugli 3-norm", "Butteraugli max", "PSNR-Y")
 QUALITIES = (12, 20, 30, 42, 55, 68, 80, 90)

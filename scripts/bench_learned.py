@@ -20,10 +20,10 @@ import jndenc
 from jndenc.cli.output import print_table
 from jndenc.experiments.train import PhotoSet
 from jndenc.experiments.trainer import Trainer
-from jndenc.filters.noise import add_noise, shaped_noise
+from jndenc.filters.textbook.noise import add_noise, shaped_noise
+from jndenc.metrics.scores import score
 from jndenc.models import patterns, saliency
 from jndenc.models.learned import attention, weights
-from jndenc.quality.scores import score
 
 
 class WithoutCodec(Trainer):

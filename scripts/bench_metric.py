@@ -14,10 +14,10 @@ from pathlib import Path
 from statistics import fmean
 
 import jndenc
-from jndenc.comparison.trials import Sample
-from jndenc.encoding.encoders import comparable_crfs
-from jndenc.quality.bdrate import bd_rate
-from jndenc.quality.scores import video_size
+from jndenc.encoders.encoders import comparable_crfs
+from jndenc.metrics.bdrate import bd_rate
+from jndenc.metrics.scores import video_size
+from jndenc.reports.trials import Sample
 
 
 def measure(scorer, clip, folder):

@@ -13,9 +13,9 @@ import av
 import numpy as np
 
 import jndenc
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 from jndenc.media.convert import plane_views
-from jndenc.quality.scores import video_size
+from jndenc.metrics.scores import video_size
 
 
 def luma(path):

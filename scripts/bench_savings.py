@@ -22,11 +22,11 @@ import av
 import numpy as np
 
 import jndenc
+from jndenc import ffmpeg
 from jndenc.core.streaming import one_core
-from jndenc.media import ffmpeg
-from jndenc.quality.bdrate import NoCurve, bd_rate
-from jndenc.quality.local import LOCAL_METRICS, local_scores
-from jndenc.quality.scores import PERCEPTUAL, score, video_size
+from jndenc.metrics.bdrate import NoCurve, bd_rate
+from jndenc.metrics.local import LOCAL_METRICS, local_scores
+from jndenc.metrics.scores import PERCEPTUAL, score, video_size
 
 CRFS = (21, 26, 31)
 METRICS = (*PERCEPTUAL, "psnr_uv", *LOCAL_METRICS)

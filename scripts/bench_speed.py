@@ -18,7 +18,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 
 JNDENC = [sys.executable, "-m", "jndenc"]
 CASES = [

@@ -18,10 +18,10 @@ from statistics import fmean, median
 from bench_speed import make_clip, timed
 from clips import LOSSLESS
 
-from jndenc.media import ffmpeg
-from jndenc.quality.bdrate import bd_rate
-from jndenc.quality.local import LOCAL_METRICS, local_scores
-from jndenc.quality.scores import PERCEPTUAL, score
+from jndenc import ffmpeg
+from jndenc.metrics.bdrate import bd_rate
+from jndenc.metrics.local import LOCAL_METRICS, local_scores
+from jndenc.metrics.scores import PERCEPTUAL, score
 
 PROGRAMS = ffmpeg.executable(), str(Path(sys.executable).with_name("jndenc-ffmpeg"))
 HEIGHTS = (1080, 720, 480, 360)

@@ -16,7 +16,7 @@ from statistics import fmean
 
 from bench_speed import JNDENC, make_clip
 
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 
 SHOTS, FRAMES = 24, 125
 

@@ -19,8 +19,8 @@ import numpy as np
 from PIL import Image
 
 import jndenc
+from jndenc.metrics.ssimulacra import ssimulacra2
 from jndenc.photo.photos import is_still
-from jndenc.quality.ssimulacra import ssimulacra2
 
 
 def jods(scorer, *paths):

@@ -7,7 +7,7 @@ import argparse
 import subprocess
 from pathlib import Path
 
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 
 LOSSLESS = ["-c:v", "libx264", "-qp", "0", "-preset", "ultrafast"]
 # Lines of digits that rise by 1.5 pixels a frame. This filter brings its own font.

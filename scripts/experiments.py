@@ -20,12 +20,12 @@ from PIL import Image, ImageDraw, ImageOps
 
 import jndenc
 from jndenc.cli.output import print_table
-from jndenc.filters.block_mean import block_mean
-from jndenc.filters.noise import add_noise, shaped_noise
+from jndenc.filters.textbook.block_mean import block_mean
+from jndenc.filters.textbook.noise import add_noise, shaped_noise
+from jndenc.metrics.scores import PERCEPTUAL, score
+from jndenc.metrics.visibility import decibels
 from jndenc.models import MODELS
-from jndenc.quality.report.table import LABELS, summary_tables
-from jndenc.quality.scores import PERCEPTUAL, score
-from jndenc.quality.visibility import decibels
+from jndenc.reports.pages.table import LABELS, summary_tables
 from jndenc.settings import STAGES
 
 # Jiang et al., table III: mean opinion scores at 26 dB, where 0 is the original.

@@ -26,9 +26,9 @@ from jndenc.analysis.samples import take_samples
 from jndenc.core.streaming import neighbourhoods, one_core
 from jndenc.filters import reference, temporal
 from jndenc.media.source import Source
-from jndenc.quality.bdrate import log_rate_curve
-from jndenc.quality.local import LOCAL_METRICS, local_scores
-from jndenc.quality.scores import PERCEPTUAL, score
+from jndenc.metrics.bdrate import log_rate_curve
+from jndenc.metrics.local import LOCAL_METRICS, local_scores
+from jndenc.metrics.scores import PERCEPTUAL, score
 from jndenc.rc import guard, persistence, quantiser, tree
 
 PLAIN_CRFS, TRIAL_CRFS = (19, 24, 29, 35), (24, 29)

@@ -19,9 +19,9 @@ import numpy as np
 import jndenc
 from jndenc.analysis.graph import Node
 from jndenc.core.streaming import one_core
-from jndenc.encoding import lookahead
+from jndenc.engine import lookahead
 from jndenc.media.source import Source
-from jndenc.quality.local import block_errors
+from jndenc.metrics.local import block_errors
 from jndenc.rc import guard
 
 CRFS, ROUNDS, STEPS, HIDDEN = (21, 30), 3, 2500, 16

@@ -18,7 +18,7 @@ from scipy.stats import spearmanr
 
 from jndenc.media.formats import working_format
 from jndenc.media.source import Source
-from jndenc.quality import thresholds, views
+from jndenc.metrics import thresholds, views
 
 # One JND is this far below 10 JOD.
 JND_IN_JOD = 0.8
@@ -143,7 +143,7 @@ def main():
     if options.write:
         rounded = np.vectorize(lambda value: float(f"{value:.3g}"))
         lines = (f'"{k}": {rounded(v).tolist()}' for k, v in dataclasses.asdict(tuning).items())
-        path = Path(str(resources.files("jndenc.quality") / "thresholds.json"))
+        path = Path(str(resources.files("jndenc.metrics") / "thresholds.json"))
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

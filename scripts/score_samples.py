@@ -16,7 +16,7 @@ from pathlib import Path
 from clips import LOSSLESS, make_variant
 
 import jndenc
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 
 CROP, FRAMES = "384x224", 27
 CODECS = {"ours-fine": (20, 27), "ours-coarse": (27, 35), "x264": (22, 34), "x265": (24, 36)}

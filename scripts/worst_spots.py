@@ -16,10 +16,10 @@ from clips import make_variant
 from PIL import Image
 
 import jndenc
+from jndenc import ffmpeg
 from jndenc.core.planes import crop_around
-from jndenc.media import ffmpeg
-from jndenc.quality.local import worst_spot
-from jndenc.quality.scores import video_size
+from jndenc.metrics.local import worst_spot
+from jndenc.metrics.scores import video_size
 
 CROP = (112, 160)
 

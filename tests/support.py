@@ -10,9 +10,9 @@ import cv2
 import numpy as np
 import pytest
 
+from jndenc import ffmpeg
 from jndenc.analysis.frames import Analysis
 from jndenc.core.frame import Frame
-from jndenc.media import ffmpeg
 from jndenc.media.convert import plane_views
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"

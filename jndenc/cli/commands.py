@@ -62,7 +62,7 @@ def compile_(
     ] = False,
 ) -> None:
     """Compile the kernels now and not in the first encode, as when building an image."""
-    from jndenc.comparison.rehearsal import rehearse
+    from jndenc.reports.rehearsal import rehearse
 
     rehearse(everything)
     say("The kernels are ready.")

@@ -16,7 +16,7 @@ from jndenc.cli import (
 )
 from jndenc.core.errors import UsageError
 from jndenc.core.wording import command_line
-from jndenc.media import program
+from jndenc.ffmpeg import program
 from jndenc.wrapper import triage
 from jndenc.wrapper.arguments import Command, parse
 

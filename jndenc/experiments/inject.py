@@ -12,14 +12,14 @@ from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress, counted
 from jndenc.experiments.maps import colour_thresholds, jnd_map, native_thresholds, video_contexts
-from jndenc.filters.noise import add_noise, shaped_noise
+from jndenc.filters.textbook.noise import add_noise, shaped_noise
 from jndenc.media import y4m
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
 from jndenc.media.source import Source
+from jndenc.metrics.visibility import decibels
 from jndenc.models import DEFAULT_MODEL, Model, load_model
 from jndenc.photo import photos
-from jndenc.quality.visibility import decibels
 
 RANDOM = Model("random", np.ones_like)
 # A lossy file would not have the PSNR that was asked for.

@@ -8,14 +8,14 @@ import cv2
 import numpy as np
 from PIL import Image
 
+from jndenc import ffmpeg
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats
-from jndenc.encoding.encoders import as_arguments
-from jndenc.encoding.piping import PipedStream, to_ffmpeg
-from jndenc.encoding.plan import EncodePlan
-from jndenc.encoding.sink import Sink
-from jndenc.media import ffmpeg
+from jndenc.engine.piping import PipedStream, to_ffmpeg
+from jndenc.engine.plan import EncodePlan
+from jndenc.engine.sink import Sink
+from jndenc.ffmpeg import as_arguments
 from jndenc.media.formats import LIMITED_RANGE, Colour, Presentation, VideoFormat, encodable_size
 from jndenc.media.npy import NpyWriter
 

@@ -20,8 +20,8 @@ from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.core.streaming import Progress, counted
-from jndenc.encoding.encoders import EncoderConfig
-from jndenc.encoding.pipeline import map_contexts
+from jndenc.encoders.encoders import EncoderConfig
+from jndenc.engine.pipeline import map_contexts
 from jndenc.experiments.map_files import save_still_map, save_video_map
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
@@ -30,7 +30,7 @@ from jndenc.media.source import Source
 from jndenc.models import DEFAULT_MODEL, Chroma, Model, load_model, model_parts
 from jndenc.models.video import still_thresholds
 from jndenc.photo import photos
-from jndenc.quality.report.colours import heat_map
+from jndenc.reports.pages.colours import heat_map
 from jndenc.settings import FORMAT_VERSION, Processing
 
 R = TypeVar("R")

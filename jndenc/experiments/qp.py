@@ -8,12 +8,12 @@ from pathlib import Path
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress, counted
-from jndenc.encoding.options import tree_off
-from jndenc.encoding.pieces import PieceEncoder
-from jndenc.encoding.pipeline import process, usable
-from jndenc.encoding.plan import EncodePlan, plan_encode
-from jndenc.encoding.prefilter import prefiltered
-from jndenc.encoding.shots import Shot, ShotSearch, target_warnings
+from jndenc.engine.options import tree_off
+from jndenc.engine.pieces import PieceEncoder
+from jndenc.engine.pipeline import process, usable
+from jndenc.engine.plan import EncodePlan, plan_encode
+from jndenc.engine.prefilter import prefiltered
+from jndenc.engine.shots import Shot, ShotSearch, target_warnings
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import VideoFormat
 from jndenc.media.npy import NpyWriter

@@ -18,9 +18,9 @@ from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
 from jndenc.media.files import PathLike, check_output, path_list, staged
 from jndenc.media.folders import find_files
+from jndenc.metrics.visibility import decibels
 from jndenc.models.learned import require_torch
 from jndenc.photo import photos
-from jndenc.quality.visibility import decibels
 from jndenc.settings import Training
 
 if TYPE_CHECKING:

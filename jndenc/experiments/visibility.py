@@ -18,13 +18,13 @@ from jndenc.experiments.map_files import save_still_map, save_video_map
 from jndenc.experiments.maps import MAP_SUFFIXES, jnd_map, video_contexts
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
+from jndenc.media.pairs import open_pairs
 from jndenc.media.source import Source
+from jndenc.metrics.visibility import decibels, excess, visibility_map
 from jndenc.models import DEFAULT_MODEL, Model, domains, load_model
 from jndenc.photo import photos
-from jndenc.quality.report.colours import inferno
-from jndenc.quality.visibility import decibels, excess, visibility_map
-from jndenc.scoring.pairs import open_pairs
-from jndenc.scoring.score import trace
+from jndenc.reports.pages.colours import inferno
+from jndenc.reports.score import trace
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,16 +11,16 @@ import numpy as np
 from av.format import Flags
 
 from jndenc.analysis.cuts import mark_cuts
+from jndenc.api.job import EncodeJob
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress, counted
-from jndenc.encoding import encoders
-from jndenc.encoding.job import EncodeJob
-from jndenc.encoding.joining import Piece, drained
-from jndenc.encoding.messages import carried
-from jndenc.encoding.pieces import FEWEST_FRAMES, PieceEncoder
-from jndenc.encoding.pipeline import reach
-from jndenc.encoding.prefilter import filter_framewise, why_not_in_parts
-from jndenc.encoding.shots import Shot, ShotSearch
+from jndenc.encoders import encoders
+from jndenc.engine.joining import Piece, drained
+from jndenc.engine.messages import carried
+from jndenc.engine.pieces import FEWEST_FRAMES, PieceEncoder
+from jndenc.engine.pipeline import reach
+from jndenc.engine.prefilter import filter_framewise, why_not_in_parts
+from jndenc.engine.shots import Shot, ShotSearch
 from jndenc.media import probe
 from jndenc.media.formats import working_format
 from jndenc.media.source import Misplaced, Source

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jndenc.core.errors import EncoderError, InputError, UsageError
-from jndenc.encoding import encoders
-from jndenc.encoding.containers import can_hold
-from jndenc.encoding.graph_text import check_syntax
-from jndenc.encoding.plan import plan_encode
+from jndenc.encoders import encoders
+from jndenc.engine.plan import plan_encode
 from jndenc.farm import manifest
+from jndenc.ffmpeg.graph_text import check_syntax
 from jndenc.media import folders
 from jndenc.media.formats import VideoFormat
 from jndenc.models import load_model
+from jndenc.output.containers import can_hold
 from jndenc.photo import photos
 from jndenc.photo.compress import jpeg_name
 from jndenc.rc.target import inheriting

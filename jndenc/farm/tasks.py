@@ -19,14 +19,14 @@ import cv2
 import jndenc
 import jndenc.filters
 import jndenc.rc
+from jndenc import ffmpeg
+from jndenc.api.job import EncodeJob, EncodeResult
 from jndenc.core.errors import JndencError
 from jndenc.core.streaming import one_core
-from jndenc.encoding.job import EncodeJob, EncodeResult
-from jndenc.encoding.joining import Piece
-from jndenc.encoding.shots import Shot
+from jndenc.engine.joining import Piece
+from jndenc.engine.shots import Shot
 from jndenc.farm import chunks, state
 from jndenc.farm.chunks import Chunk
-from jndenc.media import ffmpeg
 from jndenc.media.files import check_input, copy_times, make_folder
 from jndenc.media.source import Misplaced, Source, tells_of_damage
 from jndenc.photo.compress import companion, compress_photo

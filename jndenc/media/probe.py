@@ -12,8 +12,9 @@ from av.container import InputContainer
 from av.stream import Disposition, Stream
 from av.video.stream import VideoStream
 
+from jndenc import ffmpeg
 from jndenc.core.errors import InputError
-from jndenc.media import ffmpeg, side_data
+from jndenc.media import side_data
 from jndenc.media.files import check_input
 from jndenc.media.formats import FULL_RANGE, Colour, VideoFormat, layout
 from jndenc.media.graphs import through

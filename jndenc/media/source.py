@@ -11,10 +11,11 @@ from typing import Self
 import av
 from av.format import Flags
 
+from jndenc import ffmpeg
 from jndenc.core.errors import InputError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined, neighbourhoods
-from jndenc.media import ffmpeg, integrity, probe, side_data
+from jndenc.media import integrity, probe, side_data
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import VideoFormat
 from jndenc.media.graphs import through

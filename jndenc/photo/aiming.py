@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from PIL import Image
 
+from jndenc.metrics import distortion, stills
 from jndenc.photo.paper import Attempt
 from jndenc.photo.photos import open_image
-from jndenc.quality import distortion, stills
 from jndenc.rc.target import Scale, Target, search
 
 # The search wants a setting that rises with the loss, so it gets the decibels below this.

@@ -11,10 +11,9 @@ from PIL import Image
 
 from jndenc.core import spectra
 from jndenc.core.planes import Array, Floats, block_means, floats, pad
-from jndenc.photo import progressive
+from jndenc.photo import jpeg_tables, progressive, trellis
+from jndenc.photo.jpeg_tables import Tuning
 from jndenc.photo.paper import Attempt, measured, preferred
-from jndenc.rc import jpeg_tables, trellis
-from jndenc.rc.jpeg_tables import Tuning
 
 _SAMPLED_BLOCKS = 12288
 # The search ends on a file this little above the target.

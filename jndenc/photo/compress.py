@@ -12,8 +12,7 @@ from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, core_count, ordered_map, thread_pool
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
-from jndenc.photo import paper, photos, segments
-from jndenc.rc import first_jnd
+from jndenc.photo import first_jnd, paper, photos, segments
 from jndenc.rc.target import Target
 from jndenc.settings import Jpeg
 

@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image
 
 from jndenc.core.planes import Array
+from jndenc.photo import first_jnd
 from jndenc.photo.photos import open_image
-from jndenc.rc import first_jnd
 
 LARGEST_SURPLUS_DB = 0.6
 # An exact copy is reported as this.

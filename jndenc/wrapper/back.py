@@ -7,9 +7,9 @@ from fractions import Fraction
 
 from av.format import Flags
 
-from jndenc.encoding import mux
-from jndenc.encoding.piping import PipedStream, encoder_tag
-from jndenc.encoding.transport import ticks_a_second
+from jndenc.engine.piping import PipedStream, encoder_tag
+from jndenc.engine.transport import ticks_a_second
+from jndenc.output import mux
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, last, names, parse_time, words
 from jndenc.wrapper.selection import Output, Selection, format_flags

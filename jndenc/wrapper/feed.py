@@ -6,7 +6,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 
-from jndenc.media.channels import Channel
+from jndenc.ffmpeg.channels import Channel
 
 _CHUNK, _SEGMENT_BYTES = 1 << 18, 32 << 20
 

@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
-from jndenc.media import ffmpeg
-from jndenc.media.channels import Channel
+from jndenc import ffmpeg
+from jndenc.ffmpeg.channels import Channel
 from jndenc.wrapper.arguments import Command, File, Option, descriptor, last, names, words
 from jndenc.wrapper.feed import Feed
 

@@ -6,11 +6,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
+from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import Array
-from jndenc.encoding.piping import Outlet, PipedStream, writing_to
-from jndenc.media import ffmpeg
-from jndenc.media.channels import Channel
+from jndenc.engine.piping import Outlet, PipedStream, writing_to
+from jndenc.ffmpeg.channels import Channel
 
 # Samples that may wait for ffmpeg while it has all the videos that it needs.
 _WAITING = 4

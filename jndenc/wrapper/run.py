@@ -12,17 +12,18 @@ from dataclasses import replace
 
 from av.format import Flags
 
+from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined, one_core
-from jndenc.encoding import engine
-from jndenc.encoding.options import unwritten_tree_file
-from jndenc.encoding.piping import Destination, PipedStream
-from jndenc.encoding.tap import NoFrames, Tap
-from jndenc.media import ffmpeg, program
-from jndenc.media.channels import Channel, start_with
+from jndenc.engine.options import unwritten_tree_file
+from jndenc.engine.piping import Destination, PipedStream
+from jndenc.engine.run import Encoded, run_encode
+from jndenc.ffmpeg import program
+from jndenc.ffmpeg.channels import Channel, start_with
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import VideoFormat
+from jndenc.media.tap import NoFrames, Tap
 from jndenc.wrapper import back
 from jndenc.wrapper.arguments import Command, Option, as_written, descriptor, last, parse_time
 from jndenc.wrapper.inputs import Inputs
@@ -153,7 +154,7 @@ class Run:
             if all(index in self._split.unread_by(number) for number in waiting):
                 feed.expect_no_more_readers()
 
-    def _treat(self, position: int, tap: Tap, confined: bool) -> engine.Outcome:
+    def _treat(self, position: int, tap: Tap, confined: bool) -> Encoded:
         video = self._split.videos[position]
         (number, index), relay = video.place, self._relays[video.place[0]]
         output, plan = self._split.selection.outputs[number], video.plan_for(tap.open())
@@ -167,7 +168,7 @@ class Run:
         frames = _frames(tap, plan.working)
         with one_core() if confined else contextlib.nullcontext():
             # The frames must outlive an encode that ends early, or the front would stall.
-            outcome = engine.run(plan, (frame for frame in frames), destination)
+            outcome = run_encode(plan, (frame for frame in frames), destination)
         if tree_file := unwritten_tree_file(plan):
             # Scripts delete it by name.
             tree_file.write_bytes(b"")
@@ -182,7 +183,7 @@ class Run:
         assert self._front
         self._front.child.kill()
 
-    def _outcomes(self, taps: Sequence[Tap]) -> list[engine.Outcome]:
+    def _outcomes(self, taps: Sequence[Tap]) -> list[Encoded]:
         with futures.ThreadPoolExecutor(len(taps), "jndenc-video") as pool:
             jobs = [pool.submit(self._treat, n, tap, is_confined()) for n, tap in enumerate(taps)]
             try:
@@ -226,7 +227,7 @@ class Run:
                 self.status = self.status or status
                 relay.process.wait(relay.task)
 
-    def __call__(self) -> list[engine.Outcome]:
+    def __call__(self) -> list[Encoded]:
         split = self._split
         with contextlib.ExitStack() as cleanup:
             for number in split.backs:

@@ -10,9 +10,10 @@ from typing import Literal
 import av
 from av.format import Flags
 
+from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
-from jndenc.media import ffmpeg, probe
-from jndenc.media.channels import start_with
+from jndenc.ffmpeg.channels import start_with
+from jndenc.media import probe
 from jndenc.wrapper import graphs
 from jndenc.wrapper.arguments import Command, File, Option, Unwrappable, last, names, words
 from jndenc.wrapper.inputs import Inputs

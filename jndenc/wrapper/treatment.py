@@ -9,13 +9,14 @@ import av
 from av.codec.context import OptionFlags
 
 from jndenc.core.errors import UsageError
-from jndenc.encoding import encoders, graph_text
-from jndenc.encoding.plan import EncodePlan, is_off, plan_from_options
-from jndenc.encoding.shots import checked_target
-from jndenc.encoding.tap import Probe, carriers_for, posed, regions_in
+from jndenc.encoders import encoders
+from jndenc.engine.plan import EncodePlan, is_off, plan_from_options
+from jndenc.engine.shots import checked_target
+from jndenc.ffmpeg import graph_text
 from jndenc.media import probe, side_data
 from jndenc.media.formats import FULL_RANGE, LIMITED_RANGE, Colour, VideoFormat, is_rgb
 from jndenc.media.memory import parse_rate
+from jndenc.media.tap import Probe, carriers_for, posed, regions_in
 from jndenc.settings import Processing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, names

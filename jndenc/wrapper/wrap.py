@@ -10,13 +10,13 @@ from typing import Any
 
 from av.format import Flags
 
+from jndenc import ffmpeg
 from jndenc.core.arguments import checked
 from jndenc.core.errors import EncoderError, OutputError
-from jndenc.encoding.engine import Outcome
-from jndenc.encoding.shots import Shot
-from jndenc.encoding.verify import verify
-from jndenc.media import ffmpeg
+from jndenc.engine.run import Encoded
+from jndenc.engine.shots import Shot
 from jndenc.media.files import check_distinct, staged
+from jndenc.output.verify import verify
 from jndenc.rc.target import Target
 from jndenc.settings import Processing
 from jndenc.wrapper import triage
@@ -88,7 +88,7 @@ def _stage(
     return temporaries, replaces
 
 
-def _verify(split: Split, outcomes: Sequence[Outcome], temporaries: dict[int, Path]) -> None:
+def _verify(split: Split, outcomes: Sequence[Encoded], temporaries: dict[int, Path]) -> None:
     for video, outcome in zip(split.videos, outcomes, strict=True):
         (number, index), output = video.place, split.selection.outputs[video.place[0]]
         cut = outcome.ended_early or any(map(output.has, ("fs", "shortest", "frames")))
@@ -130,7 +130,7 @@ def wrap_ffmpeg(
     if target is not None:
         Target.parse(target)
     check_apart(command)
-    split, refusal, outcomes, commands = None, None, [Outcome(0)], [words]
+    split, refusal, outcomes, commands = None, None, [Encoded(0)], [words]
     with contextlib.ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jndenc-")))
         inputs = cleanup.enter_context(Inputs(command))

@@ -3,8 +3,8 @@ import pytest
 from support import assert_alike, decode, read_plane, run_ffmpeg, shots, write_y4m
 
 import jndenc
+from jndenc.api.job import EncodeJob
 from jndenc.core.streaming import one_core
-from jndenc.encoding.job import EncodeJob
 from jndenc.farm import chunks
 from jndenc.media.source import Source
 

@@ -9,8 +9,8 @@ import jndenc
 from jndenc.core.frame import Frame
 from jndenc.core.interpolation import TAPS
 from jndenc.core.warp import BORDER
-from jndenc.encoding.pipeline import map_contexts, stage_runner
-from jndenc.encoding.plan import plan_encode
+from jndenc.engine.pipeline import map_contexts, stage_runner
+from jndenc.engine.plan import plan_encode
 from jndenc.filters import pull
 from jndenc.media.formats import VideoFormat
 from jndenc.models import masking, yang2005

@@ -6,13 +6,13 @@ from support import noisy_pan, read_plane, texture, write_y4m
 
 import jndenc
 from jndenc.filters import FILTERS
-from jndenc.filters.adaptive_bilateral import adaptive_bilateral
-from jndenc.filters.bilateral import SPATIAL, bilateral
-from jndenc.filters.bilawa import bilawa
-from jndenc.filters.block_mean import block_mean
-from jndenc.filters.residual import suppress_residual
-from jndenc.filters.subband import subband
-from jndenc.filters.superpixel import superpixel, superpixels
+from jndenc.filters.textbook.adaptive_bilateral import adaptive_bilateral
+from jndenc.filters.textbook.bilateral import SPATIAL, bilateral
+from jndenc.filters.textbook.bilawa import bilawa
+from jndenc.filters.textbook.block_mean import block_mean
+from jndenc.filters.textbook.residual import suppress_residual
+from jndenc.filters.textbook.subband import subband
+from jndenc.filters.textbook.superpixel import superpixel, superpixels
 
 LUMA, JND = texture(32, 48, contrast=10), texture(32, 48, seed=1, contrast=20) / 30
 PIXEL_FILTERS = [name for name in FILTERS if name != "subband"]

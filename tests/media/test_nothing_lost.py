@@ -14,13 +14,14 @@ import pytest
 from support import JNDENC, decode, describe, make_clip, read_plane, run_ffmpeg, shared
 
 import jndenc
-from jndenc import Encoder
+from jndenc import Encoder, ffmpeg
 from jndenc.core.frame import Frame
-from jndenc.encoding import engine, mux
-from jndenc.encoding.piping import to_ffmpeg
-from jndenc.encoding.plan import plan_encode
-from jndenc.media import ffmpeg, side_data
+from jndenc.engine.piping import to_ffmpeg
+from jndenc.engine.plan import plan_encode
+from jndenc.engine.run import run_encode
+from jndenc.media import side_data
 from jndenc.media.formats import Presentation, VideoFormat
+from jndenc.output import mux
 
 WAYS = ["encode", "target", "vf", "wrapper"]
 SOUNDS = {
@@ -240,7 +241,7 @@ def dressed(tmp_path_factory):
         return [*stream.input_arguments(), *options, *container.output_arguments(plan, path)]
 
     coloured = (dataclasses.replace(f, planes=(*f.planes, *grey)) for f in frames)
-    engine.run(plan, coloured, to_ffmpeg(command, "testing"))
+    run_encode(plan, coloured, to_ffmpeg(command, "testing"))
     return path
 
 

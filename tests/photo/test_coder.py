@@ -8,8 +8,8 @@ from PIL import Image
 from support import decode, photo, shared
 
 from jndenc.core import spectra
-from jndenc.photo import best, paper, progressive
-from jndenc.rc import laplace, trellis
+from jndenc.photo import best, paper, progressive, trellis
+from jndenc.rc.textbook import laplace
 
 ONES = np.ones(64, np.float32)
 

@@ -7,7 +7,7 @@ from support import frame_types, qp_maps, run_ffmpeg
 
 import jndenc
 from jndenc.rc import exports
-from jndenc.rc.sigmoid import sigmoid_offsets
+from jndenc.rc.textbook.sigmoid import sigmoid_offsets
 
 
 def expand_zones(text):

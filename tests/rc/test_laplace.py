@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jndenc.rc import laplace
+from jndenc.rc.textbook import laplace
 
 
 @pytest.mark.parametrize(("step", "offset"), [(10, 1 / 3), (10, 1 / 6), (3, 0.5), (8, -0.2)])

@@ -3,8 +3,7 @@ import re
 
 import pytest
 
-from jndenc import UsageError
-from jndenc.media import ffmpeg
+from jndenc import UsageError, ffmpeg
 from jndenc.wrapper import graphs
 from jndenc.wrapper.arguments import parse, parse_time, takes_value, words
 

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from support import assert_alike
 
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 
 # Values for the options of `ffmpeg -h long`, by their place in a command.
 GLOBAL = {"copyts": [""], "start_at_zero": [""], "filter_threads": ["1"], "xerror": [""]}

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from support import assert_alike, decode, describe, stream_settings
 
-from jndenc.media import ffmpeg
+from jndenc import ffmpeg
 
 STAND_IN = shutil.which("jndenc-ffmpeg", path=Path(sys.executable).parent)
 ENDLESS = "-re -f lavfi -i testsrc2=s=64x48 -f lavfi -i sine -tune zerolatency -progress pipe:1"

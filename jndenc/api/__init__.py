@@ -1,0 +1,1 @@
+"""The entry points that encode or filter: `encode`, `Writer`, `filter_video` and the forecast."""

@@ -1,0 +1,116 @@
+"""An encode from an open video into a file, and its result."""
+
+import functools
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jndenc.core.streaming import Progress
+from jndenc.encoders import encoders
+from jndenc.engine.joining import Piece
+from jndenc.engine.piping import Destination, PipedStream, to_ffmpeg
+from jndenc.engine.plan import EncodePlan, plan_encode
+from jndenc.engine.prefilter import prefiltered
+from jndenc.engine.run import Encoded, join, run_encode
+from jndenc.engine.shots import Shot
+from jndenc.media import probe
+from jndenc.media.source import Source
+from jndenc.output.containers import Container
+from jndenc.output.mux import Muxer
+from jndenc.output.verify import Sound, presentation_losses, verify
+from jndenc.settings import Encoder, Processing
+
+
+@dataclass(frozen=True, kw_only=True)
+class EncodeResult:
+    """`seconds` is the time that the job took; `stages` are those that took effect.
+
+    `shots` holds what a target's search found. `source_bytes` is None unless that is a file.
+    """
+
+    output: Path
+    frames: int
+    bytes: int
+    seconds: float
+    codec: str
+    stages: tuple[str, ...]
+    shots: tuple[Shot, ...]
+    warnings: tuple[str, ...]
+    source_bytes: int | None = None
+
+
+def finished(plan: EncodePlan, outcome: Encoded, path: Path, output: Path) -> EncodeResult:
+    """The result for the file at `path`, which stands in for `output`. The caller adds the time."""
+    lost = presentation_losses(path, plan.coded.presentation)
+    return EncodeResult(
+        output=output,
+        frames=outcome.frames,
+        bytes=path.stat().st_size,
+        seconds=0.0,
+        codec=plan.codec,
+        stages=plan.processing.stage_names,
+        shots=outcome.shots,
+        warnings=(*plan.warnings, *outcome.warnings, *lost),
+    )
+
+
+class EncodeJob:
+    """An encode from an open video into a file, with the video's other streams."""
+
+    def __init__(self, video: Source, output: Path, encoder: Encoder, processing: Processing):
+        self._started = time.perf_counter()
+        self.video, self.output, self.graph = video, output, encoder.vf
+        self.container, self._audio = Container.for_path(output), encoder.audio
+        self.container.check_codec(encoders.capabilities(encoder.codec).name, output)
+        location = probe.chroma_location(video.listed)
+        video.format = replace(
+            video.format, colour=replace(video.format.colour, chroma_location=location)
+        )
+        self._input = prefiltered(video, self.graph)
+        self.plan = plan_encode(self._input.format, encoder, processing)
+        # Every player of MOV reads MP4 too.
+        if self.container.name == "mov" and self.plan.coded.presentation.needs_mp4:
+            self.container = Container.named("mp4")
+
+    def write(self, path: Path, progress: Progress | None = None) -> EncodeResult:
+        """Encode the whole video into `path`, which stands in for the output."""
+        run = functools.partial(
+            run_encode,
+            self.plan,
+            self._input.frames(self.plan.working),
+            progress=progress,
+            expected=self._input.expected_frames,
+            interrupt=self._input.interrupt,
+        )
+        return self._mux(path, run)
+
+    def join(self, pieces: Sequence[Piece], shots: Sequence[Shot], path: Path) -> EncodeResult:
+        """Mux the pieces of the whole video, in order, into `path`."""
+        return self._mux(path, functools.partial(join, self.plan, pieces, shots))
+
+    def muxer(self, scratch: Path) -> Muxer:
+        return Muxer(self.video, self.container, self.output.suffix, scratch, self._audio)
+
+    def _mux(self, path: Path, send: Callable[[Destination], Encoded]) -> EncodeResult:
+        plan, container, video = self.plan, self.container, self.video
+        sent: list[PipedStream] = []
+
+        def command(stream: PipedStream) -> list[str]:
+            sent.append(stream)
+            return muxer.arguments(stream, plan, path)
+
+        with tempfile.TemporaryDirectory() as scratch:
+            muxer = self.muxer(Path(scratch))
+            outcome = send(to_ffmpeg(command, f"writing {self.output}", container.global_header))
+        muxer.finish(path)
+        start = video.start + float(sent[0].pts * plan.coded.time_base)
+        kept = [carried.stream.index for carried in muxer.streams]
+        sound = Sound(video.path, kept, start) if kept else None
+        verify(path, self.output, container.name, outcome.frames, muxer.video_number, sound)
+        result = finished(plan, outcome, path, self.output)
+        notes = *video.warnings, *result.warnings, *muxer.warnings
+        before = video.path.stat().st_size if video.path.is_file() else None
+        seconds = time.perf_counter() - self._started
+        return replace(result, seconds=seconds, warnings=notes, source_bytes=before)

@@ -1,1 +1,0 @@
-"""Measure what the stages save, against plain ffmpeg."""

@@ -1,1 +1,0 @@
-"""The one engine: frames in, through the stages and an encoder, packets out."""

@@ -1,0 +1,79 @@
+"""Put a frame's side data into its H.264 or HEVC packet, which PyAV cannot ask the encoders to."""
+
+import re
+import struct
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+from jndenc.core.frame import Frame
+from jndenc.engine.plan import EncodePlan, is_off
+from jndenc.media.side_data import CAPTIONS, DOLBY_VISION, HDR10_PLUS
+
+_START = b"\x00\x00\x01"
+_REGISTERED, _AMBIENT_VIEWING = 4, 148
+# ATSC A/53: country, provider, "GA94" and the code for captions. A message holds 31 triplets.
+_CAPTIONS_PREFIX, _MOST_CAPTION_BYTES = b"\xb5\x00\x31GA94\x03", 93
+_FIRST_SLICE = {
+    "libx264": re.compile(rb"\x00?\x00\x00\x01([\x01\x05\x21\x25\x41\x45\x61\x65])"),
+    "libx265": re.compile(rb"\x00?\x00\x00\x01[\x00-\x3f](.)", re.DOTALL),
+}
+
+
+def _declined(plan: EncodePlan) -> set[str]:
+    options = {CAPTIONS: "a53cc", DOLBY_VISION: "dolbyvision"}
+    return {name for name, option in options.items() if is_off(plan.options, option)}
+
+
+def _possible(plan: EncodePlan) -> set[str]:
+    if not plan.in_process:
+        return set()
+    dolby = {DOLBY_VISION} if plan.coded.presentation.dolby_profile else set()
+    return {CAPTIONS, *dolby, *([HDR10_PLUS] if plan.working.depth > 8 else [])}
+
+
+def carried(
+    frames: Iterable[Frame], plan: EncodePlan, notes: list[str]
+) -> Generator[Frame, None, None]:
+    """Leave frames only the side data that the encode keeps, and name the rest in `notes`."""
+    declined = _declined(plan)
+    possible = _possible(plan) - declined
+    for frame in frames:
+        kept = {name: data for name, data in frame.side_data.items() if data and name in possible}
+        for name in sorted(frame.side_data.keys() - kept.keys() - declined):
+            if f"dropped {name}" not in notes:
+                notes.append(f"dropped {name}")
+        yield replace(frame, side_data=kept) if frame.side_data else frame
+
+
+def _sei(kind: int, payload: bytes) -> bytes:
+    """A message without its NAL header, escaped so that it holds no start code."""
+    whole, rest = divmod(len(payload), 255)
+    body = bytes([kind, *[255] * whole, rest]) + payload + b"\x80"
+    return re.sub(rb"\x00\x00(?=[\x00-\x03])", b"\x00\x00\x03", body)
+
+
+def _messages(side_data: Mapping[str, bytes], ambient: tuple[int, ...]) -> Iterator[bytes]:
+    captions = side_data.get(CAPTIONS, b"")
+    for start in range(0, len(captions), _MOST_CAPTION_BYTES):
+        part = captions[start : start + _MOST_CAPTION_BYTES]
+        counts = bytes([0x40 | len(part) // 3, 0xFF])
+        yield _sei(_REGISTERED, _CAPTIONS_PREFIX + counts + part + b"\xff")
+    if HDR10_PLUS in side_data:
+        yield _sei(_REGISTERED, side_data[HDR10_PLUS])
+    if ambient:
+        yield _sei(_AMBIENT_VIEWING, struct.pack(">IHH", *ambient))
+
+
+def with_side_data(
+    packet: bytes, is_key: bool, side_data: Mapping[str, bytes], plan: EncodePlan
+) -> bytes:
+    """Messages go before the first slice, and Dolby Vision's RPU after the last."""
+    messages = list(_messages(side_data, plan.coded.presentation.ambient if is_key else ()))
+    if messages and (first := _FIRST_SLICE[plan.codec].search(packet)):
+        # In HEVC a message has the temporal layer of its picture.
+        header = b"\x06" if plan.codec == "libx264" else b"\x4e" + first[1]
+        units = b"".join(b"\x00" + _START + header + message for message in messages)
+        packet = packet[: first.start()] + units + packet[first.start() :]
+    if DOLBY_VISION in side_data:
+        packet += b"\x00" + _START + b"\x7c\x01" + side_data[DOLBY_VISION]
+    return packet

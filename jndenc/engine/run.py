@@ -1,0 +1,77 @@
+"""Run a prepared encode. Every command that encodes comes through here."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jndenc.core.frame import Frame
+from jndenc.core.streaming import Progress
+from jndenc.engine import joining
+from jndenc.engine.messages import carried
+from jndenc.engine.pieces import PieceEncoder, encode_frames
+from jndenc.engine.piping import Destination
+from jndenc.engine.plan import EncodePlan
+from jndenc.engine.shots import Shot, ShotSearch, target_warnings
+from jndenc.engine.sink import Sink
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """`shots` holds what a target's search found; `warnings` adds to the plan's.
+
+    `ended_early` says that the destination finished without taking every frame.
+    """
+
+    frames: int
+    shots: tuple[Shot, ...] = ()
+    warnings: tuple[str, ...] = ()
+    ended_early: bool = False
+
+
+def run_encode(
+    plan: EncodePlan,
+    frames: Iterable[Frame],
+    destination: Destination,
+    *,
+    progress: Progress | None = None,
+    expected: int | None = None,
+    interrupt: Callable[[], object] = lambda: None,
+) -> Encoded:
+    """Encode `frames`, which are in the format `plan.working`. Without any, nothing is started.
+
+    `progress` counts them, out of `expected`. Another thread reads them. If that can block, give
+    `interrupt`: it is called once no more frames are wanted, and must make the reading end.
+    """
+    notes: list[str] = []
+    frames = carried(frames, plan, notes)
+    if plan.target is None:
+        sink = Sink(plan, destination)
+        encode_frames(frames, sink, progress=progress, expected=expected, interrupt=interrupt)
+        return Encoded(sink.frames, warnings=tuple(notes), ended_early=sink.ended)
+    with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
+        search = ShotSearch(PieceEncoder(plan, destination.global_header), Path(folder))
+        with contextlib.closing(frames):
+            shots, pieces = search.run(frames, 0, progress, expected, interrupt)
+        outcome = join(plan, pieces, shots, destination) if pieces else Encoded(0)
+    return replace(outcome, warnings=(*notes, *outcome.warnings))
+
+
+def join(
+    plan: EncodePlan,
+    pieces: Sequence[joining.Piece],
+    shots: Sequence[Shot],
+    destination: Destination,
+) -> Encoded:
+    """Send the pieces of a whole video on, in order, as `run` would have sent one encode."""
+    joining.join(pieces, plan, destination)
+    notes = target_warnings(plan.target, shots, plan.working) if plan.target else []
+    if (
+        plan.target
+        and plan.config.buffer
+        and len(pieces) > 1
+        and not joining.keeps_buffer(pieces, plan)
+    ):
+        notes.append("the rate cap holds within each shot, but not across some of their joins")
+    return Encoded(sum(piece.frames for piece in pieces), tuple(shots), tuple(notes))

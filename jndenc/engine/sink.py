@@ -1,0 +1,171 @@
+"""Send frames to a destination: encoded here by x264 or x265, or raw for ffmpeg's encoders."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self
+
+import av
+
+from jndenc.core.errors import EncoderError
+from jndenc.core.frame import Frame
+from jndenc.core.planes import pad_to
+from jndenc.encoders.frame_buffer import FrameBuffer
+from jndenc.engine.messages import with_side_data
+from jndenc.engine.options import REORDER_FRAMES, final_options
+from jndenc.engine.piping import Destination, Outlet, PipedStream
+from jndenc.engine.plan import EncodePlan
+from jndenc.engine.transport import Sample, Transport, stretched
+
+
+class Sender(contextlib.ExitStack):
+    """Passes samples on, and opens the destination once it has seen their early dts.
+
+    `ended` turns true if the destination has finished well without needing more.
+    """
+
+    def __init__(self, stream: PipedStream, destination: Destination, extradata: bytes) -> None:
+        super().__init__()
+        self._stream, self._destination, self.ended = stream, destination, False
+        codec = None if stream.raw else stream.codec
+        self._transport = Transport(stream.video, codec, extradata, destination.default)
+        self._held: list[Sample] = []
+        self._outlet: Outlet | None = None
+        self._first_dts = 0
+
+    def send(self, sample: Sample, end: int | None = None) -> None:
+        """With the last sample, give the time at which the video ends."""
+        self._first_dts = min(self._first_dts, sample.dts)
+        self._held.append(sample if end is None else stretched(sample, self._first_dts, end))
+        if sample.dts >= 0:
+            self._flush()
+
+    def _flush(self) -> Outlet:
+        held, self._held = self._held, []
+        if not self._outlet:
+            stream = replace(self._stream, early_dts=tuple(sample.dts for sample in held))
+            self._outlet = self.enter_context(self._destination.open(stream))
+        try:
+            for sample in () if self.ended else held:
+                self._outlet.write(self._transport.frame(sample))
+        except BrokenPipeError:
+            self._outlet.finish()
+            self.ended = True
+        return self._outlet
+
+    def finish(self) -> None:
+        outlet = self._flush()
+        if not self.ended:
+            outlet.finish()
+
+
+class Sink:
+    """Use in a `with`, `write` each frame, then `finish`.
+
+    The frames so far last from `first_pts` to `end_pts`.
+    """
+
+    def __init__(
+        self, plan: EncodePlan, destination: Destination, buffer: FrameBuffer | None = None
+    ) -> None:
+        self.plan, self._destination = plan, destination
+        if plan.in_process:
+            self._buffer = buffer or FrameBuffer(plan.coded, plan.has_offsets)
+        self._held: list[Frame] = []
+        # Of the frames inside the encoder, by pts; they have no planes.
+        self._inside: dict[int, Frame] = {}
+        self._encoder: av.VideoCodecContext | None = None
+        self._sender: Sender | None = None
+        self.frames = self.first_pts = self.end_pts = 0
+
+    @property
+    def ended(self) -> bool:
+        return bool(self._sender and self._sender.ended)
+
+    @contextlib.contextmanager
+    def _encoding(self) -> Iterator[None]:
+        try:
+            yield
+        except av.FFmpegError as error:
+            raise EncoderError(
+                f"{self.plan.codec} stopped while {self._destination.task} ({error.strerror}); "
+                "check its settings against the picture size and format, "
+                "and a second pass against its first"
+            ) from error
+
+    def _open_encoder(self) -> av.VideoCodecContext:
+        video, context = self.plan.coded, av.CodecContext.create(self.plan.codec, "w")
+        assert isinstance(context, av.VideoCodecContext)
+        context.options = final_options(self.plan, self.frames, self._destination.global_header)
+        context.time_base, context.framerate = video.time_base, video.rate
+        context.width, context.height, context.pix_fmt = video.width, video.height, video.pix_fmt
+        context.color_range, context.colorspace = video.colour.range, video.colour.matrix
+        context.color_primaries, context.color_trc = video.colour.primaries, video.colour.transfer
+        if video.aspect:
+            context.sample_aspect_ratio = video.aspect
+        if self._destination.global_header:
+            context.flags |= av.codec.context.Flags.global_header
+        # Any other value overrides x264's own choice: frame threads, or slices for zero latency.
+        context.thread_type, context.thread_count = av.codec.context.ThreadType.NONE, 0
+        with self._encoding():
+            context.open()
+        return context
+
+    def _started(self) -> Sender:
+        if not self._sender:
+            plan = self.plan
+            self._encoder = self._open_encoder() if plan.in_process else None
+            stream = PipedStream(plan.coded, plan.codec, not plan.in_process, self.first_pts)
+            extradata = self._encoder and self._encoder.extradata
+            self._sender = Sender(stream, self._destination, extradata or b"")
+        return self._sender
+
+    def write(self, frame: Frame) -> None:
+        if not self.frames:
+            self.first_pts = frame.pts
+        self._held.append(frame)
+        self.frames, self.end_pts = self.frames + 1, frame.pts + frame.duration
+        gop = self.plan.config.gop
+        if self.frames > REORDER_FRAMES or (gop and not gop.bframes):
+            self._send_held()
+
+    def _send_held(self) -> None:
+        sender, video = self._started(), self.plan.coded
+        while self._held and not self.ended:
+            frame = self._held.pop(0)
+            pts = frame.pts - self.first_pts
+            if self._encoder:
+                buffer = self._buffer.load(frame)
+                buffer.time_base, buffer.pts, buffer.duration = video.time_base, pts, frame.duration
+                self._inside[pts] = replace(frame, planes=(), qp_offsets=None)
+                self._encode(buffer)
+            else:
+                planes = list(map(pad_to, frame.planes, video.plane_shapes()))
+                sender.send(Sample(planes, pts, pts, frame.duration))
+
+    def _encode(self, buffer: av.VideoFrame | None) -> None:
+        assert self._encoder and self._sender
+        with self._encoding():
+            packets = self._encoder.encode(buffer)
+        for packet in packets:
+            assert packet.pts is not None and packet.dts is not None
+            frame, key = self._inside.pop(packet.pts), packet.is_keyframe
+            data = with_side_data(bytes(packet), key, frame.side_data, self.plan)
+            end = self.end_pts - self.first_pts if not (buffer or self._inside) else None
+            self._sender.send(Sample([data], packet.pts, packet.dts, frame.duration, key), end)
+
+    def finish(self) -> None:
+        self._send_held()
+        if self._encoder and not self.ended:
+            self._encode(None)
+        # x264 and x265 complete a first pass's files only when they are freed.
+        self._encoder = None
+        self._started().finish()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._encoder = None
+        if self._sender:
+            self._sender.close()

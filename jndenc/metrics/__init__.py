@@ -1,0 +1,1 @@
+"""Arrays in, numbers out: the visibility score, other metrics, and BD-rate."""

@@ -1,0 +1,24 @@
+"""Photos as the visibility score takes them: a video that stands still."""
+
+from fractions import Fraction
+
+import cv2
+import numpy as np
+from PIL import Image
+
+from jndenc.core.frame import Frame
+from jndenc.core.viewing import Viewing
+from jndenc.media.formats import FULL_RANGE, Colour, VideoFormat
+from jndenc.metrics import views
+
+_JPEG_COLOUR = Colour(range=FULL_RANGE, matrix=5)
+
+
+def as_frame(image: Image.Image) -> tuple[Frame, VideoFormat]:
+    luma, cr, cb = cv2.split(cv2.cvtColor(np.asarray(image.convert("RGB")), cv2.COLOR_RGB2YCrCb))
+    video = VideoFormat(*image.size, "yuv444p", Fraction(1), Fraction(1), colour=_JPEG_COLOUR)
+    return Frame((luma, cb, cr)), video
+
+
+def view(image: Image.Image, viewing: Viewing) -> views.View:
+    return views.reduced(*as_frame(image), viewing.zoom(*image.size))

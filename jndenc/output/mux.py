@@ -1,0 +1,262 @@
+"""Plan an output's streams: each is copied if the container allows, else converted or dropped."""
+
+import mmap
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.format import Flags
+from av.stream import Disposition, Stream
+
+from jndenc import ffmpeg
+from jndenc.core.errors import InputError, UsageError
+from jndenc.engine.piping import PipedStream
+from jndenc.engine.plan import EncodePlan
+from jndenc.media import probe
+from jndenc.media.source import Source
+from jndenc.output.containers import Container
+
+# "" leaves the choice to ffmpeg, which takes the container's usual encoder.
+_CONVERSIONS = {
+    "audio": ("", "aac", "libopus", "ac3"),
+    "subtitle": ("mov_text", "srt", "webvtt", "dvdsub", "dvbsub"),
+}
+# mkvmerge's statistics of the old video stream.
+_STALE_TAG = re.compile(r"(BPS|NUMBER_OF_(BYTES|FRAMES)|_STATISTICS_\w+)(-\w+)?")
+_COVER_TYPES = {"mjpeg": ("image/jpeg", "jpg"), "png": ("image/png", "png")}
+# MPEG-TS takes these only in the form that camcorders and discs use.
+_BLU_RAY_ONLY = {"pcm_bluray", "pgssub"}
+# Phones name their keys for date, place and camera so.
+_PHONE_KEYS = ("com.apple.", "com.android.")
+_KEEPS_ANY_TAG = {"matroska", "webm", "nut", "flv", "asf"}
+_BRANDS = ("major_brand", "minor_version", "compatible_brands")
+
+
+@dataclass(frozen=True)
+class Carried:
+    """A source stream and its encoder in the output."""
+
+    stream: Stream
+    codec: str = "copy"
+    bitrate: str = ""
+
+    def arguments(self, position: int) -> list[str]:
+        codec = [f"-c:{position}", self.codec] if self.codec else []
+        return [*codec, *([f"-b:{position}", self.bitrate] if self.bitrate else [])]
+
+
+def _codec_name(stream: Stream) -> str | None:
+    return stream.codec_context.name if stream.codec_context else getattr(stream, "name", None)
+
+
+def label(stream: Stream) -> str:
+    details = [_codec_name(stream), stream.language, stream.metadata.get("filename")]
+    kind = "cover art" if probe.is_cover(stream) else stream.type
+    known = ", ".join(detail for detail in details if detail and detail != "und")
+    return f"{kind} stream {stream.index}" + (f" ({known})" if known else "")
+
+
+def _dispositions(stream: Stream) -> str:
+    return "+".join(str(flag.name) for flag in Disposition if stream.disposition & flag) or "0"
+
+
+def _start(stream: Stream) -> Fraction | None:
+    known = stream.start_time is not None and stream.time_base
+    return (stream.start_time or 0) * Fraction(stream.time_base or 0) if known else None
+
+
+class Muxer:
+    """The arguments that join a new video stream, input 1, with the rest of a source, input 0.
+
+    `audio` is the setting of `Encoder`. `streams` are those of the source that are carried over.
+    """
+
+    def __init__(
+        self, source: Source, container: Container, suffix: str, scratch: Path, audio: str | None
+    ) -> None:
+        self._source, self._container = source, container
+        self._trial = scratch / f"trial{suffix}"
+        self.warnings: list[str] = []
+        self._attachments: list[tuple[Path, str, str]] = []
+        others = [s for s in source.container.streams if s.index != source.stream.index]
+        if audio and not source.container.streams.audio:
+            self.warnings.append("`audio` has no effect: there is no sound")
+        others = [s for s in others if not (audio == "none" and s.type == "audio")]
+        if not source.path.is_file():
+            self.warnings += [f"dropped {label(s)}: a pipe is read only once" for s in others]
+            others = []
+        blu_ray = container.name == "mpegts" and _BLU_RAY_ONLY & set(map(_codec_name, others))
+        self._options = ["-mpegts_m2ts_mode", "1"] if blu_ray else []
+        codec, _, bitrate = (audio or "copy").partition(":")
+        wanted = [
+            Carried(stream, codec, bitrate) if stream.type == "audio" else Carried(stream)
+            for stream in others
+            if not self._rebuilt(stream, scratch)
+        ]
+        if not wanted or self._accepts(wanted):
+            self.streams = wanted
+        else:
+            self.streams = [plan for first in wanted if (plan := self._fit(first, audio))]
+        self._all_tags = self._needs_all_tags()
+
+    def _rebuilt(self, stream: Stream, scratch: Path) -> bool:
+        """Handle a stream that reaches the output in another form than a stream."""
+        if stream.type == "data":
+            # Muxers make timecode and chapter tracks anew, from the tag and the chapter list.
+            chapters = stream.metadata.get("handler_name") == "SubtitleHandler"
+            return "timecode" in stream.metadata or bool(
+                chapters and self._source.container.chapters()
+            )
+        if not (probe.is_cover(stream) and self._container.name == "matroska"):
+            return False
+        # Matroska keeps posters as attachments; as a stream it would be a second video.
+        mime, extension = _COVER_TYPES.get(stream.codec_context.name, ("image/bmp", "bmp"))
+        poster = scratch / f"cover{stream.index}"
+        extract = ["-map", f"0:{stream.index}", "-c", "copy", "-f", "data", ffmpeg.url(poster)]
+        if ffmpeg.succeeds([*ffmpeg.QUIET, *self._source.input_arguments(), *extract], poster):
+            name = stream.metadata.get("filename", f"cover.{extension}")
+            self._attachments.append((poster, mime, name))
+        else:
+            self.warnings.append(f"dropped {label(stream)}: it cannot be read")
+        return True
+
+    def _needs_all_tags(self) -> bool:
+        if not any(key.startswith(_PHONE_KEYS) for key in self._source.container.metadata):
+            return False
+        # In MP4, the list of such keys takes the place of the one that holds cover art.
+        if self._container.is_quicktime and not any(probe.is_cover(p.stream) for p in self.streams):
+            return True
+        if self._container.name not in _KEEPS_ANY_TAG:
+            self.warnings.append("dropped the camera's keys for date and place; .mkv keeps them")
+        return False
+
+    def _fit(self, plan: Carried, audio: str | None) -> Carried | None:
+        if self._accepts([plan]):
+            return plan
+        stream, name = plan.stream, self._container.name
+        if audio and stream.type == "audio":
+            raise UsageError(
+                f"{self._source.path}: {name} cannot hold {label(stream)} under `audio` {audio}; "
+                "choose another codec, or leave the choice to jndenc"
+            )
+        for codec in _CONVERSIONS.get(stream.type, ()):
+            if self._accepts([replace(plan, codec=codec)]):
+                self.warnings.append(f"converted {label(stream)}: {name} cannot hold it as it is")
+                return replace(plan, codec=codec)
+        self.warnings.append(f"dropped {label(stream)}: {name} cannot hold it")
+        return None
+
+    def _is_mangled(self, stream: Stream) -> bool:
+        """MP4's muxer copies any data, but can describe only GoPro's."""
+        if not (stream.type == "data" and self._container.is_quicktime):
+            return False
+        return "(gpmd " not in self._source.listing.get(f"0:{stream.index}", "")
+
+    def _accepts(self, plans: Sequence[Carried]) -> bool:
+        """Write the first moments of these streams, and see whether they read back as such."""
+        if any(self._is_mangled(plan.stream) for plan in plans):
+            return False
+        starts = [_start(p.stream) or 0 for p in plans if p.stream.type == "audio"]
+        seconds = max(float(max(starts, default=0) - self._file_start), 0) + 0.3
+        arguments = [*ffmpeg.QUIET, *self._source.input_arguments()]
+        # MXF takes nothing without a video.
+        first = int(self._container.name.startswith("mxf"))
+        arguments += ["-f", "lavfi", "-i", "color=s=64x64:d=0.3", "-map", "1"] * first
+        for position, plan in enumerate(plans, first):
+            arguments += ["-map", f"0:{plan.stream.index}", *plan.arguments(position)]
+        arguments += ["-t", f"{seconds:.3f}", "-map_metadata:g", "-1", "-map_chapters", "-1"]
+        arguments += ["-metadata:s:v", "timecode="]
+        arguments += [*self._options, "-f", self._container.name, "-y", ffmpeg.url(self._trial)]
+        if not ffmpeg.succeeds(arguments, self._trial, unless="muxed as a private data stream"):
+            return False
+        wanted = Counter(plan.stream.type for plan in plans) + Counter(video=first)
+        try:
+            with probe.open_input(self._trial) as written:
+                found = Counter(stream.type for stream in written.streams)
+                data = {_codec_name(stream) for stream in written.streams.data}
+        except InputError:
+            # Subtitles that begin later leave a file with nothing to read.
+            return not wanted["audio"] and self._container.name != "mpegts"
+        # MPEG-TS takes any subtitles, as data that nothing reads.
+        if self._container.name == "mpegts" and found["subtitle"] < wanted["subtitle"]:
+            return False
+        renamed = data - {_codec_name(plan.stream) for plan in plans}
+        return found["audio"] == wanted["audio"] and found["data"] <= wanted["data"] and not renamed
+
+    @property
+    def _file_start(self) -> Fraction:
+        return Fraction(self._source.container.start_time or 0, av.time_base)
+
+    @property
+    def unused_lead(self) -> Fraction:
+        """The seconds before the first stream that is kept, where ffmpeg leaves them out."""
+        if Flags.ts_discont not in Flags(self._source.container.format.flags):
+            return Fraction(0)
+        kept = (self._source.stream, *(plan.stream for plan in self.streams))
+        first = min((start for start in map(_start, kept) if start is not None), default=0)
+        return max(first - self._file_start, Fraction(0))
+
+    @property
+    def video_number(self) -> int:
+        """The new video's place among the output's moving pictures."""
+        moving = (p.stream for p in self.streams if p.stream.type == "video")
+        return sum(s.index < self._source.stream.index and not probe.is_cover(s) for s in moving)
+
+    def arguments(self, video: PipedStream, plan: EncodePlan, output: Path) -> list[str]:
+        source, main, container = self._source, self._source.stream, self._container
+        piped = video.input_arguments(-self.unused_lead)
+        ending = [*self._options, *container.output_arguments(plan, output, self._all_tags)]
+        if not source.path.is_file():
+            return [*ffmpeg.QUIET, *piped, *container.video_options(video, plan, 0), *ending]
+        arguments = [*ffmpeg.QUIET, *source.input_arguments(), *piped, "-map_metadata", "0"]
+        arguments += [
+            word for key in _BRANDS if self._all_tags for word in ("-metadata", f"{key}=")
+        ]
+        if self._all_tags and (date := source.container.metadata.get("creation_time")):
+            # ffmpeg reads a date that is stored twice as a list, and then writes none.
+            arguments += ["-metadata", f"creation_time={date}"]
+        plans = [*self.streams, Carried(main, "")]
+        # MXF wants its video first.
+        leading = main if container.name.startswith("mxf") else None
+        plans.sort(
+            key=lambda p: (p.stream is not leading, p.stream.type == "attachment", p.stream.index)
+        )
+        for position, carried in enumerate(plans):
+            stream = carried.stream
+            arguments += ["-map", "1:0" if stream is main else f"0:{stream.index}"]
+            arguments += carried.arguments(position)
+            arguments += [f"-map_metadata:s:{position}", f"0:s:{stream.index}"]
+            arguments += [f"-disposition:{position}", _dispositions(stream)]
+            if stream is main:
+                arguments += container.video_options(video, plan, position)
+            if carried.codec != "copy":
+                for tag in filter(_STALE_TAG.fullmatch, stream.metadata):
+                    arguments += [f"-metadata:s:{position}", f"{tag}="]
+        for position, (poster, mime, name) in enumerate(self._attachments, len(plans)):
+            arguments += ["-attach", ffmpeg.url(poster), f"-metadata:s:{position}"]
+            arguments += [f"mimetype={mime}", f"-metadata:s:{position}", f"filename={name}"]
+        return [*arguments, *ending, *anchor_start([f"0:{main.index}"])]
+
+    def finish(self, output: Path) -> None:
+        """Rename the key that repeats the file's own date, which ffmpeg would read back as two."""
+        if self._all_tags:
+            with output.open("r+b") as file, mmap.mmap(file.fileno(), 0) as data:
+                place = data.find(b"mdtacreation_time", 0, data.find(b"ilst"))
+                if place >= 0:
+                    data[place : place + 17] = b"mdtacreation_date"
+
+
+def anchor_start(streams: Sequence[str]) -> list[str]:
+    """An output that uses streams and writes nothing.
+
+    In MPEG-TS, ffmpeg counts time from the earliest stream in use, so a command that leaves one
+    out would shift the others.
+    """
+    if not streams:
+        return []
+    maps = [word for stream in streams for word in ("-map", stream)]
+    return [*maps, "-copy_unknown", "-c", "copy", "-frames", "1", "-f", "null", "-"]

@@ -1,0 +1,140 @@
+"""Read a finished file back and compare it with what was planned, before it takes its name."""
+
+import contextlib
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import av
+from av.container import InputContainer
+from av.format import Flags
+from av.stream import Stream
+
+from jndenc.core.errors import EncoderError
+from jndenc.media import probe, side_data
+from jndenc.media.formats import Presentation
+from jndenc.media.source import Source
+from jndenc.media.timing import DISCONTINUITY
+from jndenc.output.mux import label
+
+# Containers that store each packet's time, and those whose frames can be counted.
+_TIMED = {"mp4", "mov", "ipod", "matroska", "webm", "mpegts", "flv", "nut"}
+COUNTABLE = {*_TIMED, "ivf", "avi", "mxf"}
+# Seconds that sound may move, and change its length, through an encoder's delay and padding.
+_OFFSET_SLACK, _LENGTH_SLACK = 0.1, 0.3
+
+
+@dataclass
+class _Track:
+    """In seconds. An edit list may hide the packets from `stored` to `first`."""
+
+    packets: int = 0
+    stored: float = math.inf
+    first: float = math.inf
+    end: float = -math.inf
+    played: float = 0.0
+    longest: float = 0.0
+
+    def add(self, packet: av.Packet) -> None:
+        self.packets += not packet.is_discard
+        if packet.pts is None:
+            return
+        tick = packet.time_base.numerator / packet.time_base.denominator
+        time, length = packet.pts * tick, (packet.duration or 0) * tick
+        self.stored, self.longest = min(self.stored, time), max(self.longest, length)
+        if not packet.is_discard:
+            self.first, self.end = min(self.first, time), max(self.end, time + length)
+            self.played += length
+
+
+def _tracks(container: InputContainer, streams: Sequence[Stream]) -> list[_Track]:
+    found: dict[int, _Track] = defaultdict(_Track)
+    # Damage in a source has been judged already, and in an output it leaves the tracks short.
+    with contextlib.suppress(av.FFmpegError, IndexError):
+        for packet in container.demux(*streams) if streams else ():
+            if packet.size:
+                found[packet.stream_index].add(packet)
+    return [found[stream.index] for stream in streams]
+
+
+@dataclass(frozen=True)
+class Sound:
+    """The `streams` that an output should have from `source`, by their indexes there.
+
+    `video_start` is the time of the first frame on the source's own clock, in seconds.
+    """
+
+    source: Path
+    streams: Sequence[int]
+    video_start: float
+
+
+def _length_fault(old: _Track, new: _Track) -> str:
+    # Containers close or keep a gap in the sound as they see fit.
+    before, after = (sorted((t.played or t.end - t.first, t.end - t.first)) for t in (old, new))
+    slack = _LENGTH_SLACK + 2 * min(old.longest, 1) + old.first - old.stored
+    fits = before[0] - slack <= after[1] and after[0] <= before[1] + slack
+    return "" if fits else f"lasts {after[1]:.2f} s, not {before[0]:.2f} s"
+
+
+def _offset_fault(old: _Track, new: _Track, starts: tuple[float, float], jumps: bool) -> str:
+    due, found = old.first - starts[0], new.first - starts[1]
+    if jumps and abs(due) > DISCONTINUITY - 1:
+        return ""
+    slack = _OFFSET_SLACK + min(old.longest, 1)
+    fits = old.stored - starts[0] - slack <= found <= due + slack
+    return "" if fits else f"starts {found:+.2f} s from the picture, not {due:+.2f} s"
+
+
+def _stream_faults(
+    sound: Sound, written: Sequence[tuple[Stream, _Track]], start: float, timed: bool
+) -> list[str]:
+    faults, rest = [], list(written)
+    with probe.open_input(sound.source) as source:
+        jumps = Flags.ts_discont in Flags(source.format.flags)
+        streams = [source.streams[index] for index in sound.streams]
+        for stream, old in zip(streams, _tracks(source, streams), strict=True):
+            match = next((pair for pair in rest if pair[0].type == stream.type), None)
+            if match is None:
+                faults += [f"{label(stream)} is missing"] if old.packets else []
+                continue
+            rest.remove(match)
+            new = match[1]
+            if stream.type == "audio" and old.packets and not new.packets:
+                faults.append(f"{label(stream)} is empty")
+            elif stream.type == "audio" and timed and math.isfinite(old.first + new.first):
+                starts = sound.video_start, start
+                found = _length_fault(old, new), _offset_fault(old, new, starts, jumps)
+                faults += [f"{label(stream)} {fault}" for fault in found if fault]
+    return faults
+
+
+def verify(
+    written: Path, name: Path, format: str, frames: int, index: int = 0, sound: Sound | None = None
+) -> None:
+    """Raise unless the file shows `frames` frames in its video stream number `index`."""
+    if format not in COUNTABLE:
+        return
+    with probe.open_input(written) as container:
+        moving = [s for s in container.streams.video if not probe.is_cover(s)]
+        streams = list(container.streams)
+        pairs = list(zip(streams, _tracks(container, streams), strict=True))
+        video = pairs.pop(moving[index].index)[1] if index < len(moving) else _Track()
+        # Some encoders add packets, but none may go missing.
+        faults = [f"it shows {video.packets} of {frames} frames"] * (video.packets < frames)
+        if sound and not faults:
+            faults = _stream_faults(sound, pairs, video.first, format in _TIMED)
+    if faults:
+        raise EncoderError(
+            f"{name}: not written, since {'; '.join(faults)}; check the disk, or try .mkv"
+        )
+
+
+def presentation_losses(written: Path, shown: Presentation) -> list[str]:
+    """Warnings for what the container or the codec has had no place for."""
+    if not side_data.names(shown):
+        return []
+    with Source(written, allow_damaged=True) as video:
+        return [f"dropped {name}" for name in side_data.names(shown, video.format.presentation)]

@@ -1,1 +1,0 @@
-"""Quality metrics, and the comparison of rate–quality curves."""

@@ -1,0 +1,1 @@
+"""The commands `score` and `compare`, and their pages."""

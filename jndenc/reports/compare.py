@@ -1,0 +1,120 @@
+"""Measure what stages save against plain ffmpeg, at equal quality."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from jndenc.core.arguments import checked
+from jndenc.core.errors import UsageError
+from jndenc.core.streaming import Progress
+from jndenc.encoders import encoders
+from jndenc.experiments.visibility import video_pspnr
+from jndenc.media.files import PathLike, path_list, staged
+from jndenc.media.source import Source
+from jndenc.metrics.local import LOCAL_METRICS, local_scores
+from jndenc.metrics.scores import METRICS, score
+from jndenc.reports.comparison import ClipComparison, Comparison, average, finite, judge
+from jndenc.reports.pages.page import render
+from jndenc.reports.stills import take_stills
+from jndenc.reports.trials import Sample
+from jndenc.settings import Encoder, Processing
+
+_FEWEST_FRAMES = 6
+
+
+def _measure(
+    source: Path,
+    sample: Sample,
+    choices: Sequence[Processing],
+    crfs: Sequence[float],
+    advance: Callable[[], None],
+) -> tuple[ClipComparison, list[str]]:
+    trial, notes = sample.path.with_name("trial.mkv"), list(sample.warnings)
+
+    def point(crf: float, seconds: float) -> dict[str, float]:
+        advance()
+        scores = score(sample.path, trial) | {"pspnr": video_pspnr(sample.path, trial)}
+        scores |= local_scores(sample.path, trial, sample.frames)
+        return {"crf": crf, "seconds": seconds, **scores}
+
+    plain = [point(crf, sample.encode_plain(crf, trial)) for crf in crfs]
+    outcomes = []
+    for choice in choices:
+        sample.warm_up(choice)
+        tested = []
+        for crf in crfs:
+            result = sample.encode_with(choice, crf, trial)
+            tested.append(point(crf, result.seconds))
+            notes += result.warnings
+        outcome, reasons = judge(result.stages, plain, tested, (*METRICS, "pspnr", *LOCAL_METRICS))
+        notes += [f"no BD-rate on {metric}: {reason}" for metric, reason in reasons.items()]
+        outcomes.append(outcome)
+    clip = ClipComparison(
+        source=source,
+        frames=sample.frames,
+        sampled=sample.sampled,
+        plain=finite(plain),
+        outcomes=tuple(outcomes),
+    )
+    return clip, [f"{source.name}: {note}" for note in dict.fromkeys(notes)]
+
+
+@checked
+def compare(
+    sources: PathLike | Iterable[PathLike],
+    encoder: Encoder = Encoder(),
+    choices: Sequence[Processing] = (Processing(),),
+    *,
+    crfs: Sequence[float] | None = None,
+    max_frames: int = 300,
+    report: PathLike | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Encode each source at several CRFs, plain and with each choice, and return the BD-rates.
+
+    A source longer than `max_frames` is sampled. `report` names an HTML file to write.
+    `progress` counts encodes.
+    """
+    paths = path_list(sources)
+    name = encoders.capabilities(encoder.codec).name
+    crfs = sorted({Encoder(crf=crf).crf or 0 for crf in crfs or encoders.comparable_crfs(name)})
+    if not paths or not choices or len(crfs) < 2 or max_frames < _FEWEST_FRAMES:
+        raise UsageError(
+            f"a comparison needs a video, a choice of stages, two CRFs and {_FEWEST_FRAMES} frames"
+        )
+    if (encoder.crf, encoder.bitrate, encoder.target) != (None, None, None):
+        raise UsageError("a comparison sets the quality itself; pass crfs instead")
+    # A bad file is found now, not after the others have been encoded.
+    for path in paths:
+        Source(path).container.close()
+    done, total = 0, len(paths) * len(crfs) * (1 + len(choices))
+
+    def advance() -> None:
+        nonlocal done
+        done += 1
+        if progress:
+            progress(done, total)
+
+    clips, stills, notes = [], [], []
+    with staged(Path(report), overwrite, paths) if report else contextlib.nullcontext() as page:
+        for path in paths:
+            with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
+                sample = Sample.take(path, encoder, max_frames, Path(folder))
+                clip, warnings = _measure(path, sample, choices, crfs, advance)
+                clips.append(clip)
+                notes += warnings
+                if page:
+                    stills.append(take_stills(sample, choices[0], clip))
+        by_choice = zip(*(clip.outcomes for clip in clips), strict=True)
+        result = Comparison(
+            codec=name,
+            preset=encoder.preset,
+            clips=tuple(clips),
+            mean=tuple(map(average, by_choice)),
+            warnings=tuple(notes),
+        )
+        if page:
+            page.write_text(render(result, stills), encoding="utf-8", errors="replace")
+    return result

@@ -1,0 +1,81 @@
+"""Rate–quality curves and timelines as inline SVG."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+import numpy as np
+
+from jndenc.reports.comparison import Point
+
+_COLOURS = ("#777777", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
+_WIDTH, _HEIGHT = 300, 220
+_LEFT, _RIGHT, _TOP, _BOTTOM = 44, 282, 26, 182
+_MOST_POINTS = 400
+
+# Where a label stands on an axis, from 0 to 1, and its text.
+Ticks = Iterable[tuple[float, str]]
+
+
+def _place(across: float, up: float) -> tuple[float, float]:
+    return round(_LEFT + across * (_RIGHT - _LEFT), 1), round(_BOTTOM + up * (_TOP - _BOTTOM), 1)
+
+
+def _line(points: Iterable[Sequence[float]], colour: str) -> str:
+    text = " ".join("{},{}".format(*_place(*point)) for point in points)
+    return f'<polyline points="{text}" stroke="{colour}"/>'
+
+
+def _chart(title: str, unit: str, across: Ticks, up: Ticks, drawn: Sequence[str]) -> str:
+    parts = [f'<text x="{_LEFT}" y="14" class="title">{escape(title)}</text>']
+    for share, label in across:
+        x = _place(share, 0)[0]
+        parts.append(f'<path class="grid" d="M{x} {_TOP}V{_BOTTOM}"/>')
+        parts.append(f'<text x="{x}" y="{_BOTTOM + 15}" text-anchor="middle">{label}</text>')
+    for share, label in up:
+        y = _place(0, share)[1]
+        parts.append(f'<path class="grid" d="M{_LEFT} {y}H{_RIGHT}"/>')
+        parts.append(f'<text x="{_LEFT - 5}" y="{y + 4}" text-anchor="end">{label}</text>')
+    parts.append(
+        f'<text x="{_place(0.5, 0)[0]}" y="{_HEIGHT - 6}" text-anchor="middle">{unit}</text>'
+    )
+    return (
+        f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(title)} by {unit}">'
+        f"{''.join([*parts, *drawn])}</svg>"
+    )
+
+
+def rate_quality_chart(
+    title: str, metric: str, series: Sequence[Sequence[Point]], names: Sequence[str]
+) -> str:
+    """Size on a logarithmic axis across, the score upwards; "" if there are no scores."""
+    curves = [
+        np.array([(np.log(p["bytes"] or 1), p[metric]) for p in points if p[metric] is not None])
+        for points in series
+    ]
+    if not all(len(curve) for curve in curves):
+        return ""
+    low, span = np.vstack(curves).min(axis=0), np.ptp(np.vstack(curves), axis=0) + 1e-6
+    drawn = []
+    for index, (curve, name) in enumerate(zip(curves, names, strict=True)):
+        colour, points = _COLOURS[index % len(_COLOURS)], ((curve - low) / span).tolist()
+        drawn.append(_line(points, colour))
+        for x, y in (_place(*point) for point in points):
+            drawn.append(f'<circle cx="{x}" cy="{y}" r="2.5" fill="{colour}"/>')
+        # Curves rise to the right, which leaves this corner free.
+        corner = f'x="{_RIGHT - 4}" y="{_BOTTOM - 6 - 13 * index}" text-anchor="end"'
+        drawn.append(f'<text {corner} style="fill:{colour}">{escape(name)} ●</text>')
+    ticks = [(share, low + share * span) for share in np.linspace(0, 1, 4).tolist()]
+    across = [(share, f"{np.exp(size) / 1000:,.0f}") for share, (size, _) in ticks]
+    up = [(share, f"{value:.1f}") for share, (_, value) in ticks]
+    return _chart(title, "size in kB", across, up, drawn)
+
+
+def timeline(title: str, values: Sequence[float], bound: float) -> str:
+    """A value for each frame, and a dashed line at `bound`. Long videos keep their peaks."""
+    peaks = [part.max() for part in np.array_split(values, min(len(values), _MOST_POINTS))]
+    top, last = 1.1 * max(*peaks, bound), len(values) - 1
+    points = np.transpose([np.linspace(0, 1, len(peaks)), np.divide(peaks, top)]).tolist()
+    limit = f'<path class="bound" d="M{_LEFT} {_place(0, bound / top)[1]}H{_RIGHT}"/>'
+    across = [(frame / last, str(frame)) for frame in {last * n // 3 for n in range(4)}]
+    up = [(n / 3, f"{top * n / 3:.1f}") for n in range(4)]
+    return _chart(title, "frame", across, up, [limit, _line(points, _COLOURS[1])])

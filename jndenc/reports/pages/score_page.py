@@ -1,0 +1,102 @@
+"""A score as one self-contained HTML page: a timeline, a heat map and the worst crops."""
+
+import itertools
+from collections.abc import Sequence
+from html import escape
+
+import cv2
+import numpy as np
+
+from jndenc.core.frame import Frame
+from jndenc.core.planes import Array, crop_around, floats
+from jndenc.core.viewing import Viewing
+from jndenc.media.convert import to_rgb
+from jndenc.media.pairs import open_pairs
+from jndenc.metrics import distortion, views
+from jndenc.rc.target import SPOT_ALLOWANCE
+from jndenc.reports.pages import charts, html
+from jndenc.reports.pages.colours import inferno
+from jndenc.reports.score_result import ScoreResult, Spot
+
+_CROP, _MOST_CROPS = (144, 192), 3
+# The score that is brightest in the heat map.
+_HOTTEST = 2 * SPOT_ALLOWANCE
+
+
+def _verdict(result: ScoreResult) -> str:
+    if result.jnd > 1:
+        return f"At {result.jnd:.2f} JND, most viewers would probably see a difference."
+    if result.worst_jnd > SPOT_ALLOWANCE:
+        return (
+            f"At {result.jnd:.2f} JND, most of it looks like the source, but one spot stands out."
+        )
+    return f"At {result.jnd:.2f} JND, most viewers would probably see no difference."
+
+
+def _apart(spots: Sequence[Spot], gap: float) -> list[Spot]:
+    """The worst few, each at least `gap` frames from the others."""
+    chosen: list[Spot] = []
+    for spot in sorted(spots, key=lambda spot: -spot.jnd):
+        if len(chosen) < _MOST_CROPS and all(abs(spot.frame - s.frame) >= gap for s in chosen):
+            chosen.append(spot)
+    return chosen
+
+
+def _heat_map(rgb: Array, moment: distortion.Moment) -> Array:
+    heat = inferno(floats(cv2.resize(distortion.jnds(moment.spots) / _HOTTEST, rgb.shape[1::-1])))
+    grey = cv2.cvtColor(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY), cv2.COLOR_GRAY2RGB)
+    return cv2.addWeighted(heat, 0.75, grey, 0.25, 0)
+
+
+def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
+    with open_pairs(result.source, result.encoded) as pairs:
+        video, rate = pairs.video, float(pairs.video.rate)
+        zoom = Viewing(result.display, result.shown_size).zoom(video.width, video.height)
+        chosen, reach = _apart(spots, rate / 2), views.reach(rate)
+        shown: dict[int, tuple[Frame, Frame]] = {}
+        near, last = [], max(spot.frame for spot in chosen) + reach
+        for index, pair in enumerate(itertools.islice(pairs.frames, last + 1)):
+            if index in (spot.frame for spot in chosen):
+                shown[index] = pair
+            if abs(index - result.worst_frame) <= reach:
+                near.append(
+                    (views.reduced(pair[0], video, zoom), views.reduced(pair[1], video, zoom))
+                )
+    moment = list(distortion.moments(near, rate, every_frame=True))[min(result.worst_frame, reach)]
+    heat = _heat_map(to_rgb(shown[result.worst_frame][0], video), moment)
+    caption = f"Frame {result.worst_frame}: from 0 JND (black) to {_HOTTEST:g} or more (yellow)"
+    parts = ["<h2>Where it shows</h2>", html.figure(heat, caption), "<h2>The worst spots</h2>"]
+    for spot in chosen:
+        box = crop_around((spot.y, spot.x), _CROP, (video.height, video.width))
+        source, coded = (np.ascontiguousarray(to_rgb(f, video)[box]) for f in shown[spot.frame])
+        figures = html.figure(source, "Source") + html.figure(coded, "Encode")
+        parts.append(f"<h3>Frame {spot.frame}, at {spot.x}, {spot.y}: {spot.jnd:.1f} JND</h3>")
+        parts.append(f'<div class="pair">{figures}</div>')
+    return "\n".join(parts)
+
+
+def render(result: ScoreResult, spots: Sequence[Spot]) -> str:
+    scores = [
+        ("JND", result.jnd, ".2f"),
+        ("Worst spot", result.worst_jnd, ".1f"),
+        ("VMAF", result.vmaf, ".1f"),
+        ("XPSNR, dB", result.xpsnr, ".1f"),
+        ("SSIM", result.ssim, ".4f"),
+    ]
+    cells = ["n/a" if value is None else format(value, spec) for _, value, spec in scores]
+    size = {None: "pixel for pixel", "full": "full screen"}.get(result.shown_size)
+    timeline = ""
+    if result.frames > 1:
+        timeline = '<h2>Over time</h2><div class="row">'
+        timeline += charts.timeline("Whole frame, JND", result.per_frame, 1)
+        timeline += charts.timeline("Worst spot, JND", [s.jnd for s in spots], SPOT_ALLOWANCE)
+        timeline += '</div><p class="note">Dashed: what --target jnd allows, for the mean of '
+        timeline += "a shot and for its worst spot.</p>"
+    body = f"""<p>{escape(result.encoded.name)} against {escape(result.source.name)},
+on a {result.display} display, {size or f"shown at {result.shown_size}"}.</p>
+{html.table([[name for name, *_ in scores], cells], labels=0)}
+<p class="note">One JND is a just-noticeable difference. The score is a model, not a viewing
+test.</p>{html.notes(result.warnings)}
+{timeline}
+{_pictures(result, spots)}"""
+    return html.document("How visible the encode's errors are", _verdict(result), body, result)

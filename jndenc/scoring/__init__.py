@@ -1,1 +1,0 @@
-"""The visibility score of any encode against its source, and its report."""

@@ -1,0 +1,1 @@
+"""QP rules as the papers give them. They are for experiments, and save no bits."""

@@ -1,0 +1,85 @@
+import json
+import re
+
+import numpy as np
+import pytest
+from support import make_clip, noisy_pan, read_plane, write_y4m
+
+import jndenc
+from jndenc.metrics.bdrate import NoCurve, bd_rate
+from jndenc.metrics.scores import score
+from jndenc.reports.trials import Sample
+
+
+def curve(sizes, scores):
+    return [{"bytes": size, "m": value} for size, value in zip(sizes, scores, strict=True)]
+
+
+def test_bd_rate_of_a_scaled_curve():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        sizes, scores, ratio = *np.cumsum(rng.uniform(1, 9, (2, 4)), axis=1), rng.uniform(0.5, 2)
+        found = bd_rate(curve(sizes, scores), curve(sizes * ratio, scores), "m")
+        assert found == pytest.approx(100 * (ratio - 1))
+
+
+@pytest.mark.parametrize(
+    ("scores", "reason"),
+    [((1, 3, 2), "rise"), ((7, 8, 9), "overlap"), ((1, 2, np.inf), "infinite")],
+)
+def test_no_number_without_a_curve(scores, reason):
+    with pytest.raises(NoCurve, match=reason):
+        bd_rate(curve((1, 2, 3), (1, 2, 3)), curve((1, 2, 3), scores), "m")
+
+
+def test_frames_pair_by_index(tmp_path):
+    source = make_clip(tmp_path / "a.mkv", "-r", "30000/1001", "-qp", 0)
+    other = make_clip(tmp_path / "b.mp4", "-r", "30000/1001", "-qp", 10)
+    error = np.mean((read_plane(source) - read_plane(other)) ** 2)
+    assert score(source, other)["psnr_y"] == pytest.approx(10 * np.log10(255**2 / error), abs=0.01)
+    with pytest.raises(jndenc.InputError, match="15 frames against 18"):
+        score(source, make_clip(tmp_path / "c.mp4"))
+
+
+def test_the_default_saves_bits_and_the_report_shows_it(cli, tmp_path):
+    name = "<img src=x onerror=alert(1)>&.y4m"
+    source = write_y4m(tmp_path / name, noisy_pan(24, 144, 192)[1])
+    choices = ["--stages", "temporal,qp-persistence", "--stages", "none"]
+    result = cli("compare", source, *choices, "--report", tmp_path / "r.html", "--json").json
+    default, none = (outcome["bd_rate"] for outcome in result["mean"])
+    assert default["perceptual"] < -3 and default["psnr_y"] < -3
+    assert abs(none["perceptual"]) < 0.5
+    assert none["psnr_uv"] is None and "psnr_uv" in result["warnings"][0]
+
+    page = (tmp_path / "r.html").read_text()
+    assert re.search(r'verdict">[^<]* needs \d+% fewer bits', page) and "plain ffmpeg ●" in page
+    assert name not in page and not re.search(r'(src|href)="(?!data:)', page)
+    assert json.loads(re.search('id="data">(.*?)</script>', page)[1]) == result
+    plain, ours = (int(n.replace(",", "")) for n in re.findall(r"([\d,]+) bytes</span>", page))
+    assert plain == pytest.approx(ours, rel=0.03)
+
+
+def test_long_inputs_are_sampled_throughout(tmp_path):
+    frames = [np.full((32, 32), level) for level in range(240)]
+    source = write_y4m(tmp_path / "in.y4m", frames)
+    jndenc.encode(source, tmp_path / "in.mp4", jndenc.Encoder(crf=0, params="keyint=50"))
+    sample = Sample.take(tmp_path / "in.mp4", jndenc.Encoder(), 30, tmp_path)
+    expected = [*range(35, 45), *range(115, 125), *range(195, 205)]
+    assert sample.sampled and read_plane(sample.path)[:, 0, 0].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "graph, levels",
+    [
+        ("crop=32:32", [*range(15, 25), *range(55, 65), *range(95, 105)]),
+        ("crop=32:32,framestep=2", list(range(0, 60, 2))),
+    ],
+)
+def test_a_graph_shapes_the_sample_of_both_sides(tmp_path, graph, levels):
+    source = write_y4m(tmp_path / "in.y4m", [np.full((48, 64), level) for level in range(120)])
+    sample = Sample.take(source, jndenc.Encoder(vf=graph), 30, tmp_path)
+    assert sample.sampled and read_plane(sample.path)[:, 0, 0].tolist() == levels
+    assert bool(sample.warnings) == ("framestep" in graph)
+    sample.encode_plain(20, tmp_path / "a.mkv")
+    sample.encode_with(jndenc.Processing(), 20, tmp_path / "b.mkv")
+    assert {read_plane(tmp_path / name).shape for name in ("a.mkv", "b.mkv")} == {(30, 32, 32)}
