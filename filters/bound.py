@@ -14,7 +14,7 @@ from jndenc.core.planes import Array, Floats, crop_like, pad_rows
 
 
 @kernel
-def _settle(source: Array, target: Floats, limit: Floats, slack: float, depth: int) -> Array:
+def _clip(source: Array, target: Floats, limit: Floats, slack: float, depth: int) -> Array:
     result = np.empty_like(source)
     unit, peak = 1 << (depth - 8), (1 << depth) - 1
     for y in range(source.shape[0]):
@@ -27,12 +27,12 @@ def _settle(source: Array, target: Floats, limit: Floats, slack: float, depth: i
     return result
 
 
-def settle(source: Frame, plane: int, target: Floats, limit: Floats | None) -> Array:
+def clip_to_jnd(source: Frame, plane: int, target: Floats, limit: Floats | None) -> Array:
     """Round `target` to code values at most `limit` from a plane; both are on the 8-bit scale."""
     old = source.planes[plane]
     target = pad_rows(crop_like(target, old))
     room, slack = (target, 1e9) if limit is None else (pad_rows(crop_like(limit, old)), 0.0)
-    return crop_like(_settle(pad_rows(old), target, room, slack, source.depth), old)
+    return crop_like(_clip(pad_rows(old), target, room, slack, source.depth), old)
 
 
 def chroma_limit(source: Frame, jnd: Floats) -> Array:
@@ -50,4 +50,20 @@ def filter_luma(
     """Apply `function(luma, jnd, strength)`, and hold the result within the source's JND."""
     jnd = context.thresholds.pixels
     target = function(frame.levels(), jnd, context.strength)
-    return with_luma(frame, settle(context.analysis.frame, 0, target, jnd))
+    return with_luma(frame, clip_to_jnd(context.analysis.frame, 0, target, jnd))
+
+
+def with_filtered_planes(planes: tuple[Array, ...], frame: Frame, context: Context) -> Frame:
+    """Give a frame the planes that a window filter made of its source, within the JND."""
+    source = context.analysis.frame
+    jnd = context.thresholds.pixels if context.effort == "max" else context.thresholds.floor
+    filtered = replace(source, planes=planes)
+    limits = [jnd, *[chroma_limit(source, jnd)] * 2]
+    results = []
+    for index in range(len(planes)):
+        target = filtered.levels(index)
+        if frame is not source:
+            # After another filter, the change is added to that filter's result.
+            target = np.float32(target) + frame.levels(index) - source.levels(index)
+        results.append(clip_to_jnd(source, index, target, limits[index]))
+    return replace(frame, planes=tuple(results))

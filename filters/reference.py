@@ -7,34 +7,23 @@ subject or a raindrop, pulls on nothing.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
-from jndenc.analysis.context import Context
 from jndenc.analysis.frames import interleaved_chroma
 from jndenc.analysis.graph import Node
 from jndenc.analysis.quantiser import quantiser_noise
+from jndenc.analysis.window import StageSetup, Window
+from jndenc.calibration import values
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.filters import pull
-from jndenc.filters.bound import chroma_limit, settle
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """Fitted by `scripts/fit.py`."""
-
-    # The residual that is half copied, over the noise of a block's QP.
-    tolerance: float = 0.9
-    # A block is never blurred by much more than its own detail, of which this is the scale.
-    detail: float = 1.5
-    # The share of dimmed detail that is restored.
-    restore: float = 1.0
-
-
-TUNING = Tuning()
+# How many frames of the horizon the filter walks through, by effort.
+_REACH = {"fast": 6, "default": 12, "max": 32}
+# From x264's preset `faster` down, it skips B frames that are no references.
+_QUICK_SUBME = 4
 
 
 class _Planes:
@@ -51,10 +40,12 @@ class _Planes:
         ]
 
 
-def _luma_blocks(node: Node, strength: float) -> pull.Blocks:
-    frame, found = node.analysis.frame, node.prediction
-    noise, detail = quantiser_noise(frame.crf + node.aq), TUNING.detail * found.texture + 1
-    tolerance = noise * detail / (noise + detail) * (TUNING.tolerance * strength * frame.unit**2)
+def _luma_blocks(node: Node, strength: float, tuning: values.Reference) -> pull.Blocks:
+    frame = node.analysis.frame
+    found = node.prediction
+    noise = quantiser_noise(frame.crf + node.aq)
+    detail = tuning.detail * found.texture + 1
+    tolerance = noise * detail / (noise + detail) * (tuning.tolerance * strength * frame.unit**2)
     # In a fade, a frame would pull its reference to its own brightness.
     gain = np.full_like(noise, 0 if node.is_fading else min(strength, 1))
     # An error counts for less where the encoder itself raises the QP.
@@ -73,7 +64,9 @@ def _chroma_blocks(frame: Frame, luma: pull.Blocks, copied: Floats) -> pull.Bloc
     return pull.Blocks(16 >> down, 2, vectors, *arrays)
 
 
-def _filtered(frame: Frame, own: _Planes, blocks: Sequence[pull.Blocks]) -> tuple[Array, ...]:
+def _filtered(
+    frame: Frame, own: _Planes, blocks: Sequence[pull.Blocks], tuning: values.Reference
+) -> tuple[Array, ...]:
     """The frame's new planes.
 
     Averaging imperfect matches dims the frame's own detail. That part of the change is taken back,
@@ -85,14 +78,18 @@ def _filtered(frame: Frame, own: _Planes, blocks: Sequence[pull.Blocks]) -> tupl
         restore = np.zeros_like(grid.weight)
         if grid.step == 1:
             dimmed, energy = (cv2.blur(moment, (3, 3)) for moment in pull.dimming(plane, totals[0]))
-            restore = TUNING.restore * dimmed / (energy + 4 * frame.unit**2)
+            restore = tuning.restore * dimmed / (energy + 4 * frame.unit**2)
         result = pull.rounded(plane, totals[0], restore, grid.rows, grid.step, frame.peak)
         results += cv2.split(result.reshape(len(result), -1, grid.step))
     return tuple(map(crop_like, results, frame.planes))
 
 
 def filter_references(
-    nodes: Sequence[Node], known: Mapping[int, Node], wanted: Collection[int], strength: float
+    nodes: Sequence[Node],
+    known: Mapping[int, Node],
+    wanted: Collection[int],
+    strength: float,
+    tuning: values.Reference,
 ) -> tuple[dict[int, tuple[Array, ...]], dict[int, Floats]]:
     """Walk back through `nodes`, which are in coding order. `known` holds all their references.
 
@@ -104,13 +101,14 @@ def filter_references(
     filtered: dict[int, tuple[Array, ...]] = {}
     errors: dict[int, Floats] = {}
     for node in reversed(nodes):
-        frame, is_reference = node.analysis.frame, node.number in live
+        frame = node.analysis.frame
+        is_reference = node.number in live
         own = live.pop(node.number, None) or _Planes(node, gathers=False)
         for number in set(node.references) - live.keys():
             # Little is lost if a B frame that stays as it is speaks only for itself.
             gathers = number in walked and (number in wanted or not known[number].is_b)
             live[number] = _Planes(known[number], gathers)
-        blocks = [_luma_blocks(node, strength)]
+        blocks = [_luma_blocks(node, strength, tuning)]
         copied = blocks[0].gain
         for index, plane in enumerate(own.samples):
             if index:
@@ -127,22 +125,31 @@ def filter_references(
             )
             errors.setdefault(node.number, error / frame.unit**2)
         if is_reference and node.number in wanted:
-            filtered[node.number] = _filtered(frame, own, blocks)
+            filtered[node.number] = _filtered(frame, own, blocks, tuning)
     return filtered, errors
 
 
-def apply(frame: Frame, context: Context) -> Frame:
-    source, planes = context.analysis.frame, context.analysis.advice.planes
-    if planes is None:
-        return frame
-    jnd = context.thresholds.pixels if context.effort == "max" else context.thresholds.floor
-    filtered = replace(source, planes=planes)
-    limits = [jnd, *[chroma_limit(source, jnd)] * 2]
-    results = []
-    for index in range(len(planes)):
-        target = filtered.levels(index)
-        if frame is not source:
-            # After another filter, the change is added to that filter's result.
-            target = np.float32(target) + frame.levels(index) - source.levels(index)
-        results.append(settle(source, index, target, limits[index]))
-    return replace(frame, planes=tuple(results))
+class Filter:
+    """The stage `reference`."""
+
+    def __init__(self, setup: StageSetup) -> None:
+        self._setup = setup
+        is_quick = setup.effort == "default" and setup.subme <= _QUICK_SUBME
+        self._skips_b = setup.effort == "fast" or is_quick
+
+    def __call__(self, window: Window) -> dict[int, tuple[Array, ...]]:
+        setup = self._setup
+        end = window.batch[-1][0].number + _REACH[setup.effort]
+        nodes = [*window.leaving, *(window.horizon[0] if window.horizon else ())]
+        # Beyond the next mini-GOP, P frames speak for the B frames too.
+        nodes += [group[0] for group in window.horizon[1:] if group[0].number <= end]
+        known = {node.number: node for node in (window.anchor, *nodes) if node}
+        if self._skips_b:
+            references = {number for node in nodes for number in node.references}
+            nodes = [node for node in nodes if node.number in references or not node.is_b]
+        wanted = {node.number for node in window.leaving if setup.effort == "max" or not node.is_b}
+        planes, errors = filter_references(
+            nodes, known, wanted, setup.strength, setup.calibration.reference
+        )
+        window.errors.update(errors)
+        return planes

@@ -6,7 +6,7 @@ paying for noise that no other frame shares.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -18,33 +18,7 @@ from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.core.warp import BORDER
 from jndenc.filters import blend
-from jndenc.filters.bound import chroma_limit, settle
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """Fitted by `scripts/fit.py`."""
-
-    # The difference, in 8-bit levels at CRF 26, that an ordinary block's quantiser ignores.
-    sigma: float = 4.8
-    # How that follows the block's detail, as adaptive quantisation does, and the frame's noise.
-    detail_power: float = 0.5
-    noise_power: float = 0.25
-    # A perfect match's weight against the frame itself.
-    gain: float = 0.84
-    # How much a poor match takes from the weight of every frame beyond it.
-    decay: float = 0.15
-    # The penalty on error that grows with distance, which is change rather than noise.
-    growth: float = 0.3
-    # The novelty from which prediction is too poor for filtering to pay.
-    novelty: float = 0.7
-    # Weight lost per pixel of motion a frame.
-    speed: float = 0.05
-    # A block whose error is this many times the frame's noise is taken to be occluded.
-    occlusion: float = 80.0
-
-
-TUNING = Tuning()
+from jndenc.filters.bound import chroma_limit, clip_to_jnd
 
 # Frames read ahead and behind, by effort and frame type. "" is a frame of unknown type.
 REACHES = {
@@ -58,18 +32,20 @@ _CHROMA_TOLERANCE = 0.5
 
 def _tolerance(context: Context, noise: float, shifted: bool) -> Floats:
     """Per block, the squared error at which a neighbour's weight falls to 1/e."""
+    tuning = context.calibration.temporal
     detail: Array = context.analysis.detail
     if shifted:
         detail = cv2.blur(np.pad(detail, ((0, 1), (0, 1)), "edge"), (2, 2))
-    sigma = TUNING.sigma * 2 ** ((context.analysis.frame.crf - 26) / 9)
-    scale = 2 * sigma**2 * ((noise + 1) / 4) ** TUNING.noise_power
-    return scale * ((detail + 4) / 100) ** TUNING.detail_power
+    sigma = tuning.sigma * 2 ** ((context.analysis.frame.crf - 26) / 9)
+    scale = 2 * sigma**2 * ((noise + 1) / 4) ** tuning.noise_power
+    return scale * ((detail + 4) / 100) ** tuning.detail_power
 
 
 def _neighbours(
     context: Context, gain: float, noise: float, tolerance: Floats, shifted: bool
 ) -> Iterator[tuple[Analysis, Floats, Floats, Floats]]:
     """Yield each frame in reach with its blocks' vectors, gains, and errors over the tolerance."""
+    tuning = context.calibration.temporal
     ahead, behind = REACHES[context.effort][context.analysis.frame.frame_type]
     for reach in (ahead, -behind):
         nearest = None
@@ -77,12 +53,12 @@ def _neighbours(
             errors = found.errors / tolerance
             if nearest is None:
                 nearest = errors
-                carried = gain / (1 + TUNING.speed * np.linalg.norm(found.vectors, axis=2))
+                weight = gain / (1 + tuning.speed * np.linalg.norm(found.vectors, axis=2))
             grown = np.maximum(errors - nearest, 0)
-            occluded = found.errors / (TUNING.occlusion * (noise + 0.1))
-            gains = carried * np.exp(-TUNING.growth * grown) / (1 + occluded**2)
+            occluded = found.errors / (tuning.occlusion * (noise + 0.1))
+            gains = weight * np.exp(-tuning.growth * grown) / (1 + occluded**2)
             yield other, found.vectors, gains, errors
-            carried = carried * np.exp(-TUNING.decay * errors)
+            weight = weight * np.exp(-tuning.decay * errors)
 
 
 def _luma(analysis: Analysis, totals: Floats) -> Floats:
@@ -106,7 +82,7 @@ def _chroma(analysis: Analysis, totals: Floats, jnd: Floats) -> list[Array]:
     target *= 1 / frame.unit
     limit = chroma_limit(frame, jnd)
     planes = cv2.split(target.reshape(rows, columns, 2))
-    return [settle(frame, index, plane, limit) for index, plane in enumerate(planes, 1)]
+    return [clip_to_jnd(frame, index, plane, limit) for index, plane in enumerate(planes, 1)]
 
 
 def apply(frame: Frame, context: Context) -> Frame:
@@ -114,8 +90,9 @@ def apply(frame: Frame, context: Context) -> Frame:
     links = [link for link in (analysis.after, analysis.before) if link and link.is_steady]
     if not links or REACHES[context.effort][source.frame_type] == (0, 0):
         return frame
-    calm = np.clip((TUNING.novelty - links[0].novelty) / 0.3, 0, 1)
-    gain = TUNING.gain * _GAIN_SHARES[source.frame_type] * context.strength * float(calm)
+    tuning = context.calibration.temporal
+    calm = np.clip((tuning.novelty - links[0].novelty) / 0.3, 0, 1)
+    gain = tuning.gain * _GAIN_SHARES[source.frame_type] * context.strength * float(calm)
     if not gain:
         return frame
     # After another filter, the change is added to that filter's result.
@@ -141,5 +118,5 @@ def apply(frame: Frame, context: Context) -> Frame:
             )
 
     jnd = context.thresholds.pixels
-    luma = settle(source, 0, crop_like(_luma(own, luma_totals), jnd), jnd)
+    luma = clip_to_jnd(source, 0, crop_like(_luma(own, luma_totals), jnd), jnd)
     return replace(frame, planes=(luma, *(_chroma(own, chroma_totals, jnd) if coloured else ())))

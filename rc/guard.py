@@ -6,56 +6,34 @@ Blocks well above the video's usual error count for more in the tree, so their r
 too.
 """
 
-import functools
-import json
-from collections.abc import Mapping
-from dataclasses import dataclass
-from importlib import resources
+from collections.abc import Mapping, Sequence
 
 import cv2
 import numpy as np
 
-from jndenc.analysis.context import Context
 from jndenc.analysis.graph import Node, gather
+from jndenc.analysis.window import StageSetup, Window
+from jndenc.calibration import values
 from jndenc.core import simd
+from jndenc.core.frame import QpTerms
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Floats
+from jndenc.rc.qp import add_terms
+from jndenc.rc.tree import Tree
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """Fitted by `scripts/fit.py`."""
-
-    # A block is at risk from this many times the usual visible error.
-    threshold: float = 1.7
-    # Errors under this are not seen, however they compare with the others.
-    unseen: float = 0.01
-    # The QP that a block gains for each doubling of its squared excess, and at most.
-    slope: float = 1.35
-    most: float = 8.0
-    # The share of its neighbours in a block's risk.
-    spread: float = 0.5
-    # Every block pays this much QP for the guard, which keeps the CRF's meaning.
-    price: float = 1.35
-    # The guard's strength with x265.
-    x265: float = 0.8
-
-
-TUNING = Tuning()
 # The usual error is a mean whose memory halves over this many frames.
 _HALF_LIFE = 150
 
 
-@functools.cache
-def network() -> Floats:
+def weights_of(network: values.GuardNetwork) -> Floats:
     """Rows of 16: the hidden layer's weights for each input, its biases, then the output's own."""
-    text = resources.files(__package__).joinpath("guard.json").read_text()
-    return np.array(json.loads(text), np.float32)
+    return np.array(list(vars(network).values()), np.float32)
 
 
 def inputs(node: Node, offsets: Floats, errors: Mapping[int, Floats]) -> Floats:
     """The network's inputs, (inputs, rows, columns). `errors` are those of earlier frames."""
-    found, inherited = node.prediction, np.zeros_like(offsets)
+    found = node.prediction
+    inherited = np.zeros_like(offsets)
     for number, vectors, share in node.shares():
         inherited += gather(errors[number], vectors) * share
     amounts = [
@@ -73,20 +51,21 @@ def inputs(node: Node, offsets: Floats, errors: Mapping[int, Floats]) -> Floats:
 
 
 @kernel
-def _evaluate(values: Floats, weights: Floats) -> Floats:
-    count, result = len(values), np.empty(values.shape[1:], np.float32)
-    for r in range(values.shape[1]):
-        for c in range(values.shape[2]):
+def _evaluate(inputs: Floats, weights: Floats) -> Floats:
+    count = len(inputs)
+    result = np.empty(inputs.shape[1:], np.float32)
+    for r in range(inputs.shape[1]):
+        for c in range(inputs.shape[2]):
             hidden = simd.load(weights, count, 0)
             for k in range(count):
-                hidden += simd.load(weights, k, 0) * values[k, r, c]
+                hidden += simd.load(weights, k, 0) * inputs[k, r, c]
             result[r, c] = simd.total(simd.maximum(hidden, 0.0) * simd.load(weights, count + 1, 0))
     return result
 
 
-def visible_error(values: Floats, weights: Floats) -> Floats:
-    """Run a `network` on its `inputs`."""
-    return np.exp2(np.minimum(_evaluate(values, weights), 10))
+def visible_error(inputs: Floats, weights: Floats) -> Floats:
+    """Run the network."""
+    return np.exp2(np.minimum(_evaluate(inputs, weights), 10))
 
 
 class UsualError:
@@ -100,17 +79,53 @@ class UsualError:
 
     def add(self, mean: float) -> None:
         kept = 0.5 ** (1 / _HALF_LIFE)
-        self._sum, self._count = self._sum * kept + mean, self._count * kept + 1
+        self._sum = self._sum * kept + mean
+        self._count = self._count * kept + 1
 
 
-def protection(error: Floats, usual: float, strength: float) -> Floats:
+def protection(error: Floats, usual: float, tuning: values.Guard) -> Floats:
     """By how much each block's QP should fall, from its predicted visible error."""
-    near = cv2.addWeighted(error, 1 - TUNING.spread, cv2.blur(error, (3, 3)), TUNING.spread, 0)
-    excess = near / (TUNING.threshold * usual + TUNING.unseen)
-    return strength * np.minimum(TUNING.slope * np.log2(1 + excess * excess), TUNING.most)
+    near = cv2.addWeighted(error, 1 - tuning.spread, cv2.blur(error, (3, 3)), tuning.spread, 0)
+    excess = near / (tuning.threshold * usual + tuning.unseen)
+    return np.minimum(tuning.slope * np.log2(1 + excess * excess), tuning.most)
 
 
-def apply(context: Context) -> Floats:
-    offsets = context.analysis.advice.guard_offsets
-    assert offsets is not None
-    return offsets
+class Offsets:
+    """The stage `qp-guard`."""
+
+    def __init__(self, setup: StageSetup) -> None:
+        self._setup = setup
+        self._tuning = setup.calibration.guard
+        self._strength = setup.strength * self._tuning.strength
+        self._weights = weights_of(setup.calibration.guard_network)
+        self._usual = UsualError()
+        # The predicted error of the last window's last reference, by its number.
+        self._anchor_error: dict[int, Floats] = {}
+
+    def _errors(self, window: Window, terms: Sequence[QpTerms]) -> list[Floats]:
+        """The visible errors that the tree alone would leave."""
+        errors = dict(self._anchor_error)
+        for node, own in zip(window.nodes, terms, strict=True):
+            found = inputs(node, add_terms([own]), errors)
+            errors[node.number] = visible_error(found, self._weights)
+        last = window.batch[-1][0].number
+        self._anchor_error = {last: errors[last]}
+        return [errors[node.number] for node in window.nodes]
+
+    def __call__(self, window: Window) -> dict[int, QpTerms]:
+        tree = Tree.of(window, self._setup)
+        errors = self._errors(window, tree.terms)
+        means = [float(error.mean()) for error in errors]
+        usual = self._usual.including(means)
+        for mean in means[: len(window.leaving)]:
+            self._usual.add(mean)
+        raised = []
+        for weight, error in zip(tree.weights, errors, strict=True):
+            fall = self._strength * protection(error, usual, self._tuning)
+            raised.append(weight * np.exp2(fall / tree.slope))
+        guarded = tree.propagate(raised)
+        price = self._tuning.price * self._strength
+        return {
+            node.number: {"guard": price - tree.slope * np.log2(guarded[n] / tree.totals[n])}
+            for n, node in enumerate(window.leaving)
+        }

@@ -4,37 +4,23 @@ Bits spent on a block that neighbouring frames share are reused by them; bits sp
 changes are not. The encoders' own estimate of that works at half size and takes noise for change.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from jndenc.analysis.context import Context
 from jndenc.core.planes import Floats
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """Fitted by `scripts/fit.py`."""
-
-    # QP per doubling of a block's prediction error over its detail.
-    slope: float = 0.5
-    # QP added to a B frame that its references predict perfectly: what it alone shows is gone
-    # with the next frame. Encoders that raise the QP of B frames themselves get none.
-    fleeting: float = 2.5
-
-
-TUNING = Tuning()
 _UNPREDICTABLE = 0.7
 
 
-def persistence_offsets(errors: Floats, detail: Floats) -> Floats:
+def persistence_offsets(errors: Floats, detail: Floats, slope: float) -> Floats:
     """Offsets of mean 0, from each block's prediction error and detail as mean squares."""
-    offsets = TUNING.slope * np.log2((errors + 1) / (detail + 1))
+    offsets = slope * np.log2((errors + 1) / (detail + 1))
     return offsets - offsets.mean()
 
 
 def apply(context: Context) -> Floats:
     analysis = context.analysis
+    tuning = context.calibration.persistence
     matches = [analysis.before.backward] if analysis.before and not analysis.before.is_cut else []
     if (
         analysis.after
@@ -48,12 +34,12 @@ def apply(context: Context) -> Floats:
     errors = np.min(
         [m.errors - np.minimum(m.biases**2, np.median(m.biases) ** 2) for m in matches], axis=0
     )
-    offsets = persistence_offsets(np.maximum(errors, 0), analysis.detail)
+    offsets = persistence_offsets(np.maximum(errors, 0), analysis.detail, tuning.slope)
     if (
         analysis.frame.frame_type == "B"
         and analysis.before
         and context.gop
         and not context.gop.cheap_b
     ):
-        offsets += TUNING.fleeting * max(1 - analysis.before.novelty / _UNPREDICTABLE, 0)
+        offsets += tuning.fleeting * max(1 - analysis.before.novelty / _UNPREDICTABLE, 0)
     return offsets * np.float32(context.strength)

@@ -10,13 +10,11 @@ import numpy as np
 
 from jndenc.analysis.frames import Analysis
 from jndenc.analysis.samples import Samples
+from jndenc.calibration import values
 from jndenc.core.planes import Array
 
 DEFAULT_CRF = 23.0
 CRFS = np.arange(8.0, 48.0, 2.0)
-# Fitted by `scripts/fit.py rate`: bits per macroblock and doubling of energy over the quantiser's,
-# for a frame coded alone and for a predicted one; that energy at CRF 23; bits per empty block.
-RATE_MODEL = (381.0, 105.0, 76.9, 4.52)
 # Seconds that an encoder's buffer averages a capped rate over, roughly.
 _BUFFER_SECONDS = 2.0
 # Flat, still video takes far fewer bits than the model's least. Too high a guess blurs it, while
@@ -24,14 +22,16 @@ _BUFFER_SECONDS = 2.0
 _HIGHEST_ESTIMATE = 30.0
 
 
-def frame_bits(samples: Samples, model: tuple[float, ...] = RATE_MODEL) -> Array:
-    """The bits that x264 spends on a frame at each of `CRFS`."""
-    alone, predicted, quantiser, overhead = model
-    energy, slope = samples.detail, alone
+def frame_bits(samples: Samples, model: values.Rate) -> Array:
+    """The bits that the encoder spends on a frame at each of `CRFS`."""
+    energy = samples.detail
+    slope = model.intra
     if samples.before.size:
-        energy, slope = np.minimum(energy, samples.before[:, 0]), predicted
-    doublings = np.log2(1 + energy[:, None] / (quantiser * 2 ** ((CRFS - 23) / 3))).mean(axis=0)
-    return samples.blocks * (slope * doublings + overhead)
+        energy = np.minimum(energy, samples.before[:, 0])
+        slope = model.inter
+    quantiser = model.quantiser * 2 ** ((CRFS - 23) / 3)
+    doublings = np.log2(1 + energy[:, None] / quantiser).mean(axis=0)
+    return samples.blocks * (slope * doublings + model.overhead)
 
 
 def is_estimated(crf: float | None, bitrate: float | None, maxrate: float | None) -> bool:
@@ -49,6 +49,7 @@ def assign_crfs(
     maxrate: float | None,
     rate: float,
     ahead: int,
+    model: values.Rate,
 ) -> Iterator[tuple[Analysis, Samples]]:
     """Set each frame's CRF: `crf`, or the one that meets `bitrate`, raised to obey `maxrate`.
 
@@ -56,7 +57,8 @@ def assign_crfs(
     """
     waiting: deque[tuple[Analysis, Samples]] = deque()
     recent: deque[Array] = deque(maxlen=max(round(_BUFFER_SECONDS * rate), ahead + 1))
-    spent, count = np.zeros_like(CRFS), 0
+    spent = np.zeros_like(CRFS)
+    count = 0
 
     def release() -> tuple[Analysis, Samples]:
         # As in x264's own average-bitrate mode, all frames so far share one rate factor.
@@ -68,8 +70,9 @@ def assign_crfs(
         return analysis.deciding(crf=level), samples
 
     for analysis, samples in frames:
-        recent.append(frame_bits(samples))
-        spent, count = spent + recent[-1], count + 1
+        recent.append(frame_bits(samples, model))
+        spent = spent + recent[-1]
+        count += 1
         waiting.append((analysis, samples))
         if len(waiting) > (ahead if is_estimated(crf, bitrate, maxrate) else 0):
             yield release()

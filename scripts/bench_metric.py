@@ -14,14 +14,17 @@ from pathlib import Path
 from statistics import fmean
 
 import jndenc
-from jndenc.encoders.encoders import comparable_crfs
+from jndenc.encoders import find_encoder
 from jndenc.metrics.bdrate import bd_rate
 from jndenc.metrics.scores import video_size
 from jndenc.reports.trials import Sample
 
 
 def measure(scorer, clip, folder):
-    sample, crfs = Sample.take(clip, jndenc.Encoder(), 300, folder), comparable_crfs("libx264")
+    sample, crfs = (
+        Sample.take(clip, jndenc.Encoder(), 300, folder),
+        find_encoder("x264").comparable_crfs(),
+    )
     files = [folder / f"{side}{crf}.mkv" for side in ("plain", "ours") for crf in crfs]
     for crf, plain, ours in zip(crfs, files, files[len(crfs) :], strict=False):
         sample.encode_plain(crf, plain)

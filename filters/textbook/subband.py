@@ -7,7 +7,7 @@ from jndenc.core import dct, simd
 from jndenc.core.frame import Frame
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Array, Floats, crop_like, pad
-from jndenc.filters.bound import settle, with_luma
+from jndenc.filters.bound import clip_to_jnd, with_luma
 
 
 @kernel
@@ -33,4 +33,4 @@ def subband(luma: Array, thresholds: Floats, weight: float = 1.0) -> Floats:
 
 def apply(frame: Frame, context: Context) -> Frame:
     target = subband(frame.levels(), context.thresholds.coefficients, context.strength)
-    return with_luma(frame, settle(frame, 0, target, None))
+    return with_luma(frame, clip_to_jnd(frame, 0, target, None))

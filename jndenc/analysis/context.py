@@ -6,6 +6,7 @@ from typing import Protocol
 
 from jndenc.analysis.frames import Analysis
 from jndenc.analysis.gop import Gop
+from jndenc.calibration import Calibration
 from jndenc.core.planes import Floats
 
 
@@ -34,6 +35,7 @@ class Context:
     strength: float
     effort: str
     gop: Gop | None
+    calibration: Calibration
 
     @property
     def analysis(self) -> Analysis:

@@ -6,7 +6,6 @@ where D is its quantiser's noise. The cheapest path through the next frames deci
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,27 +14,10 @@ from jndenc.analysis.frames import Analysis
 from jndenc.analysis.gop import Gop
 from jndenc.analysis.quantiser import TREE_BASE, quantiser_noise
 from jndenc.analysis.samples import Samples
+from jndenc.calibration import values
 from jndenc.core.frame import FrameType
 from jndenc.core.planes import Floats
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """Fitted to encodes with fixed runs of B frames, then with `scripts/fit.py`."""
-
-    # D in a B frame, over the noise of its QP.
-    noise: float = 0.63
-    # The scale of D in a P frame, which is coded more finely the longer its content lasts.
-    lasting: float = 2.0
-    # The cost of a vector, per doubling of its distance from the usual one.
-    vector: float = 0.04
-    # The share added to the cost of the longest run, whose quality is the least even.
-    long_run: float = 0.01
-    # The share added where the B frames do not make an even pyramid, of three or seven.
-    uneven: float = 0.06
-
-
-TUNING = Tuning()
 # The distance at which a block's error tells how long it lasts.
 _LASTING_FRAMES = 4
 # The novelty of a frame's samples under which it is not even examined for a cut.
@@ -75,14 +57,16 @@ def _is_break(analysis: Analysis, samples: Samples, noise: Floats) -> bool:
     return bool(predicted > _MAY_BE_CUT * alone) and analysis.before.is_cut
 
 
-def frame_costs(analysis: Analysis, samples: Samples, aq: Floats, gop: Gop) -> Costs:
+def frame_costs(
+    analysis: Analysis, samples: Samples, aq: Floats, gop: Gop, tuning: values.FrameTypes
+) -> Costs:
     """`aq` holds the encoder's adaptive offset for each macroblock."""
     qp = min(analysis.frame.crf, _COARSEST_CRF) + TREE_BASE + aq[samples.places]
-    noise = TUNING.noise * quantiser_noise(qp)[:, None]
+    noise = tuning.noise * quantiser_noise(qp)[:, None]
     before, after, alone = samples.before, samples.after, samples.detail[:, None] + 1
     behind, ahead = (np.arange(1, side.shape[1] + 1, dtype=np.float32) for side in (before, after))
     vector_before, vector_after = (
-        TUNING.vector * np.log2(1 + 4 * strays)
+        tuning.vector * np.log2(1 + 4 * strays)
         for strays in (samples.strays_before, samples.strays_after)
     )
 
@@ -99,12 +83,12 @@ def frame_costs(analysis: Analysis, samples: Samples, aq: Floats, gop: Gop) -> C
         other = np.minimum(cost(both, noise) + first + second, cost(alone[:, None], noise) + intra)
         return np.minimum(one, other).mean(axis=0)
 
-    intra = 4 * TUNING.vector
+    intra = 4 * tuning.vector
     # Near the end of a video, the past stands in for the future.
     far = np.hstack([alone, before[:, :_LASTING_FRAMES], after[:, _LASTING_FRAMES - 1 :][:, :1]])
     far = far[:, -1:]
     fleeting = ((far + 0.5) / alone) ** 0.33 * (far / noise + 0.02) ** 0.6 * (behind / 4) ** 0.36
-    fine = noise * np.minimum(TUNING.lasting * fleeting, 1)
+    fine = noise * np.minimum(tuning.lasting * fleeting, 1)
     # Only P frames have weights of their own.
     as_p = np.minimum(before, samples.weighted) if gop.weightp else before
     as_p = np.minimum(cost(as_p, fine) + vector_before, cost(alone, fine) + intra).mean(axis=0)
@@ -118,7 +102,7 @@ def frame_costs(analysis: Analysis, samples: Samples, aq: Floats, gop: Gop) -> C
     )
 
 
-def _mini_gop_cost(frames: Sequence[Costs], gop: Gop) -> float:
+def _mini_gop_cost(frames: Sequence[Costs], gop: Gop, tuning: values.FrameTypes) -> float:
     """Of B frames and the P frame after them."""
     coded = gop.mini_gop(-1, len(frames) - 1)
     referred_to = {number for frame in coded for number in frame.references}
@@ -126,15 +110,18 @@ def _mini_gop_cost(frames: Sequence[Costs], gop: Gop) -> float:
     for number, (earlier, later) in coded[1:]:
         table = frames[number].as_middle_b if number in referred_to else frames[number].as_b
         total += float(table[number - earlier - 1, later - number - 1])
-    surcharge = TUNING.long_run * max(len(frames) / 4 - 1, 0)
-    return total * (1 + surcharge + (TUNING.uneven if len(frames) % 4 else 0))
+    surcharge = tuning.long_run * max(len(frames) / 4 - 1, 0)
+    return total * (1 + surcharge + (tuning.uneven if len(frames) % 4 else 0))
 
 
 class _Chooser:
     """Holds the frames that have no type yet, and remembers what bears on the next."""
 
-    def __init__(self, gop: Gop) -> None:
-        self._gop, self._last_key, self._after_break = gop, 0, False
+    def __init__(self, gop: Gop, tuning: values.FrameTypes) -> None:
+        self._gop = gop
+        self._tuning = tuning
+        self._last_key = 0
+        self._after_break = False
         self.waiting: list[Costs] = []
         self._known: dict[tuple[int, int], float] = {}
 
@@ -154,7 +141,7 @@ class _Chooser:
     def _cost(self, start: int, stop: int) -> float:
         key = self.waiting[start].analysis.index, stop - start
         if key not in self._known:
-            self._known[key] = _mini_gop_cost(self.waiting[start:stop], self._gop)
+            self._known[key] = _mini_gop_cost(self.waiting[start:stop], self._gop, self._tuning)
         return self._known[key]
 
     def _first_length(self, count: int) -> int:
@@ -202,9 +189,12 @@ class _Chooser:
         return typed
 
 
-def choose_types(frames: Iterable[Costs], gop: Gop, ahead: int) -> Iterator[list[Typed]]:
+def choose_types(
+    frames: Iterable[Costs], gop: Gop, ahead: int, tuning: values.FrameTypes
+) -> Iterator[list[Typed]]:
     """Yield mini-GOPs in coding order, each once `ahead` frames beyond its first are known."""
-    chooser, remaining = _Chooser(gop), iter(frames)
+    chooser = _Chooser(gop, tuning)
+    remaining = iter(frames)
     while True:
         chooser.waiting += itertools.islice(remaining, ahead + 1 - len(chooser.waiting))
         if not chooser.waiting:

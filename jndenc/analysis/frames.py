@@ -1,6 +1,6 @@
 """Frames with their analysis. Each result is computed on first use and shared by every stage."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from jndenc.analysis import motion
-from jndenc.core.frame import Frame
+from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.planes import Array, Floats, block_means, crop_like, pad
 from jndenc.core.streaming import neighbourhoods, once
 from jndenc.core.texture import block_energy, detail_energy
@@ -28,22 +28,11 @@ def interleaved_chroma(frame: Frame) -> Array:
     return pairs.reshape(len(pairs), -1)
 
 
-@dataclass(frozen=True)
-class Advice:
-    """What the lookahead has found for a frame; None for what it was not asked or does not change.
-
-    `planes` are filtered, but not yet held to the JND. The offsets are in QP per macroblock.
-    """
-
-    planes: tuple[Array, ...] | None = None
-    tree_offsets: Floats | None = None
-    guard_offsets: Floats | None = None
-
-
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """What is known about frame number `index`, with its links to the frames next to it.
 
+    `filtered` and `qp_terms` hold the results of the window stages, by their names.
     Copies share `cache`, so other pixels need a new `Analysis`.
     """
 
@@ -51,7 +40,8 @@ class Analysis:
     index: int = 0
     before: "Link | None" = None
     after: "Link | None" = None
-    advice: Advice = Advice()
+    filtered: Mapping[str, tuple[Array, ...]] = field(default_factory=dict)
+    qp_terms: Mapping[str, QpTerms] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def deciding(self, **fields: Any) -> "Analysis":

@@ -5,10 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jndenc.analysis import fades
 from jndenc.analysis.frames import Analysis
-from jndenc.analysis.prediction import Prediction
+from jndenc.analysis.gop import Gop
+from jndenc.analysis.prediction import Prediction, predict
+from jndenc.analysis.quantiser import TREE_BASE, AdaptiveQuant, quantiser_noise
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Array, Floats
+
+# A P frame is part of a fade if weights leave less than this share of its residual.
+_FADE_COST = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,25 @@ class Node:
         """Each reference's number, with the vectors to it and its share in each block."""
         later = self.prediction.later_share
         return list(zip(self.references, self.prediction.vectors, (1 - later, later), strict=False))
+
+
+def predict_node(
+    analysis: Analysis, references: Sequence[Analysis], gop: Gop, aq: AdaptiveQuant, subpel: bool
+) -> Node:
+    """Find how each macroblock of a frame will be predicted from its references."""
+    numbers = tuple(other.index for other in references)
+    offsets = aq.offsets(analysis.energy)
+    noise = quantiser_noise(analysis.frame.crf + TREE_BASE + offsets)
+    distances = [abs(number - analysis.index) for number in numbers]
+    weight = gop.later_weight(*distances) if len(distances) == 2 else 0.0
+    pyramids = [other.pyramid for other in references]
+    found = predict(analysis.pyramid, pyramids, weight, noise, subpel)
+    may_fade = gop.weightp and len(pyramids) == 1
+    if may_fade and (lit := fades.relit(pyramids[0], analysis.pyramid)):
+        weighted = predict(analysis.pyramid, [lit], weight, noise, subpel)
+        if weighted.inter.mean() < _FADE_COST * found.inter.mean():
+            return Node(analysis, numbers, offsets, noise, weighted, is_fading=True)
+    return Node(analysis, numbers, offsets, noise, found)
 
 
 @kernel

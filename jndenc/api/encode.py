@@ -22,7 +22,7 @@ def _check_source(source: Path, needing_a_file: dict[str, bool]) -> None:
             raise UsageError(f"{source}: `{name}` needs a file, not a pipe; leave it out")
 
 
-def _advice(result: EncodeResult, encoder: Encoder, video: Source) -> EncodeResult:
+def _with_hints(result: EncodeResult, encoder: Encoder, video: Source) -> EncodeResult:
     notes = list(result.warnings)
     if result.frames == 1 and video.container.format.name.endswith(("image2", "_pipe")):
         notes.append("the source is a photo, and this is a video of it; `jndenc jpeg` saves photos")
@@ -64,9 +64,9 @@ def encode(
             if output.exists() and not overwrite:
                 note = f"{output} exists; the real encode needs `overwrite=True`"
                 result = replace(result, warnings=(*result.warnings, note))
-            return _advice(result, encoder, video)
+            return _with_hints(result, encoder, video)
     with staged(output, overwrite, [source]) as temporary, Source(source, allow_damaged) as video:
         result = EncodeJob(video, output, encoder, processing).write(temporary, progress)
         if keep_times:
             copy_times(source, temporary)
-        return _advice(result, encoder, video)
+        return _with_hints(result, encoder, video)

@@ -11,8 +11,9 @@ from typing import BinaryIO
 from jndenc.core.arguments import checked
 from jndenc.core.errors import OutputError, UsageError
 from jndenc.core.streaming import Progress, counted
-from jndenc.encoders.encoders import EncoderConfig
-from jndenc.engine.pipeline import process, usable
+from jndenc.encoders.config import EncoderConfig
+from jndenc.engine.pipeline import process
+from jndenc.engine.stages import usable
 from jndenc.media import side_data, y4m
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import working_format

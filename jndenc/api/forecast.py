@@ -22,7 +22,7 @@ from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
-from jndenc.encoders import encoders
+from jndenc.encoders.options import parse_bitrate
 from jndenc.engine.pipeline import warm_up
 from jndenc.engine.piping import PipedStream, to_ffmpeg
 from jndenc.engine.prefilter import Filtered
@@ -149,7 +149,7 @@ def _carried_bytes(carried: Carried, packets: _Packets, seconds: float) -> float
     if carried.codec == "copy" or carried.stream.type != "audio":
         return packets.sizes[carried.stream.index]
     usual = _CHANNEL_RATE * getattr(carried.stream, "channels", 2)
-    return seconds / 8 * (encoders.parse_bitrate(carried.bitrate) if carried.bitrate else usual)
+    return seconds / 8 * (parse_bitrate(carried.bitrate) if carried.bitrate else usual)
 
 
 def _sampled(

@@ -13,7 +13,7 @@ from av.video.frame import PictureType
 from jndenc.api.filter import filters_only
 from jndenc.core.arguments import checked, wrong_type
 from jndenc.core.frame import Frame
-from jndenc.encoders.encoders import EncoderConfig
+from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.pipeline import apply_stages
 from jndenc.media import probe
 from jndenc.media.convert import Converter, Turn, fill, plane_views

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jndenc.core.streaming import Progress
-from jndenc.encoders import encoders
+from jndenc.encoders import find_encoder
 from jndenc.engine.joining import Piece
 from jndenc.engine.piping import Destination, PipedStream, to_ffmpeg
 from jndenc.engine.plan import EncodePlan, plan_encode
@@ -63,7 +63,7 @@ class EncodeJob:
         self._started = time.perf_counter()
         self.video, self.output, self.graph = video, output, encoder.vf
         self.container, self._audio = Container.for_path(output), encoder.audio
-        self.container.check_codec(encoders.capabilities(encoder.codec).name, output)
+        self.container.check_codec(find_encoder(encoder.codec).name, output)
         location = probe.chroma_location(video.listed)
         video.format = replace(
             video.format, colour=replace(video.format.colour, chroma_location=location)

@@ -19,7 +19,7 @@ from jndenc.api.pushing import PushedJob
 from jndenc.core.arguments import checked, wrong_type
 from jndenc.core.errors import OutputError, UsageError
 from jndenc.core.frame import Frame
-from jndenc.encoders import encoders
+from jndenc.encoders import find_encoder
 from jndenc.engine.piping import PipedStream, to_ffmpeg
 from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import filter_stream
@@ -150,7 +150,7 @@ class Writer:
         self._encoder, self._processing = encoder, processing
         self._output = _Output(output, format, overwrite)
         # What can be refused without a frame is refused now.
-        codec = encoders.capabilities(encoder.codec).name
+        codec = find_encoder(encoder.codec).name
         self._output.container.check_codec(codec, self._output.name)
         if encoder.audio:
             raise UsageError("a Writer takes no sound; leave `audio` out")

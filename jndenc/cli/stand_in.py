@@ -70,9 +70,8 @@ def _run(command: Command, own: list[str]) -> int | None:
     target = with_options(
         given.target, given.display, given.shown_size, given.satisfied, given.min_crf, given.max_crf
     )
-    if target is not None:
-        Target.parse(target)
-    return StandIn(command, Request(processing, target), given.strict)()
+    parsed = None if target is None else Target.parse(target)
+    return StandIn(command, Request(processing, parsed), given.strict)()
 
 
 @command_line()

@@ -10,6 +10,8 @@ from jndenc.core.planes import Array, Floats
 
 # "" leaves the choice to the encoder.
 FrameType = Literal["I", "P", "B", ""]
+# Named parts of a frame's QP offsets: one for the whole frame, or one for each macroblock.
+QpTerms = Mapping[str, Floats | float]
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Frame:
     `side_data` holds its captions and dynamic HDR metadata.
 
     The pipeline fills in the rest: the type that the frame will be coded as, its quantiser on
-    x264's CRF scale, and an offset in QP for each macroblock.
+    x264's CRF scale, and an offset in QP for each macroblock, which is the sum of `qp_terms`.
     """
 
     planes: tuple[Array, ...]
@@ -32,6 +34,7 @@ class Frame:
     frame_type: FrameType = ""
     crf: float = 23.0
     qp_offsets: Floats | None = None
+    qp_terms: QpTerms = field(default_factory=dict)
 
     @property
     def unit(self) -> int:

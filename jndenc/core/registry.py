@@ -1,20 +1,22 @@
 """The record that describes a stage without importing it."""
 
 import importlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from types import ModuleType
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A stage is a module with an `apply` function.
+    """A stage is a module, which works on one frame at a time or, with `lookahead`, on a window.
 
-    A filter's is `apply(frame, context) -> frame`; that of an offset stage is
-    `apply(context) -> offsets`. `reach` gives, for each effort, how many frames it reads behind
-    and ahead; the flags say that it needs motion between adjacent frames, frame types chosen ahead
-    of the encoder, the advice of the lookahead, and a JND model. Stages without `saves_bits` lose
-    to a plain encode, and are there for experiments.
+    For one frame, a filter has `apply(frame, context) -> frame`, and an offset stage
+    `apply(context) -> offsets`. For a window, they have a class `Filter` or `Offsets`, as
+    `analysis/window.py` describes.
+
+    `reach` gives, for each effort, how many frames `apply` reads behind and ahead. The flags say
+    that a stage needs motion between adjacent frames, frame types chosen ahead of the encoder, and
+    a JND model. Stages without `saves_bits` lose to a plain encode, and are there for experiments.
     """
 
     module: str
@@ -34,5 +36,5 @@ class Stage:
     def heeds_effort(self) -> bool:
         return self.lookahead or bool(self.reach)
 
-    def load(self) -> Callable[..., Any]:
-        return importlib.import_module(self.module).apply
+    def load(self) -> ModuleType:
+        return importlib.import_module(self.module)

@@ -1,1 +1,45 @@
-"""One module for each encoder."""
+"""One class for each encoder, and the hand-over of frame types and QP offsets.
+
+A subclass of `VideoEncoder` in any module of this folder is found by its `name`. Code elsewhere
+calls its methods, and never asks which encoder it has.
+"""
+
+import functools
+import importlib
+import pkgutil
+
+from jndenc.core.errors import UsageError
+from jndenc.encoders.base import VideoEncoder, read_help
+
+
+@functools.cache
+def _classes() -> dict[str, type[VideoEncoder]]:
+    found = {}
+    for module in pkgutil.iter_modules(__path__):
+        for value in vars(importlib.import_module(f"{__name__}.{module.name}")).values():
+            if isinstance(value, type) and issubclass(value, VideoEncoder) and value.name:
+                found[value.name] = value
+    return found
+
+
+def encoder_named(name: str) -> VideoEncoder:
+    """The encoder that ffmpeg calls so. ffmpeg is not asked whether it has one."""
+    return _classes().get(name, VideoEncoder)(name)
+
+
+def find_encoder(codec: str) -> VideoEncoder:
+    """The encoder that a user means by its name, its short name or the name of its format."""
+    short_names = {known.short_name: name for name, known in _classes().items() if known.short_name}
+    described = read_help(short_names.get(codec, codec))
+    if described is None:
+        raise UsageError(
+            f"unknown codec {codec!r}; use x264, x265 or a video encoder from `ffmpeg -encoders`"
+        )
+    return encoder_named(described.name)
+
+
+def joinable_names() -> list[str]:
+    """The encoders whose separate encodes can follow one another in one stream."""
+    joinable = [known for known in _classes().values() if known.joinable]
+    joinable.sort(key=lambda known: not known.in_process)
+    return [known.name for known in joinable]

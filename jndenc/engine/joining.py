@@ -1,6 +1,5 @@
 """Join separately encoded pieces of a video into one stream for ffmpeg."""
 
-import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,10 +13,7 @@ from jndenc.core.streaming import neighbourhoods
 from jndenc.engine.piping import Destination, PipedStream
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.sink import Sender
-from jndenc.engine.transport import Sample
-
-# x264 begins each encode with its settings as text, in a message that this UUID opens.
-_X264_BANNER = re.compile(rb"\x00?\x00\x00\x01\x06\x05\xff*.\xdc\x45\xe9\xbd.*?\x00\x80", re.DOTALL)
+from jndenc.engine.transport import Packet
 
 
 @dataclass(frozen=True)
@@ -68,7 +64,7 @@ def keeps_buffer(pieces: Sequence[Piece], plan: EncodePlan) -> bool:
     return True
 
 
-def _samples(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[Sample]:
+def _samples(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[Packet]:
     """As one encoder would time them: each dts is the pts of the frame shown `depth` earlier."""
     origin, due = pieces[0].pts, deque[int]()
     for piece in pieces:
@@ -83,9 +79,9 @@ def _samples(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[
         ends = dict(zip(times, [*times[1:], piece.end], strict=True))
         for pts, packet in _packets(piece, plan):
             data, times_from_origin = bytes(packet), (pts - origin, due.popleft() - origin)
-            if pts == piece.pts != origin and plan.codec == "libx264":
-                data = _X264_BANNER.sub(b"", data, count=1)
-            yield Sample([data], *times_from_origin, ends[pts] - pts, packet.is_keyframe)
+            if pts == piece.pts != origin and plan.in_process:
+                data = plan.in_process.without_banner(data)
+            yield Packet([data], *times_from_origin, ends[pts] - pts, packet.is_keyframe)
 
 
 def join(pieces: Sequence[Piece], plan: EncodePlan, destination: Destination) -> None:

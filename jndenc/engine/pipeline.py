@@ -1,26 +1,27 @@
 """Stream frames through analysis and stages, in order and in bounded memory."""
 
-import functools
 import importlib
 import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from jndenc.analysis.gop import Gop
-from jndenc.core.frame import Frame
+from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.planes import block_count
 from jndenc.core.streaming import core_count, neighbourhoods, ordered_map, prefetch, thread_pool
-from jndenc.encoders.encoders import EncoderConfig
+from jndenc.encoders.config import EncoderConfig
+from jndenc.engine.stages import has_lookahead, reach
 from jndenc.filters import FILTERS
 from jndenc.media.formats import FULL_RANGE, VideoFormat
-from jndenc.models import DEFAULT_MODEL, load_model
+from jndenc.models import load_model
 from jndenc.rc import OFFSETS
-from jndenc.settings import DEFAULT_STAGES, STAGES, Processing
+from jndenc.rc.qp import add_terms
+from jndenc.settings import STAGES, Processing
 
 if TYPE_CHECKING:
     from jndenc.analysis.context import Context
@@ -36,66 +37,7 @@ for _submodule in ("ctypeslib", "fft", "ma", "polynomial", "random", "rec"):
 # More workers than this only add frames in memory: the encoder sets the pace.
 _MOST_WORKERS = 6
 # Frames that keep the encoder busy while the lookahead walks through a batch in one thread.
-_WHILE_ADVISING = 8
-
-
-def _obstacle(name: str, config: EncoderConfig) -> str:
-    """Why a stage cannot take effect; "" if it can."""
-    if name in OFFSETS and config.no_offsets and not (config.adds_aq and STAGES[name].lookahead):
-        return config.no_offsets
-    if STAGES[name].needs_prediction and config.intra_only:
-        return "no frame is predicted from another"
-    if name == "qp-tree":
-        return config.keeps_tree
-    if name == "reference" and config.gop and config.gop.lookahead == 0:
-        return "the encoder is set to read no frame ahead"
-    return ""
-
-
-def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
-    """The default, adapted to what the user has asked of the encoder."""
-    if config.lossless:
-        return (), ["no stage is applied, since the encode is lossless"]
-    offsets = tuple(name for name in DEFAULT_STAGES if name in OFFSETS)
-    if config.keeps_grain:
-        return offsets, ["no filter is applied, since the tune keeps grain"]
-    if config.gop and config.gop.forced:
-        return DEFAULT_STAGES, []
-    return ("temporal", *offsets), []
-
-
-def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, list[str]]:
-    """Leave out the stages that cannot take effect, and say so."""
-    is_default = processing.stages is None
-    names, notes = _default_stages(config) if is_default else (processing.stage_names, [])
-    blocked: dict[str, list[str]] = {}
-    for name in names:
-        blocked.setdefault(_obstacle(name, config), []).append(name)
-    names = tuple(blocked.pop("", ()))
-    for reason, left_out in blocked.items():
-        verb = "is" if len(left_out) == 1 else "are"
-        notes.append(f"{' and '.join(left_out)} {verb} not applied: {reason}")
-    if processing.strength == 0 and names:
-        names, notes = (), [*notes, "no stage is applied at strength 0"]
-    idle = {
-        "model": processing.model != DEFAULT_MODEL
-        and not any(STAGES[name].thresholds for name in names),
-        "strength": processing.strength not in (0, 1) and not names,
-        "effort": processing.effort != "default"
-        and not any(STAGES[name].heeds_effort for name in names),
-    }
-    notes += [f"`{name}` has no effect on these stages" for name, unused in idle.items() if unused]
-    return replace(processing, stages=names), notes
-
-
-def has_lookahead(processing: Processing) -> bool:
-    return any(STAGES[name].lookahead for name in processing.stage_names)
-
-
-def reach(processing: Processing) -> tuple[int, int]:
-    """How many frames the stages read behind and ahead, apart from the lookahead."""
-    spans = [STAGES[name].reach.get(processing.effort, (0, 0)) for name in processing.stage_names]
-    return max((span[0] for span in spans), default=0), max((span[1] for span in spans), default=0)
+_DURING_A_WINDOW = 8
 
 
 def _with_motion(
@@ -120,19 +62,20 @@ def _analysed(
     pool: Executor,
     workers: int,
 ) -> Iterator["Analysis"]:
-    """Give the frames what the stages ask for: motion, a CRF, types and the lookahead's advice."""
+    """Give the frames what the stages ask for: motion, a CRF, types, and what windows decide."""
     from jndenc.analysis.frames import analyse
     from jndenc.engine import lookahead
     from jndenc.rc.quantiser import DEFAULT_CRF, is_estimated
 
     stages = [STAGES[name] for name in processing.stage_names]
-    moving, advising = any(stage.motion for stage in stages), has_lookahead(processing)
+    moving = any(stage.motion for stage in stages)
+    has_windows = has_lookahead(processing)
     if not (frame_types or any(stage.needs_prediction for stage in stages)):
         config = replace(config, gop=None)
-    if advising and not config.gop:
+    if has_windows and not config.gop:
         # With an unknown encoder, any frame may be a reference.
         config = replace(config, gop=Gop(bframes=0, forced=False))
-    stream = analyse(frames, compact=advising, wait=moving)
+    stream = analyse(frames, compact=has_windows, wait=moving)
     if moving:
         stream = _with_motion(stream, pool, workers)
     if not (config.gop or is_estimated(config.crf, config.bitrate, config.maxrate)):
@@ -142,11 +85,11 @@ def _analysed(
     pairs = lookahead.sampled(stream, config, float(video.rate), ahead, pool)
     if not config.gop:
         return (analysis for analysis, _ in pairs)
-    groups = lookahead.typed(pairs, config.gop, config.aq, ahead, pool)
-    if not advising:
+    groups = lookahead.typed(pairs, config, ahead, pool)
+    if not has_windows:
         return (frame.analysis for group in groups for frame in sorted(group, key=_number))
     graph = lookahead.predicted(groups, config, ahead, pool)
-    return lookahead.advised(graph, lookahead.Adviser(processing, config, video, ahead), ahead)
+    return lookahead.windowed(graph, lookahead.WindowStages(processing, config, video), ahead)
 
 
 def _number(frame: "Typed") -> int:
@@ -169,15 +112,23 @@ def map_contexts(
     from jndenc.models.video import Display, FrameThresholds
 
     behind, ahead = reach(processing)
-    model, rate = load_model(processing.model), float(video.rate)
-    display = Display(rate, video.colour.transfer, video.colour.range == FULL_RANGE)
+    model = load_model(processing.model)
+    display = Display(float(video.rate), video.colour.transfer, video.colour.range == FULL_RANGE)
     workers = min(core_count(), _MOST_WORKERS)
 
     def work(neighbourhood: tuple[list["Analysis"], int]) -> R:
         near, position = neighbourhood
         thresholds = FrameThresholds(model, near[position], display)
         return function(
-            Context(near, position, thresholds, processing.strength, processing.effort, config.gop)
+            Context(
+                near,
+                position,
+                thresholds,
+                processing.strength,
+                processing.effort,
+                config.gop,
+                config.calibration,
+            )
         )
 
     pool = thread_pool(workers, "stage")
@@ -192,16 +143,27 @@ def map_contexts(
 
 def stage_runner(processing: Processing) -> Callable[["Context"], Frame]:
     """Return the function that applies the stages to one frame; filters run in the order given."""
-    names = processing.stage_names
-    filters = [FILTERS[name].load() for name in names if name in FILTERS]
-    offset_stages = [OFFSETS[name].load() for name in names if name in OFFSETS]
+    from jndenc.filters.bound import with_filtered_planes
+
+    modules = {name: STAGES[name].load() for name in processing.stage_names}
 
     def run(context: "Context") -> Frame:
-        frame = context.analysis.frame
-        for apply in filters:
-            frame = apply(frame, context)
-        maps = [apply(context) for apply in offset_stages]
-        return replace(frame, qp_offsets=functools.reduce(np.add, maps)) if maps else frame
+        analysis = context.analysis
+        frame = analysis.frame
+        stage_terms: list[QpTerms] = []
+        for name, module in modules.items():
+            if name in analysis.filtered:
+                frame = with_filtered_planes(analysis.filtered[name], frame, context)
+            elif name in analysis.qp_terms:
+                stage_terms.append(analysis.qp_terms[name])
+            elif name in OFFSETS:
+                stage_terms.append({name.removeprefix("qp-"): module.apply(context)})
+            elif not FILTERS[name].lookahead:
+                frame = module.apply(frame, context)
+        if not stage_terms:
+            return frame
+        terms = {name: term for own in stage_terms for name, term in own.items()}
+        return replace(frame, qp_offsets=add_terms(stage_terms), qp_terms=terms)
 
     return run
 
@@ -216,10 +178,17 @@ def _weave(top: Frame, bottom: Frame) -> Frame:
         plane = np.empty((len(even) + len(odd), even.shape[1]), even.dtype)
         plane[::2], plane[1::2] = even, odd
         planes.append(plane)
-    offsets = top.qp_offsets
-    if offsets is not None:
-        offsets = offsets.repeat(2, axis=0)[: block_count(len(planes[0]))]
-    return replace(top, planes=tuple(planes), qp_offsets=offsets)
+
+    def doubled(offsets: Any) -> Any:
+        """From a field's macroblocks to the frame's; None and numbers stay."""
+        return (
+            offsets.repeat(2, axis=0)[: block_count(len(planes[0]))]
+            if np.ndim(offsets)
+            else offsets
+        )
+
+    terms = {name: doubled(term) for name, term in top.qp_terms.items()}
+    return replace(top, planes=tuple(planes), qp_offsets=doubled(top.qp_offsets), qp_terms=terms)
 
 
 def apply_stages(
@@ -263,7 +232,7 @@ def process(
     try:
         if processing.stage_names or frame_types:
             staged = apply_stages(decoded, video, processing, config, frame_types)
-            yield from prefetch(staged, _WHILE_ADVISING if has_lookahead(processing) else 2)
+            yield from prefetch(staged, _DURING_A_WINDOW if has_lookahead(processing) else 2)
         else:
             yield from decoded
     finally:

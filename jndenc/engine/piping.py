@@ -13,7 +13,8 @@ import av
 from jndenc import ffmpeg
 from jndenc.core.planes import Array
 from jndenc.core.streaming import is_confined
-from jndenc.encoders.encoders import IN_PROCESS
+from jndenc.encoders import encoder_named
+from jndenc.encoders.base import VideoEncoder
 from jndenc.media.formats import UNSPECIFIED, VideoFormat
 
 
@@ -56,6 +57,10 @@ class PipedStream:
     pts: int = 0
     early_dts: tuple[int, ...] = ()
 
+    @property
+    def encoder(self) -> VideoEncoder:
+        return encoder_named(self.codec)
+
     def input_arguments(self, delay: float | Fraction = 0, url: str = "pipe:0") -> list[str]:
         """ffmpeg's options for reading the stream, `delay` seconds after its time."""
         offset = float(delay + self.pts * self.video.time_base)
@@ -68,7 +73,7 @@ class PipedStream:
         """The time scale that ffmpeg alone would give an MP4, so that the files can be joined."""
         rate = self.video.rate
         # These store a frame rate, not times.
-        if container in ("avi", "mxf") or self.codec.startswith(("mpeg", "libxvid")):
+        if container in ("avi", "mxf") or self.encoder.needs_steady_rate:
             return 1 / rate
         scale = rate.numerator
         while scale < 10000:
@@ -93,7 +98,7 @@ class PipedStream:
         options = {"c": "copy", "time_base": base, "field_order": order, "color_range": levels}
         if any(self.early_dts):
             options["bsf"] = self._restoring_filter()
-        if self.codec not in IN_PROCESS:
+        if not self.encoder.in_process:
             # VP9 has no place for these in its bitstream.
             options |= {key: str(value) for key, value in _colour_tags(video).items()}
             if video.colour.chroma_location:

@@ -1,26 +1,28 @@
-"""An encode, prepared: all that is settled from a picture format and settings, before any frame."""
+"""An encode, prepared: all that follows from a picture format and settings, before any frame."""
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from jndenc.core.errors import UsageError
-from jndenc.core.streaming import is_confined
-from jndenc.encoders import encoders
-from jndenc.engine.pipeline import has_lookahead, usable
+from jndenc.encoders import encoder_named, find_encoder, joinable_names
+from jndenc.encoders.base import VideoEncoder
+from jndenc.encoders.config import EncoderConfig, Handover
+from jndenc.encoders.in_process import InProcessEncoder
+from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, parse_bitrate
+from jndenc.engine.stages import has_lookahead, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
 from jndenc.rc import OFFSETS
+from jndenc.rc.target import Target
 from jndenc.settings import Encoder, Processing
 
 NO_STAGES = Processing(stages=())
-# x265 starts each row of blocks from the frame's QP, and deblocks skipped ones by it. So the QP of
-# a B frame should be near that of its blocks.
-_X265_B_STEP = 6.0
 
 
 @dataclass(frozen=True)
 class EncodePlan:
-    """What `engine.run` is given. It never changes, so any number of encodes can share it.
+    """What `run_encode` is given. It never changes, so any number of encodes can share it.
 
     `options` are the user's own for `codec`, and `config` is what they resolve to. The stages work
     in the format `working`; `processing` holds only those that take effect. Frames are padded to
@@ -33,9 +35,9 @@ class EncodePlan:
     codec: str
     options: Mapping[str, str]
     working: VideoFormat
-    config: encoders.EncoderConfig = encoders.EncoderConfig(None)
+    config: EncoderConfig = field(default_factory=lambda: EncoderConfig(None))
     processing: Processing = NO_STAGES
-    target: str | None = None
+    target: Target | None = None
     smallest_side: int = 0
     in_pieces: bool = False
     mid_stream: bool = False
@@ -62,8 +64,14 @@ class EncodePlan:
         return *self.padding_warnings, *self.notes
 
     @property
-    def in_process(self) -> bool:
-        return self.codec in encoders.IN_PROCESS
+    def encoder(self) -> VideoEncoder:
+        return encoder_named(self.codec)
+
+    @property
+    def in_process(self) -> InProcessEncoder | None:
+        """The encoder, if it runs in this process."""
+        encoder = self.encoder
+        return encoder if isinstance(encoder, InProcessEncoder) else None
 
     @property
     def has_offsets(self) -> bool:
@@ -74,14 +82,38 @@ class EncodePlan:
     def replaces_tree(self) -> bool:
         return "qp-tree" in self.processing.stage_names
 
+    @property
+    def why_not_in_pieces(self) -> str:
+        """Why the video cannot be encoded as separate pieces; "" if it can."""
+        if not self.encoder.joinable:
+            return f"pieces can be joined for {', '.join(joinable_names())}, not for {self.codec}"
+        settings = ":".join([*(f"{key}=" for key in self.options), *self.options.values()])
+        found = WHOLE_VIDEO_PARAMS.search(settings)
+        return f"the setting {found[2]} refers to the whole video" if found else ""
+
+    @property
+    def unwritten_tree_file(self) -> Path | None:
+        """The file that a first pass would leave beside its log, had its tree not been replaced."""
+        if self.in_process and self.replaces_tree and self.config.has_tree:
+            return self.in_process.first_pass_tree_file(self.options)
+        return None
+
     def at_crf(self, crf: float) -> "EncodePlan":
-        slope, intercept = encoders.crf_scale(self.codec)
-        config = replace(self.config, crf=slope * crf + intercept)
+        config = replace(self.config, crf=self.encoder.crf_scale.to_x264(crf))
         return replace(self, options={**self.options, "crf": f"{crf:g}"}, config=config)
 
-
-def is_off(options: Mapping[str, str], name: str) -> bool:
-    return options.get(name) in ("0", "false", "off", "no")
+    def handover(self, frames: int, global_header: bool) -> Handover:
+        return Handover(
+            config=self.config,
+            video=self.coded,
+            frames=frames,
+            has_lookahead=has_lookahead(self.processing),
+            has_offsets=self.has_offsets,
+            replaces_tree=self.replaces_tree,
+            in_pieces=self.in_pieces,
+            mid_stream=self.mid_stream,
+            global_header=global_header,
+        )
 
 
 def plan_from_options(
@@ -89,7 +121,7 @@ def plan_from_options(
     codec: str,
     options: Mapping[str, str],
     processing: Processing,
-    target: str | None = None,
+    target: Target | None = None,
     *,
     pix_fmt: str | None = None,
     users_command: bool = False,
@@ -99,27 +131,23 @@ def plan_from_options(
     With `users_command`, the user's own ffmpeg command has chosen the format. Where it also runs
     the encoder, which may need its devices, no trial is made and nothing is padded.
     """
-    found = encoders.capabilities(codec)
-    working, reduced = working_format(source, () if users_command else found.pix_fmts, pix_fmt)
-    if users_command and codec not in encoders.IN_PROCESS and target is None:
-        config, smallest_side = encoders.guessed_config(codec, options), 0
+    encoder = find_encoder(codec)
+    pix_fmts = () if users_command else encoder.help.pix_fmts
+    working, reduced = working_format(source, pix_fmts, pix_fmt)
+    if users_command and not encoder.in_process and target is None:
+        config = encoder.guess_config(options)
+        smallest_side = 0
     else:
-        config = encoders.probe_config(codec, options, working)
-        smallest_side = found.smallest_side
+        config = encoder.read_config(options, working)
+        smallest_side = encoder.smallest_side
     processing, unused = usable(processing, config)
-    if (codec, working.pix_fmt) != ("libx265", "yuv420p10le") or is_off(options, "dolbyvision"):
+    if not encoder.keeps_dolby_vision(working.pix_fmt) or is_off(options, "dolbyvision"):
         working = replace(working, presentation=replace(working.presentation, dolby_profile=0))
-    if working.regions and codec in encoders.IN_PROCESS and config.no_offsets:
-        unused += [] if config.adds_aq else [f"addroi is not applied: {config.no_offsets}"]
-    if config.gop and config.longer_runs and has_lookahead(processing):
-        config = replace(config, gop=replace(config.gop, bframes=config.longer_runs))
-    if (
-        codec == "libx265"
-        and "qp-tree" in processing.stage_names
-        and config.gop
-        and config.gop.forced
-    ):
-        config = replace(config, b_step=_X265_B_STEP)
+    if isinstance(encoder, InProcessEncoder):
+        if working.regions and config.no_offsets and not config.adds_aq:
+            unused.append(f"addroi is not applied: {config.no_offsets}")
+        if has_lookahead(processing):
+            config = encoder.under_lookahead(config, "qp-tree" in processing.stage_names)
     return EncodePlan(
         codec,
         options,
@@ -137,17 +165,15 @@ def plan_encode(
     source: VideoFormat, encoder: Encoder, processing: Processing = NO_STAGES
 ) -> EncodePlan:
     """Prepare an encode from jndenc's own settings."""
-    found = encoders.capabilities(encoder.codec)
-    bitrate = None if encoder.bitrate is None else encoders.parse_bitrate(encoder.bitrate)
+    found = find_encoder(encoder.codec)
+    bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
     if bitrate is not None and not 1000 <= bitrate < 2e9:
         raise UsageError(f"the bitrate {encoder.bitrate} is in bit/s; write it like 2500k or 2.5M")
-    encoders.check_audio(encoder.audio)
-    options = encoders.encoder_options(found, encoder.preset, encoder.crf, bitrate, encoder.params)
-    if is_confined() and found.name == "libsvtav1":
-        # It ignores ffmpeg's -threads.
-        options["svtav1-params"] = ":".join(filter(None, ("lp=1", options.get("svtav1-params"))))
-    if source.field_order and found.name in encoders.FIELD_CODERS:
+    check_audio(encoder.audio)
+    options = found.options_for(encoder.preset, encoder.crf, bitrate, encoder.params)
+    if source.field_order and found.codes_fields:
         options["flags"] = "+ildct+ilme"
+    target = None if encoder.target is None else Target.parse(encoder.target)
     return plan_from_options(
-        source, found.name, options, processing, encoder.target, pix_fmt=encoder.pix_fmt
+        source, found.name, options, processing, target, pix_fmt=encoder.pix_fmt
     )

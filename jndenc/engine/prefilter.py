@@ -20,9 +20,9 @@ from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined
-from jndenc.engine.messages import carried
 from jndenc.engine.piping import Destination, Outlet, PipedStream, tag_filter, writing_to
 from jndenc.engine.plan import EncodePlan
+from jndenc.engine.side_data import keep_side_data
 from jndenc.engine.sink import Sink
 from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.channels import start_with
@@ -132,7 +132,7 @@ class Filtered:
         plan = EncodePlan("rawvideo", {}, video)
         try:
             with Sink(plan, Destination(lambda _: outlet, "filtering")) as sink:
-                for frame in carried(frames, plan, self.notes):
+                for frame in keep_side_data(frames, plan, self.notes):
                     sink.write(frame)
                     if sink.ended:
                         break

@@ -9,11 +9,11 @@ from pathlib import Path
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress
 from jndenc.engine import joining
-from jndenc.engine.messages import carried
 from jndenc.engine.pieces import PieceEncoder, encode_frames
 from jndenc.engine.piping import Destination
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import Shot, ShotSearch, target_warnings
+from jndenc.engine.side_data import keep_side_data
 from jndenc.engine.sink import Sink
 
 
@@ -45,7 +45,7 @@ def run_encode(
     `interrupt`: it is called once no more frames are wanted, and must make the reading end.
     """
     notes: list[str] = []
-    frames = carried(frames, plan, notes)
+    frames = keep_side_data(frames, plan, notes)
     if plan.target is None:
         sink = Sink(plan, destination)
         encode_frames(frames, sink, progress=progress, expected=expected, interrupt=interrupt)

@@ -16,7 +16,6 @@ from jndenc.analysis.gop import Gop
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress, is_confined, neighbourhoods, prefetch
-from jndenc.encoders import encoders
 from jndenc.engine.joining import Piece
 from jndenc.engine.pieces import FEWEST_FRAMES, PieceEncoder
 from jndenc.engine.plan import EncodePlan
@@ -61,17 +60,17 @@ class Shot:
 
 def checked_target(plan: EncodePlan) -> Target:
     """The plan's target, provided that a search can meet it."""
-    target = Target.parse(plan.target or "")
-    if reason := encoders.why_not_in_pieces(plan.codec, plan.options):
+    target = plan.target
+    assert target
+    if reason := plan.why_not_in_pieces:
         raise UsageError(f"`target` encodes each shot as a piece, but {reason}")
     in_params = re.search(r"(^|:)(crf|qp)=", ":".join(plan.options.values()))
     own = in_params or plan.options.keys() & {"crf", "qp"}
     if own or plan.config.crf is None or plan.config.lossless:
         raise UsageError("`target` sets the CRF; leave the encoder's own rate control out")
-    if target.min_crf > encoders.JOINABLE[plan.codec]:
-        raise UsageError(
-            f"`min_crf` is above {encoders.JOINABLE[plan.codec]}, {plan.codec}'s highest"
-        )
+    highest = plan.encoder.crf_scale.highest
+    if target.min_crf > highest:
+        raise UsageError(f"`min_crf` is above {highest}, {plan.codec}'s highest")
     if (
         target.metric != "jnd"
         and min(plan.working.width, plan.working.height) < scores.SMALLEST_SIDE
@@ -177,22 +176,19 @@ class ShotSearch:
 
     def __init__(self, encoder: PieceEncoder, folder: Path) -> None:
         self._encoder, self._plan, self._folder = encoder, encoder.plan, folder
-        self._target, name, video = (
-            checked_target(encoder.plan),
-            encoder.plan.codec,
-            encoder.plan.working,
-        )
-        slope, intercept = encoders.crf_scale(name)
-        highest = min(encoders.JOINABLE[name], self._target.max_crf)
-        step = 0.01 if name in encoders.IN_PROCESS else 1
-        self._scale = Scale(highest, step, slope, self._target.min_crf)
+        self._target = checked_target(encoder.plan)
+        video = encoder.plan.working
+        crfs = encoder.plan.encoder.crf_scale
+        highest = min(crfs.highest, self._target.max_crf)
+        self._scale = Scale(highest, crfs.step, crfs.slope, self._target.min_crf)
         self._zoom, self._tops = self._target.viewing.zoom(video.width, video.height), _bands(video)
         self._excerpt_encoder = encoder
         if self._tops:
             banded = replace(video, height=_BAND * len(self._tops))
             self._excerpt_encoder = PieceEncoder(replace(self._plan, working=banded))
         # The last shot's CRF, and the gaps from long shots' excerpts to their own CRFs.
-        self._crf, self._gaps = self._scale.nearest((_FIRST_CRF - intercept) / slope), list[float]()
+        self._crf = self._scale.nearest(crfs.from_x264(_FIRST_CRF))
+        self._gaps: list[float] = []
 
     def _excerpt_crf(self, spool: Spool, target: Target) -> float:
         """The CRF that the middle of the shot suggests."""
@@ -246,7 +242,7 @@ class ShotSearch:
         expected: int | None = None,
         interrupt: Callable[[], object] = lambda: None,
     ) -> tuple[list[Shot], list[Piece]]:
-        """`start` is the number of the first frame. The other arguments are as in `engine.run`."""
+        """`start` is the number of the first frame. The other arguments are as in `run_encode`."""
         shots, pieces, done = list[Shot](), list[Piece](), 0
 
         def advance(more: int, _: int | None = None) -> None:
@@ -267,9 +263,9 @@ class ShotSearch:
         return shots, pieces
 
 
-def target_warnings(text: str, shots: Sequence[Shot], video: VideoFormat) -> list[str]:
+def target_warnings(target: Target, shots: Sequence[Shot], video: VideoFormat) -> list[str]:
     """Name the shots that no CRF brings to the target."""
-    target, notes = Target.parse(text), []
+    notes = []
     scored = [(shot, target.judged(shot.score, shot.worst_jnd)) for shot in shots]
     # At the user's highest CRF, a shot may well be better than it has to be.
     off = [

@@ -11,11 +11,11 @@ from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import pad_to
 from jndenc.encoders.frame_buffer import FrameBuffer
-from jndenc.engine.messages import with_side_data
-from jndenc.engine.options import REORDER_FRAMES, final_options
+from jndenc.encoders.in_process import REORDER_FRAMES
 from jndenc.engine.piping import Destination, Outlet, PipedStream
 from jndenc.engine.plan import EncodePlan
-from jndenc.engine.transport import Sample, Transport, stretched
+from jndenc.engine.side_data import with_side_data
+from jndenc.engine.transport import Packet, Transport, stretched
 
 
 class Sender(contextlib.ExitStack):
@@ -27,13 +27,13 @@ class Sender(contextlib.ExitStack):
     def __init__(self, stream: PipedStream, destination: Destination, extradata: bytes) -> None:
         super().__init__()
         self._stream, self._destination, self.ended = stream, destination, False
-        codec = None if stream.raw else stream.codec
-        self._transport = Transport(stream.video, codec, extradata, destination.default)
-        self._held: list[Sample] = []
+        tag = None if stream.raw else stream.encoder.transport_tag
+        self._transport = Transport(stream.video, tag, extradata, destination.default)
+        self._held: list[Packet] = []
         self._outlet: Outlet | None = None
         self._first_dts = 0
 
-    def send(self, sample: Sample, end: int | None = None) -> None:
+    def send(self, sample: Packet, end: int | None = None) -> None:
         """With the last sample, give the time at which the video ends."""
         self._first_dts = min(self._first_dts, sample.dts)
         self._held.append(sample if end is None else stretched(sample, self._first_dts, end))
@@ -96,7 +96,9 @@ class Sink:
     def _open_encoder(self) -> av.VideoCodecContext:
         video, context = self.plan.coded, av.CodecContext.create(self.plan.codec, "w")
         assert isinstance(context, av.VideoCodecContext)
-        context.options = final_options(self.plan, self.frames, self._destination.global_header)
+        assert self.plan.in_process
+        handover = self.plan.handover(self.frames, self._destination.global_header)
+        context.options = self.plan.in_process.final_options(self.plan.options, handover)
         context.time_base, context.framerate = video.time_base, video.rate
         context.width, context.height, context.pix_fmt = video.width, video.height, video.pix_fmt
         context.color_range, context.colorspace = video.colour.range, video.colour.matrix
@@ -137,11 +139,11 @@ class Sink:
             if self._encoder:
                 buffer = self._buffer.load(frame)
                 buffer.time_base, buffer.pts, buffer.duration = video.time_base, pts, frame.duration
-                self._inside[pts] = replace(frame, planes=(), qp_offsets=None)
+                self._inside[pts] = replace(frame, planes=(), qp_offsets=None, qp_terms={})
                 self._encode(buffer)
             else:
                 planes = list(map(pad_to, frame.planes, video.plane_shapes()))
-                sender.send(Sample(planes, pts, pts, frame.duration))
+                sender.send(Packet(planes, pts, pts, frame.duration))
 
     def _encode(self, buffer: av.VideoFrame | None) -> None:
         assert self._encoder and self._sender
@@ -152,7 +154,7 @@ class Sink:
             frame, key = self._inside.pop(packet.pts), packet.is_keyframe
             data = with_side_data(bytes(packet), key, frame.side_data, self.plan)
             end = self.end_pts - self.first_pts if not (buffer or self._inside) else None
-            self._sender.send(Sample([data], packet.pts, packet.dts, frame.duration, key), end)
+            self._sender.send(Packet([data], packet.pts, packet.dts, frame.duration, key), end)
 
     def finish(self) -> None:
         self._send_held()

@@ -12,8 +12,6 @@ from jndenc.core.planes import Array
 from jndenc.media.formats import PLANAR, Colour, Presentation, VideoFormat
 from jndenc.models.hdr import HLG, PQ
 
-_TAGS = {"libx264": b"H264", "libx265": b"hev1", "libvpx-vp9": b"VP90"}
-_TAGS |= {"libsvtav1": b"AV01", "libaom-av1": b"AV01"}
 _RAW_TAGS = {"gray": b"Y800", "yuv420p": b"I420", "yuv422p": b"Y42B", "yuv444p": b"444P"}
 _DEEP_TAGS = {"gray": b"Y1\x00", "yuv420p": b"Y3\x0b", "yuv422p": b"Y3\x0a", "yuv444p": b"Y3\x00"}
 _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
@@ -31,7 +29,7 @@ _DOLBY_LEVELS = (
 )
 
 
-class Sample(NamedTuple):
+class Packet(NamedTuple):
     """A packet, or the planes of a raw frame. Times are in the video's time base."""
 
     data: Sequence[bytes | Array]
@@ -84,7 +82,7 @@ def _light_boxes(colour: Colour) -> list[bytes]:
     return boxes
 
 
-def _description(video: VideoFormat, codec: str | None, extradata: bytes) -> bytes:
+def _description(video: VideoFormat, tag: bytes | None, extradata: bytes) -> bytes:
     family, depth = PLANAR[video.pix_fmt]
     raw = _RAW_TAGS[family] if depth == 8 else _DEEP_TAGS[family] + bytes([depth])
     boxes = [*_presentation_boxes(video.presentation), *_light_boxes(video.colour)]
@@ -92,10 +90,10 @@ def _description(video: VideoFormat, codec: str | None, extradata: bytes) -> byt
         boxes.append(_box(b"glbl", extradata))
     if video.aspect:
         boxes.append(_words(b"pasp", video.aspect.numerator, video.aspect.denominator))
-    if codec and video.presentation.dolby_profile:
+    if tag and video.presentation.dolby_profile:
         boxes.append(_dolby_box(video))
     fields = struct.pack(">6xH16x2H12xH32xHh", 1, video.width, video.height, 1, 24, -1)
-    return _box(_TAGS[codec] if codec else raw, fields, *boxes)
+    return _box(tag or raw, fields, *boxes)
 
 
 def ticks_a_second(video: VideoFormat) -> int:
@@ -103,27 +101,27 @@ def ticks_a_second(video: VideoFormat) -> int:
     return video.time_base.denominator * -(-10000 // video.time_base.denominator)
 
 
-def stretched(last: Sample, first_dts: int, end: int) -> Sample:
+def stretched(last: Packet, first_dts: int, end: int) -> Packet:
     """Make a video's last packet reach its `end`. MP4 takes that from this packet alone."""
     return last._replace(duration=max(min(end - last.dts + first_dts, end - last.pts), 1))
 
 
 class Transport:
-    """Frames samples as bytes. They are packets of `codec`, or raw frames for None.
+    """Frames samples as bytes. They are coded under this `tag`, or raw frames for None.
 
     The first must be a key frame, shown at 0. Since no time may be negative, the first few dts
     are raised to fit; `PipedStream` has ffmpeg restore them. `default` marks the stream so.
     """
 
     def __init__(
-        self, video: VideoFormat, codec: str | None, extradata: bytes = b"", default: bool = False
+        self, video: VideoFormat, tag: bytes | None, extradata: bytes = b"", default: bool = False
     ) -> None:
         self._video, self._default, self._count = video, default, 0
-        self._description = _description(video, codec, extradata)
+        self._description = _description(video, tag, extradata)
         self._scale = ticks_a_second(video)
         self._ticks = int(video.time_base * self._scale)
 
-    def _opening(self, sample: Sample) -> bytes:
+    def _opening(self, sample: Packet) -> bytes:
         """The first sample stands in the header, where ffmpeg takes its duration for the rate."""
         period = max(round(self._scale / self._video.rate), 1)
         matrix = struct.pack(">9i", *(self._video.presentation.matrix or _UPRIGHT))
@@ -146,7 +144,7 @@ class Transport:
 
         return header(len(header(0)) + 8)
 
-    def _fragment(self, sample: Sample) -> bytes:
+    def _fragment(self, sample: Packet) -> bytes:
         dts = max(sample.dts * self._ticks, self._count)
         duration, delay = sample.duration * self._ticks, sample.pts * self._ticks - dts
         entry = duration, sample.size, _KEY if sample.key else _NOT_KEY, delay
@@ -158,7 +156,7 @@ class Transport:
 
         return header(len(header(0)) + 8)
 
-    def frame(self, sample: Sample) -> list[bytes | Array]:
+    def frame(self, sample: Packet) -> list[bytes | Array]:
         """The pieces to write for the next sample."""
         header = self._fragment(sample) if self._count else self._opening(sample)
         self._count += 1

@@ -20,7 +20,7 @@ from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.core.streaming import Progress, counted
-from jndenc.encoders.encoders import EncoderConfig
+from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.pipeline import map_contexts
 from jndenc.experiments.map_files import save_still_map, save_video_map
 from jndenc.media.files import PathLike, check_input, staged

@@ -8,17 +8,18 @@ from pathlib import Path
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress, counted
-from jndenc.engine.options import tree_off
 from jndenc.engine.pieces import PieceEncoder
-from jndenc.engine.pipeline import process, usable
+from jndenc.engine.pipeline import process
 from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import prefiltered
 from jndenc.engine.shots import Shot, ShotSearch, target_warnings
+from jndenc.engine.stages import usable
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import VideoFormat
 from jndenc.media.npy import NpyWriter
 from jndenc.media.source import Source
 from jndenc.rc import OFFSETS, exports
+from jndenc.rc.target import Target
 from jndenc.settings import Encoder, Processing
 
 
@@ -49,7 +50,7 @@ def _plan(encoder: Encoder, video: VideoFormat) -> EncodePlan:
 def _export_target(
     source: Path,
     encoder: Encoder,
-    target: str,
+    target: Target,
     paths: dict[str, Path],
     overwrite: bool,
     allow_damaged: bool,
@@ -114,7 +115,9 @@ def export_qp(
     if (target := encoder.target if target is None else target) is not None:
         if qpfile or offsets or processing != Processing():
             raise UsageError("`target` writes `zones` for a plain encode; leave out the rest")
-        return _export_target(source, encoder, target, paths, overwrite, allow_damaged, progress)
+        return _export_target(
+            source, encoder, Target.parse(target), paths, overwrite, allow_damaged, progress
+        )
     if processing.stages is None:
         # The encoder that reads the exports keeps its own tree.
         processing = replace(processing, stages="qp-guard")
@@ -132,7 +135,8 @@ def export_qp(
         config = replace(plan.config, no_offsets="")
         processing, unused = usable(replace(processing, stages=names), config)
         if replaces_tree := "qp-tree" in processing.stage_names:
-            notes.append(f"these offsets are for an encode with {tree_off(plan.codec)}")
+            assert plan.in_process
+            notes.append(f"these offsets are for an encode with {plan.in_process.tree_off()}")
         if config.gop:
             config = replace(config, gop=replace(config.gop, forced=True))
         array = NpyWriter(stack.enter_context(files["offsets"].open("wb"))) if offsets else None

@@ -14,13 +14,12 @@ from jndenc.analysis.cuts import mark_cuts
 from jndenc.api.job import EncodeJob
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress, counted
-from jndenc.encoders import encoders
 from jndenc.engine.joining import Piece, drained
-from jndenc.engine.messages import carried
 from jndenc.engine.pieces import FEWEST_FRAMES, PieceEncoder
-from jndenc.engine.pipeline import reach
 from jndenc.engine.prefilter import filter_framewise, why_not_in_parts
 from jndenc.engine.shots import Shot, ShotSearch
+from jndenc.engine.side_data import keep_side_data
+from jndenc.engine.stages import reach
 from jndenc.media import probe
 from jndenc.media.formats import working_format
 from jndenc.media.source import Misplaced, Source
@@ -107,7 +106,7 @@ def why_whole(job: EncodeJob) -> str:
         return "the rate cap's buffer could not be kept across the joins"
     if job.graph and (reason := why_not_in_parts(job.video, job.graph)):
         return reason
-    return encoders.why_not_in_pieces(job.plan.codec, job.plan.options)
+    return job.plan.why_not_in_pieces
 
 
 def _fixed_interval(job: EncodeJob, index: _Index) -> int:
@@ -160,7 +159,7 @@ def encode_chunk(
     else:
         frames = video.part(working, chunk.entry, chunk.stamps)
     with counted(frames, None, progress) as decoded_frames:
-        read = carried(decoded_frames, job.plan, video.warnings)
+        read = keep_side_data(decoded_frames, job.plan, video.warnings)
         if job.plan.target is None:
             plan = replace(encoder.plan, mid_stream=chunk.start > 0)
             return (), [encoder.encode(read, kept, folder / "whole.piece", plan)]
@@ -182,15 +181,14 @@ def within_buffer(
     """
     with open_job() as job:
         plan, buffer = job.plan, job.plan.config.buffer
-    assert buffer
+    assert buffer and plan.in_process
     fullness = buffer.start
     for chunk, piece in zip(chunks, pieces, strict=True):
         lowest, left = drained(piece, plan, fullness)
         if lowest < 0 and fullness < buffer.start:
             with open_job() as job:
-                key = encoders.IN_PROCESS[plan.codec]
-                params = f"{plan.options[key]}:vbv-init={max(fullness - 0.001, 0.001):.3f}"
-                job.plan = replace(plan, options={**plan.options, key: params})
+                start = f"vbv-init={max(fullness - 0.001, 0.001):.3f}"
+                job.plan = replace(plan, options=plan.in_process.with_params(plan.options, start))
                 (folder / str(chunk.start)).mkdir()
                 (piece,) = encode_chunk(job, chunk, folder / str(chunk.start), progress)[1]
             left = drained(piece, plan, fullness)[1]

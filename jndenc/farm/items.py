@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jndenc.core.errors import EncoderError, InputError, UsageError
-from jndenc.encoders import encoders
+from jndenc.encoders import find_encoder
+from jndenc.encoders.options import check_audio, parse_bitrate
 from jndenc.engine.plan import plan_encode
 from jndenc.farm import manifest
 from jndenc.ffmpeg.graph_text import check_syntax
@@ -66,9 +67,9 @@ def _checked(settings: VideoSettings | Jpeg) -> VideoSettings | Jpeg:
         return settings
     encoder = settings.encoder
     _try_encoder(encoder.codec, encoder.preset, encoder.params, encoder.pix_fmt)
-    bitrate = None if encoder.bitrate is None else encoders.parse_bitrate(encoder.bitrate)
-    encoders.encoder_options(encoders.capabilities(encoder.codec), None, encoder.crf, bitrate, "")
-    encoders.check_audio(encoder.audio)
+    bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
+    find_encoder(encoder.codec).options_for(None, encoder.crf, bitrate, "")
+    check_audio(encoder.audio)
     if encoder.vf:
         check_syntax(encoder.vf)
     load_model(settings.processing.model)

@@ -11,7 +11,7 @@ from av.format import Flags
 
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError, JndencError, UsageError
-from jndenc.encoders import encoders
+from jndenc.encoders import encoder_named, find_encoder
 from jndenc.engine.piping import PipedStream, encoder_tag
 from jndenc.engine.plan import EncodePlan
 from jndenc.media.source import Source
@@ -56,7 +56,7 @@ class Container:
 
     def check_codec(self, codec: str, path: Path) -> None:
         """Refuse at once the pair that users try most; the muxer judges the others."""
-        if self.name == "webm" and not any(name in codec for name in ("vpx", "vp8", "vp9", "av1")):
+        if self.name == "webm" and not encoder_named(codec).fits_webm:
             raise EncoderError(
                 f"{path}: WebM cannot hold {codec}'s video; "
                 "set `codec` to libvpx-vp9 or libsvtav1, or write .mp4 or .mkv"
@@ -67,9 +67,8 @@ class Container:
         options = stream.output_options(stream.time_base(self.name))
         if stream.raw:
             options |= plan.options
-        if self.is_quicktime and plan.codec.startswith(("libx265", "hevc")):
-            # Apple's players refuse ffmpeg's own choice, hev1.
-            options["tag"] = "hvc1"
+        if self.is_quicktime and plan.encoder.quicktime_tag:
+            options["tag"] = plan.encoder.quicktime_tag
         tag = [f"-metadata:s:{index}", encoder_tag(plan.codec)]
         return [*ffmpeg.as_arguments(options, str(index)), *tag]
 
@@ -89,7 +88,7 @@ def can_hold(suffix: str, codec: str) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"trial{suffix}")
         frame = ["-f", "lavfi", "-i", "color=s=352x288", "-frames:v", "1"]
-        frame += ["-c:v", encoders.capabilities(codec).name, ffmpeg.url(path)]
+        frame += ["-c:v", find_encoder(codec).name, ffmpeg.url(path)]
         if not ffmpeg.succeeds([*ffmpeg.QUIET, *frame], path):
             # An encoder that does not run on this machine says nothing about the container.
             return suffix != ".mkv" and not can_hold(".mkv", codec)

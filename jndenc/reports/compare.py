@@ -8,7 +8,7 @@ from pathlib import Path
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress
-from jndenc.encoders import encoders
+from jndenc.encoders import find_encoder
 from jndenc.experiments.visibility import video_pspnr
 from jndenc.media.files import PathLike, path_list, staged
 from jndenc.media.source import Source
@@ -78,8 +78,8 @@ def compare(
     `progress` counts encodes.
     """
     paths = path_list(sources)
-    name = encoders.capabilities(encoder.codec).name
-    crfs = sorted({Encoder(crf=crf).crf or 0 for crf in crfs or encoders.comparable_crfs(name)})
+    found = find_encoder(encoder.codec)
+    crfs = sorted({Encoder(crf=crf).crf or 0 for crf in crfs or found.comparable_crfs()})
     if not paths or not choices or len(crfs) < 2 or max_frames < _FEWEST_FRAMES:
         raise UsageError(
             f"a comparison needs a video, a choice of stages, two CRFs and {_FEWEST_FRAMES} frames"
@@ -109,7 +109,7 @@ def compare(
                     stills.append(take_stills(sample, choices[0], clip))
         by_choice = zip(*(clip.outcomes for clip in clips), strict=True)
         result = Comparison(
-            codec=name,
+            codec=found.name,
             preset=encoder.preset,
             clips=tuple(clips),
             mean=tuple(map(average, by_choice)),

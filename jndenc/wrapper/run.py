@@ -16,7 +16,6 @@ from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined, one_core
-from jndenc.engine.options import unwritten_tree_file
 from jndenc.engine.piping import Destination, PipedStream
 from jndenc.engine.run import Encoded, run_encode
 from jndenc.ffmpeg import program
@@ -169,7 +168,7 @@ class Run:
         with one_core() if confined else contextlib.nullcontext():
             # The frames must outlive an encode that ends early, or the front would stall.
             outcome = run_encode(plan, (frame for frame in frames), destination)
-        if tree_file := unwritten_tree_file(plan):
+        if tree_file := plan.unwritten_tree_file:
             # Scripts delete it by name.
             tree_file.write_bytes(b"")
         if outcome.ended_early:

@@ -9,14 +9,17 @@ import av
 from av.codec.context import OptionFlags
 
 from jndenc.core.errors import UsageError
-from jndenc.encoders import encoders
-from jndenc.engine.plan import EncodePlan, is_off, plan_from_options
+from jndenc.encoders import encoder_named, find_encoder
+from jndenc.encoders.in_process import InProcessEncoder
+from jndenc.encoders.options import is_off
+from jndenc.engine.plan import EncodePlan, plan_from_options
 from jndenc.engine.shots import checked_target
 from jndenc.ffmpeg import graph_text
 from jndenc.media import probe, side_data
 from jndenc.media.formats import FULL_RANGE, LIMITED_RANGE, Colour, VideoFormat, is_rgb
 from jndenc.media.memory import parse_rate
 from jndenc.media.tap import Probe, carriers_for, posed, regions_in
+from jndenc.rc.target import Target
 from jndenc.settings import Processing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, names
@@ -44,7 +47,7 @@ def codec_option_names(encoder: str) -> tuple[frozenset[str], frozenset[str]]:
     generic = av.CodecContext.create("libx264", "w").supported_options.generic
     encoding = [option for option in generic if OptionFlags.ENCODING_PARAM in option.flags]
     shared = {option.name for option in encoding if OptionFlags.AUDIO_PARAM in option.flags}
-    own = {option.name for option in encoding} | encoders.capabilities(encoder).options
+    own = {option.name for option in encoding} | find_encoder(encoder).help.options
     not_its = front.FRAME_OPTIONS | front.TAG_OPTIONS | {"time_base", "field_order", "strict"}
     return frozenset(own - not_its), frozenset(shared)
 
@@ -63,7 +66,7 @@ class Treated:
     @property
     def encoded_here(self) -> bool:
         """Whether jndenc runs the encoder, so that the back ffmpeg only copies its packets."""
-        return self.plan.in_process or self.plan.target is not None
+        return self.plan.encoder.in_process or self.plan.target is not None
 
     @property
     def front_options(self) -> dict[str, str]:
@@ -71,8 +74,7 @@ class Treated:
         options = {"c": "wrapped_avframe", "pix_fmt": self.negotiated.pix_fmt}
         if self.negotiated.colour.range:
             options["color_range"] = str(self.negotiated.colour.range)
-        # These encoders take only some rates, of which ffmpeg has picked one.
-        if self.plan.codec in ("mpeg1video", "mpeg2video"):
+        if self.plan.encoder.has_fixed_rates:
             options["enc_time_base"] = f"{1 / self.negotiated.rate}"
         return options
 
@@ -96,7 +98,7 @@ class Treated:
         return replace(self.plan, working=working)
 
 
-def _encoder_options(selection: Selection, place: Place, target: str | None) -> dict[str, str]:
+def _encoder_options(selection: Selection, place: Place, target: Target | None) -> dict[str, str]:
     output, index = selection.outputs[place[0]], place[1]
     encoder = output.streams[index].encoder
     given = output.options_of(index, codec_option_names(encoder)[0])
@@ -105,7 +107,9 @@ def _encoder_options(selection: Selection, place: Place, target: str | None) -> 
     flags = [o for o in output.file.options if o.name == "flags" and index in output.specified(o)]
     if flags and all((option.value or "").startswith(("+", "-")) for option in flags[1:]):
         options["flags"] = "".join(option.value or "" for option in flags)
-    keys, in_process = output.value(index, "force_key_frames"), encoder in encoders.IN_PROCESS
+    keys = output.value(index, "force_key_frames")
+    found = encoder_named(encoder)
+    in_process = found.in_process
     if keys and ("chapters" in keys if in_process else keys.startswith("source")):
         raise Unwrappable(f"-force_key_frames {keys} cannot reach {encoder}; list the times")
     if target is not None:
@@ -116,14 +120,12 @@ def _encoder_options(selection: Selection, place: Place, target: str | None) -> 
     if in_process or target is not None:
         for option in output.options_of(index, _NEEDS_FFMPEGS_ENCODER).values():
             raise Unwrappable(f"{option.flag} needs {encoder} to run inside ffmpeg")
-    if in_process and (passes := output.value(index, "pass")):
+    if isinstance(found, InProcessEncoder) and (passes := output.value(index, "pass")):
         if passes not in _PASS_FLAGS:
             raise UsageError(f"-pass takes 1, 2 or 3, not {passes}")
         prefix = output.value(index, "passlogfile") or "ffmpeg2pass"
         number = sum(len(earlier.streams) for earlier in selection.outputs[: place[0]]) + index
-        options.setdefault(
-            "stats" if encoder == "libx264" else "x265-stats", f"{prefix}-{number}.log"
-        )
+        options.setdefault(found.stats_option, f"{prefix}-{number}.log")
         options["flags"] = options.get("flags", "") + _PASS_FLAGS[passes]
     return options
 
@@ -198,7 +200,7 @@ def _carriers(
     stream = output.streams[index]
     sources = [selection.listing[name] for name in selection.graph_inputs if stream.from_graph]
     keeps = graph_text.keeps_side_data(output.value(index, "filter") or "null")
-    possible = (plan.codec, plan.working.pix_fmt) == ("libx265", "yuv420p10le")
+    possible = plan.encoder.keeps_dolby_vision(plan.working.pix_fmt)
     declined = is_off(plan.options, "dolbyvision")
     dolby = "".join(re.findall("DOVI configuration.*", stream.listed))
     more = carriers_for(listed + dolby, keeps and possible and not declined)
@@ -212,7 +214,7 @@ class Request:
     """What the user has asked of jndenc."""
 
     processing: Processing
-    target: str | None
+    target: Target | None
 
 
 def treat(

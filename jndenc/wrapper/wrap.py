@@ -125,10 +125,9 @@ def wrap_ffmpeg(
     for each shot.
     """
     started, words = time.perf_counter(), as_words(arguments)
-    command, request = parse(words), Request(processing, target)
+    command = parse(words)
+    request = Request(processing, None if target is None else Target.parse(target))
     manner = Manner(strict=strict, allow_damaged=allow_damaged)
-    if target is not None:
-        Target.parse(target)
     check_apart(command)
     split, refusal, outcomes, commands = None, None, [Encoded(0)], [words]
     with contextlib.ExitStack() as cleanup:

@@ -6,17 +6,14 @@ from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from jndenc.core.frame import Frame
-from jndenc.engine.plan import EncodePlan, is_off
+from jndenc.encoders.options import is_off
+from jndenc.engine.plan import EncodePlan
 from jndenc.media.side_data import CAPTIONS, DOLBY_VISION, HDR10_PLUS
 
 _START = b"\x00\x00\x01"
 _REGISTERED, _AMBIENT_VIEWING = 4, 148
 # ATSC A/53: country, provider, "GA94" and the code for captions. A message holds 31 triplets.
 _CAPTIONS_PREFIX, _MOST_CAPTION_BYTES = b"\xb5\x00\x31GA94\x03", 93
-_FIRST_SLICE = {
-    "libx264": re.compile(rb"\x00?\x00\x00\x01([\x01\x05\x21\x25\x41\x45\x61\x65])"),
-    "libx265": re.compile(rb"\x00?\x00\x00\x01[\x00-\x3f](.)", re.DOTALL),
-}
 
 
 def _declined(plan: EncodePlan) -> set[str]:
@@ -31,7 +28,7 @@ def _possible(plan: EncodePlan) -> set[str]:
     return {CAPTIONS, *dolby, *([HDR10_PLUS] if plan.working.depth > 8 else [])}
 
 
-def carried(
+def keep_side_data(
     frames: Iterable[Frame], plan: EncodePlan, notes: list[str]
 ) -> Generator[Frame, None, None]:
     """Leave frames only the side data that the encode keeps, and name the rest in `notes`."""
@@ -69,9 +66,9 @@ def with_side_data(
 ) -> bytes:
     """Messages go before the first slice, and Dolby Vision's RPU after the last."""
     messages = list(_messages(side_data, plan.coded.presentation.ambient if is_key else ()))
-    if messages and (first := _FIRST_SLICE[plan.codec].search(packet)):
-        # In HEVC a message has the temporal layer of its picture.
-        header = b"\x06" if plan.codec == "libx264" else b"\x4e" + first[1]
+    encoder = plan.in_process
+    if messages and encoder and (first := encoder.first_slice.search(packet)):
+        header = encoder.sei_header(first[1])
         units = b"".join(b"\x00" + _START + header + message for message in messages)
         packet = packet[: first.start()] + units + packet[first.start() :]
     if DOLBY_VISION in side_data:

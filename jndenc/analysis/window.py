@@ -1,0 +1,81 @@
+"""What a lookahead stage sees: a window of frames, with the prediction graph between them."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+from jndenc.analysis.graph import Node
+from jndenc.calibration import Calibration
+from jndenc.core.frame import QpTerms
+from jndenc.core.planes import Array, Floats
+
+MiniGop = Sequence[Node]
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageSetup:
+    """What holds for a whole encode."""
+
+    calibration: Calibration
+    strength: float
+    effort: str
+    # The seconds of a tick of the time base, and of a frame that states no duration.
+    tick: float
+    period: float
+    # The encoder's effort on motion, on x264's scale.
+    subme: int
+    # Whether the encoder's preset has a tree of its own, and whether it aims at a bitrate.
+    has_tree: bool
+    has_bitrate: bool
+    # The part of a B frame's QP offset that the encoder adds by itself.
+    b_step: float
+
+
+@dataclass(frozen=True)
+class Window:
+    """Mini-GOPs in coding order. A stage decides on the `batch`; the `horizon` comes after it.
+
+    `anchor` is the last I or P frame before the batch. At most `unseen` frames follow the horizon
+    before the next key frame.
+
+    The stages of one window run in turn, filters first. A filter records in `errors`, by frame
+    number, the mean squared residual that it leaves in each macroblock. `cache` holds whatever
+    several stages need.
+    """
+
+    batch: Sequence[MiniGop]
+    horizon: Sequence[MiniGop]
+    anchor: Node | None
+    unseen: int
+    errors: dict[int, Floats] = field(default_factory=dict)
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def leaving(self) -> list[Node]:
+        """The batch's frames."""
+        return [node for group in self.batch for node in group]
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """The batch's frames, then the horizon's."""
+        return [*self.leaving, *(node for group in self.horizon for node in group)]
+
+    @cached_property
+    def references(self) -> Collection[int]:
+        """The numbers of the frames that others are predicted from."""
+        return {number for node in self.nodes for number in node.references}
+
+
+class WindowFilter(Protocol):
+    """Made once for an encode, as `Filter(setup)`, and called on each window in order."""
+
+    def __call__(self, window: Window) -> Mapping[int, tuple[Array, ...]]:
+        """New planes for any of the batch's frames, by number. They are then held to the JND."""
+
+
+class WindowOffsets(Protocol):
+    """Made once for an encode, as `Offsets(setup)`, and called on each window in order."""
+
+    def __call__(self, window: Window) -> Mapping[int, QpTerms]:
+        """Terms for each of the batch's frames, by number."""

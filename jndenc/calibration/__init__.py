@@ -1,0 +1,39 @@
+"""The stages' fitted constants: one JSON file for each encoder, which `scripts/fit.py` rewrites.
+
+A file names its `format_version`, and holds only what differs from the one that it is `based_on`.
+The records in `values` say what each name means.
+"""
+
+import functools
+import json
+import typing
+from importlib import resources
+from typing import Any
+
+from jndenc.calibration.values import Calibration
+
+__all__ = ["Calibration", "as_calibration", "load_calibration", "read_values"]
+
+FORMAT_VERSION = 1
+
+
+def read_values(name: str) -> dict[str, dict[str, Any]]:
+    """All of an encoder's values, by section and name."""
+    stored = json.loads(resources.files(__name__).joinpath(f"{name}.json").read_text("utf-8"))
+    if stored.pop("format_version") != FORMAT_VERSION:
+        raise ValueError(f"the calibration {name} is of another version; install jndenc again")
+    base = stored.pop("based_on", None)
+    values = read_values(base) if base else {}
+    for section, own in stored.items():
+        values[section] = values.get(section, {}) | own
+    return values
+
+
+def as_calibration(values: dict[str, dict[str, Any]]) -> Calibration:
+    records = typing.get_type_hints(Calibration)
+    return Calibration(**{name: records[name](**section) for name, section in values.items()})
+
+
+@functools.cache
+def load_calibration(name: str = "x264") -> Calibration:
+    return as_calibration(read_values(name))

@@ -1,0 +1,70 @@
+"""What an encoder's options resolve to, and what jndenc then asks of the encoder."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jndenc.analysis.gop import Gop
+from jndenc.analysis.quantiser import AdaptiveQuant
+from jndenc.calibration import Calibration, load_calibration
+from jndenc.media.formats import VideoFormat
+
+
+class Buffer(NamedTuple):
+    """The VBV under a rate cap, and the share of it that is full at the start."""
+
+    bits: float
+    start: float
+
+
+@dataclass(frozen=True)
+class EncoderConfig:
+    """The user's options after presets and tunes. The texts are reasons, and "" for none."""
+
+    # On x264's scale; None under an average bitrate.
+    crf: float | None
+    # In bit/s.
+    bitrate: float | None = None
+    maxrate: float | None = None
+    # None also where the stream itself tells its fullness, which a join would belie.
+    buffer: Buffer | None = None
+    # None where jndenc does not know how the encoder lays out its frames.
+    gop: Gop | None = None
+    lossless: bool = False
+    intra_only: bool = False
+    keeps_grain: bool = False
+    aq: AdaptiveQuant = field(default_factory=AdaptiveQuant)
+    # The effort on motion, on x264's scale.
+    subme: int = 7
+    rc_lookahead: int = 0
+    # The factor in bits that every key frame gets but a stream's first.
+    key_boost: float = 1.0
+    # Why the encoder would ignore QP offsets.
+    no_offsets: str = ""
+    # Whether jndenc may turn on adaptive quantisation, at next to no strength, to let them through.
+    adds_aq: bool = False
+    # Whether mbtree or cutree is on, and why it may not be replaced.
+    has_tree: bool = True
+    keeps_tree: str = ""
+    # How many B frames in a row jndenc may use, where that is more than `gop` has.
+    longer_runs: int = 0
+    # The part of a B frame's QP offset that the encoder is told to add by itself.
+    b_step: float = 0.0
+    calibration: Calibration = field(default_factory=load_calibration, repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Handover:
+    """What an encoder in this process is about to be given."""
+
+    config: EncoderConfig
+    video: VideoFormat
+    # The frames at hand when it opens.
+    frames: int
+    has_lookahead: bool
+    has_offsets: bool
+    replaces_tree: bool
+    # Whether separate encodes will be joined, and whether this one follows another.
+    in_pieces: bool
+    mid_stream: bool
+    # Whether the container stores the codec's headers.
+    global_header: bool

@@ -1,0 +1,22 @@
+"""SVT-AV1."""
+
+from jndenc.core.streaming import is_confined
+from jndenc.encoders.base import CrfScale, VideoEncoder
+from jndenc.encoders.options import join_params
+
+
+class SvtAv1(VideoEncoder):
+    name = "libsvtav1"
+    joinable = True
+    crf_scale = CrfScale(default=35, highest=63, slope=0.4, intercept=10.0)
+    smallest_side = 16
+    transport_tag = b"AV01"
+
+    def options_for(
+        self, preset: str | None, crf: float | None, bitrate: float | None, params: str
+    ) -> dict[str, str]:
+        options = super().options_for(preset, crf, bitrate, params)
+        if is_confined():
+            # It ignores ffmpeg's -threads.
+            options["svtav1-params"] = join_params("lp=1", options.get("svtav1-params"))
+        return options

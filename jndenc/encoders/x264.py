@@ -1,0 +1,68 @@
+"""x264."""
+
+import re
+from dataclasses import replace
+
+from jndenc.core.streaming import is_confined
+from jndenc.encoders.config import EncoderConfig, Handover
+from jndenc.encoders.in_process import InProcessEncoder
+from jndenc.encoders.limits import Params
+from jndenc.media.formats import VideoFormat
+
+# FFmpeg's numbers for the packing of two views, with H.264's.
+_FRAME_PACKING: dict[tuple[int, ...], int] = {(1, 0): 3, (2, 0): 4, (4, 0): 0, (6, 0): 2, (7, 0): 1}
+# Each encode begins with its settings as text, in a message that this UUID opens.
+_BANNER = re.compile(rb"\x00?\x00\x00\x01\x06\x05\xff*.\xdc\x45\xe9\xbd.*?\x00\x80", re.DOTALL)
+
+
+class X264(InProcessEncoder):
+    name = "libx264"
+    short_name = "x264"
+    calibration = "x264"
+    smallest_side = 8
+    transport_tag = b"H264"
+    codes_fields = True
+    params_options = ("x264opts", "x264-params")
+    stats_option = "stats"
+    tree = "mbtree"
+    second_middle = False
+    first_slice = re.compile(rb"\x00?\x00\x00\x01([\x01\x05\x21\x25\x41\x45\x61\x65])")
+
+    def sei_header(self, slice_header: bytes) -> bytes:
+        return b"\x06"
+
+    def without_banner(self, packet: bytes) -> bytes:
+        return _BANNER.sub(b"", packet, count=1)
+
+    def _why_no_offsets(self, params: Params, video: VideoFormat) -> str:
+        if reason := super()._why_no_offsets(params, video):
+            return reason
+        if video.field_order:
+            return "x264 ignores offsets on interlaced frames; deinterlace, or use x265"
+        return ""
+
+    def _config(self, params: Params, video: VideoFormat, skips_offsets: bool) -> EncoderConfig:
+        config = super()._config(params, video, skips_offsets)
+        key_boost = float(params.used.get("ip-ratio", 1)) if config.has_tree else 1.0
+        return replace(config, subme=int(params.used.get("subme", 7)), key_boost=key_boost)
+
+    def _default_params(self, handover: Handover) -> list[str]:
+        params = super()._default_params(handover)
+        colour = handover.video.colour
+        if handover.has_offsets and not handover.replaces_tree:
+            # Its AVX-512 mbtree code gives another result on each run in this process.
+            params.append("cpu-independent=1")
+        if handover.in_pieces:
+            # Otherwise the headers depend on the CRF.
+            params.append("stitchable=1")
+        if is_confined():
+            params.append("threads=1")
+        if colour.mastering:
+            params.append(f"mastering-display={colour.mastering_text()}")
+        if colour.light:
+            params.append("cll={},{}".format(*colour.light))
+        packing = _FRAME_PACKING.get(handover.video.presentation.stereo)
+        # ffmpeg 9 cannot read a file in which the container says this too.
+        if packing is not None and not handover.global_header:
+            params.append(f"frame-packing={packing}")
+        return params

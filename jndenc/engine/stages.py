@@ -1,0 +1,67 @@
+"""Which stages take effect with an encoder, and what they need."""
+
+from dataclasses import replace
+
+from jndenc.encoders.config import EncoderConfig
+from jndenc.models import DEFAULT_MODEL
+from jndenc.rc import OFFSETS
+from jndenc.settings import DEFAULT_STAGES, STAGES, Processing
+
+
+def _obstacle(name: str, config: EncoderConfig) -> str:
+    """Why a stage cannot take effect; "" if it can."""
+    if name in OFFSETS and config.no_offsets and not (config.adds_aq and STAGES[name].lookahead):
+        return config.no_offsets
+    if STAGES[name].needs_prediction and config.intra_only:
+        return "no frame is predicted from another"
+    if name == "qp-tree":
+        return config.keeps_tree
+    if name == "reference" and config.gop and config.gop.lookahead == 0:
+        return "the encoder is set to read no frame ahead"
+    return ""
+
+
+def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
+    """The default, adapted to what the user has asked of the encoder."""
+    if config.lossless:
+        return (), ["no stage is applied, since the encode is lossless"]
+    offsets = tuple(name for name in DEFAULT_STAGES if name in OFFSETS)
+    if config.keeps_grain:
+        return offsets, ["no filter is applied, since the tune keeps grain"]
+    if config.gop and config.gop.forced:
+        return DEFAULT_STAGES, []
+    return ("temporal", *offsets), []
+
+
+def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, list[str]]:
+    """Leave out the stages that cannot take effect, and say so."""
+    is_default = processing.stages is None
+    names, notes = _default_stages(config) if is_default else (processing.stage_names, [])
+    blocked: dict[str, list[str]] = {}
+    for name in names:
+        blocked.setdefault(_obstacle(name, config), []).append(name)
+    names = tuple(blocked.pop("", ()))
+    for reason, left_out in blocked.items():
+        verb = "is" if len(left_out) == 1 else "are"
+        notes.append(f"{' and '.join(left_out)} {verb} not applied: {reason}")
+    if processing.strength == 0 and names:
+        names, notes = (), [*notes, "no stage is applied at strength 0"]
+    idle = {
+        "model": processing.model != DEFAULT_MODEL
+        and not any(STAGES[name].thresholds for name in names),
+        "strength": processing.strength not in (0, 1) and not names,
+        "effort": processing.effort != "default"
+        and not any(STAGES[name].heeds_effort for name in names),
+    }
+    notes += [f"`{name}` has no effect on these stages" for name, unused in idle.items() if unused]
+    return replace(processing, stages=names), notes
+
+
+def has_lookahead(processing: Processing) -> bool:
+    return any(STAGES[name].lookahead for name in processing.stage_names)
+
+
+def reach(processing: Processing) -> tuple[int, int]:
+    """How many frames the stages read behind and ahead, apart from the lookahead."""
+    spans = [STAGES[name].reach.get(processing.effort, (0, 0)) for name in processing.stage_names]
+    return max((span[0] for span in spans), default=0), max((span[1] for span in spans), default=0)
