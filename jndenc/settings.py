@@ -1,23 +1,89 @@
-"""The settings records of the public API. They check themselves and import nothing heavy."""
+"""The settings records of the public API. They check themselves and import nothing heavy.
+
+A field is the one declaration of a setting. Its flag and help, its column in a manifest, its part
+in a batch's fingerprint and its name in messages all follow from it; see `core.declaration`.
+"""
+
+# `setting` returns a dataclass field, which this rule takes for a shared default.
+# ruff: noqa: RUF009
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 
 from jndenc.core.arguments import check_fields
+from jndenc.core.declaration import setting
 from jndenc.core.errors import UsageError, require_choice
+from jndenc.core.viewing import DISPLAYS
 from jndenc.filters import FILTERS
-from jndenc.models import DEFAULT_MODEL, MODELS, Model
+from jndenc.models import DEFAULT_MODEL, MODELS, Model, with_weights
 from jndenc.rc import OFFSETS
-from jndenc.rc.target import Target
+from jndenc.rc.target import Target, inheriting, with_options
 
 STAGES = FILTERS | OFFSETS
 DEFAULT_STAGES = ("reference", "qp-tree", "qp-guard")
 EFFORTS = ("fast", "default", "max")
 MAX_STRENGTH = 4.0
+# The fields of `Encoder` that exclude each other.
+RATE_CONTROLS = ("crf", "bitrate", "target")
 # Of JSON results, and of the copy of one inside a report.
 FORMAT_VERSION = 1
 _AUDIO = r"copy|none|(?!copy:|none:)\w+(:[1-9]\d*(\.\d+)?[kK]|:[1-9]\d{3,6})?"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelFlags:
+    """The flags that qualify --model. Python callers write them into the model's name."""
+
+    weights: Path | None = setting(
+        None, "Your own for hvs-sd, from `jndenc train`.", panel="Stages"
+    )
+
+    def written_into(self, model: str) -> str:
+        return with_weights(model, self.weights)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ViewerFlags:
+    """The flags that qualify any target. Python callers write them into the target's text."""
+
+    display: str | None = setting(
+        None,
+        "The screen; desktop by default.",
+        metavar="desktop|tv|phone",
+        panel="Target",
+        completions=DISPLAYS,
+    )
+    shown_size: str | None = setting(
+        None,
+        "The picture's size on that screen; pixel for pixel by default.",
+        metavar="WxH|full",
+        panel="Target",
+    )
+    satisfied: float | None = setting(
+        None,
+        "The share of viewers who should see no difference; 50 by default.",
+        metavar="PERCENT",
+        panel="Target",
+    )
+
+    def written_into(self, target: str | None) -> str | None:
+        return with_options(target, asdict(self))
+
+
+@dataclass(frozen=True, kw_only=True)
+class VideoTargetFlags(ViewerFlags):
+    """A video's target also takes limits for the CRF."""
+
+    min_crf: float | None = setting(None, "The lowest CRF that a shot may get.", panel="Target")
+    max_crf: float | None = setting(None, "The highest CRF that a shot may get.", panel="Target")
+
+
+def _lower_model_name(text: str) -> str:
+    """The options after the name keep their case, since one may be a path."""
+    name, colon, options = text.partition(":")
+    return name.lower() + colon + options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,10 +95,32 @@ class Processing:
     or a `Model`. `strength` scales every stage; pixel filters stay within the JND whatever it is.
     """
 
-    stages: str | Sequence[str] | None = None
-    model: str | Model = DEFAULT_MODEL
-    strength: float = 1.0
-    effort: str = "default"
+    stages: str | Sequence[str] | None = setting(
+        None,
+        f"See `jndenc stages`. Default: {','.join(DEFAULT_STAGES)}.",
+        metavar="A,B|none",
+        panel="Stages",
+        completions=STAGES,
+        normalise=str.lower,
+    )
+    model: str | Model = setting(
+        DEFAULT_MODEL,
+        "See `jndenc models`.",
+        metavar="NAME",
+        panel="Stages",
+        completions=MODELS,
+        qualifiers=ModelFlags,
+        normalise=_lower_model_name,
+    )
+    strength: float = setting(1.0, "Scales every stage, from 0 to 4.", panel="Stages")
+    effort: str = setting(
+        "default",
+        "Time spent on analysis.",
+        metavar="fast|default|max",
+        panel="Stages",
+        completions=EFFORTS,
+        normalise=str.lower,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -69,19 +157,53 @@ class Encoder:
     sound where the container allows, and else converts it.
     """
 
-    codec: str = "x264"
-    preset: str | None = None
-    crf: float | None = None
-    bitrate: str | float | None = None
-    params: str = ""
-    pix_fmt: str | None = None
-    target: str | None = None
-    vf: str | None = None
-    audio: str | None = None
+    codec: str = setting(
+        "x264", "x264, x265 or any ffmpeg video encoder.", panel="Encoder", normalise=str.lower
+    )
+    preset: str | None = setting(
+        None,
+        "The encoder's preset; medium for x264 and x265.",
+        panel="Encoder",
+        normalise=str.lower,
+    )
+    crf: float | None = setting(
+        None, "Constant quality; the encoder's own by default.", panel="Encoder"
+    )
+    bitrate: str | float | None = setting(
+        None, "Average bitrate, such as 2M or 800k.", panel="Encoder"
+    )
+    params: str = setting(
+        "", "The encoder's own settings.", name="encoder_params", metavar="K=V:K=V", panel="Encoder"
+    )
+    pix_fmt: str | None = setting(
+        None,
+        "Change depth or chroma format, such as yuv420p.",
+        panel="Encoder",
+        normalise=str.lower,
+    )
+    target: str | None = setting(
+        None,
+        "Find the highest CRF for each shot; jnd=0.5 is half a JND.",
+        metavar="jnd|vmaf=N|xpsnr=N",
+        panel="Target",
+        qualifiers=VideoTargetFlags,
+        normalise=str.lower,
+        inherit=inheriting,
+    )
+    vf: str | None = setting(
+        None, "ffmpeg's video filters, run before the stages.", metavar="GRAPH", panel="Encoder"
+    )
+    audio: str | None = setting(
+        None,
+        "The sound, such as aac:128k. By default it is copied if it can be.",
+        metavar="copy|none|CODEC[:RATE]",
+        panel="Encoder",
+        normalise=str.lower,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
-        given = [name for name in ("crf", "bitrate", "target") if getattr(self, name) is not None]
+        given = [name for name in RATE_CONTROLS if getattr(self, name) is not None]
         if len(given) > 1:
             raise UsageError(f"`{given[0]}` and `{given[1]}` exclude each other; give one")
         if self.target is not None:
@@ -90,6 +212,10 @@ class Encoder:
             raise UsageError(f"cannot read `audio` {self.audio!r}; write copy, none or aac:128k")
         if self.crf is not None and not 0 <= self.crf <= 255:
             raise UsageError(f"`crf` {self.crf:g} is out of range; usual values are 18 to 35")
+
+    @property
+    def parsed_target(self) -> Target | None:
+        return None if self.target is None else Target.parse(self.target)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,13 +226,13 @@ class Training:
     the shipped weights.
     """
 
-    size: str = "small"
-    codec_steps: int = 40000
-    steps: int = 4000
-    batch: int = 8
-    crop: int = 64
-    learning_rate: float = 2e-3
-    seed: int = 0
+    size: str = setting("small", "Of the networks.", metavar="small|paper")
+    codec_steps: int = setting(40000, "Steps for the codec.")
+    steps: int = setting(4000, "Steps for the generator.")
+    batch: int = setting(8, "Crops a step.")
+    crop: int = setting(64, "Their side in pixels.")
+    learning_rate: float = setting(2e-3, "Adam's, at its peak.")
+    seed: int = setting(0, "Seeds the weights, crops and noise.")
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -130,13 +256,30 @@ class Jpeg:
     `target`, such as "jnd" or "jnd=0.5:display=phone", aims at the visibility score instead.
     """
 
-    method: str = "best"
-    level: int = 1
-    bias: float = 1.2
-    regional: bool = False
-    background: str = "white"
-    strip: bool = False
-    target: str | None = None
+    method: str = setting(
+        "best", "Our coder, or libjpeg.", metavar="best|paper", panel="Photos", normalise=str.lower
+    )
+    level: int = setting(1, "The JND to stop at.", metavar="1..4", panel="Photos")
+    bias: float = setting(1.2, "Safety added to the target PSNR.", metavar="DB", panel="Photos")
+    regional: bool = setting(False, "Go by the smoothest part of the photo.", panel="Photos")
+    background: str = setting(
+        "white",
+        "Shown through transparency.",
+        metavar="COLOUR",
+        panel="Photos",
+        normalise=str.lower,
+    )
+    strip: bool = setting(False, "Convert to sRGB and drop all metadata.", panel="Photos")
+    target: str | None = setting(
+        None,
+        "Aim photos at the visibility score.",
+        batch_name="photo_target",
+        metavar="jnd[=N]",
+        panel="Photos",
+        qualifiers=ViewerFlags,
+        normalise=str.lower,
+        inherit=inheriting,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -145,14 +288,19 @@ class Jpeg:
             raise UsageError(f"`level` {self.level} is out of range 1 to 4")
         if not -20 <= self.bias <= 40:
             raise UsageError(f"`bias` {self.bias:g} is out of range -20 to 40 dB")
-        if self.target is None:
+        target = self.parsed_target
+        if target is None:
             return
-        if Target.parse(self.target).metric != "jnd" or "crf" in self.target.lower():
+        if target.metric != "jnd" or "crf" in str(self.target).lower():
             raise UsageError(f"a photo's `target` is jnd or jnd=N, without CRFs; not {self.target}")
         if (self.level, self.bias, self.regional) != (Jpeg.level, Jpeg.bias, Jpeg.regional):
             raise UsageError(
                 "`target` replaces `level`, `bias` and `regional`; give one or the other"
             )
+
+    @property
+    def parsed_target(self) -> Target | None:
+        return None if self.target is None else Target.parse(self.target)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,12 +313,12 @@ class Batch:
     sources' dates.
     """
 
-    workers: int | None = None
-    scheduler: str | None = None
-    chunk_seconds: float = 60.0
-    keep_original: bool = False
-    allow_damaged: bool = False
-    keep_times: bool = False
+    workers: int | None = setting(None, "One-core workers to start, or to wait for.", panel="Farm")
+    scheduler: str | None = setting(None, "A Dask scheduler.", metavar="ADDRESS", panel="Farm")
+    chunk_seconds: float = setting(60.0, "Split long videos near this; 0 never does.", panel="Farm")
+    keep_original: bool = setting(False, "Copy a file whose encode is no smaller.")
+    allow_damaged: bool = setting(False, "Use what decodes of a cut-off or corrupt input.")
+    keep_times: bool = setting(False, "Give outputs their sources' dates.")
 
     def __post_init__(self) -> None:
         check_fields(self)

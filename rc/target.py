@@ -1,23 +1,33 @@
-"""Find the highest CRF whose score meets a target: eq. 16 of the survey by Wang et al."""
+"""The quality to aim at, and its form as text: METRIC[=N], then any options as :KEY=VALUE."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.viewing import Viewing
 
-# For each metric: its range, the window past the target in which a search ends, and how much its
-# `loss` usually grows per step of x264's CRF.
+
+class _Metric(NamedTuple):
+    """`slack` is as in `Target`. `slope` is how much `Target.loss` usually grows per CRF."""
+
+    lowest: float
+    highest: float
+    slack: float
+    slope: float
+
+
 _METRICS = {
-    "jnd": ((0.05, 10), 0.05, 0.145),
-    "vmaf": ((1, 100), 0.25, 0.13),
-    "xpsnr": ((10, 70), 0.15, 0.55),
+    "jnd": _Metric(lowest=0.05, highest=10, slack=0.05, slope=0.145),
+    "vmaf": _Metric(lowest=1, highest=100, slack=0.25, slope=0.13),
+    "xpsnr": _Metric(lowest=10, highest=70, slack=0.15, slope=0.55),
 }
 # How far from these targets a result may land, to either side.
 _TOLERANCES = {"vmaf": 0.5, "xpsnr": 0.2}
-_MOST_TRIALS = 8
-_OPTIONS = ("min-crf", "max-crf", "display", "shown-size", "satisfied")
+# In the order in which they are written. A batch's fingerprint holds that text.
+_CRF_OPTIONS = ("min-crf", "max-crf")
+_OPTIONS = (*_CRF_OPTIONS, "display", "shown-size", "satisfied")
 # A shot's worst spot may score this many times the target.
 SPOT_ALLOWANCE = 4.0
 # The spread of viewers' first JNDs in VideoSet, in QP: half are satisfied at 29, and 75% at 26.5.
@@ -35,14 +45,31 @@ def _number(text: str, name: str, given: str, lowest: float, highest: float) -> 
 
 
 def _options_of(metric: str) -> tuple[str, ...]:
-    return _OPTIONS if metric == "jnd" else _OPTIONS[:2]
+    return _OPTIONS if metric == "jnd" else _CRF_OPTIONS
+
+
+class _Part(NamedTuple):
+    """One KEY=VALUE of a target. `text` is as it was written; `value` is None without a "="."""
+
+    text: str
+    key: str
+    value: str | None
+
+
+def _parts(text: str) -> list[_Part]:
+    """The metric with its number, and then each option."""
+    parts = []
+    for written in text.split(":"):
+        key, equals, value = written.lower().partition("=")
+        parts.append(_Part(written, key.strip(), value.strip() if equals else None))
+    return parts
 
 
 def share_of_a_jnd(satisfied: float) -> float:
     """The score at which this percentage of viewers would see no difference; 1 for half of them."""
     from statistics import NormalDist
 
-    return math.exp(-NormalDist(0, _VIEWERS_QP).inv_cdf(satisfied / 100) * _METRICS["jnd"][2])
+    return math.exp(-NormalDist(0, _VIEWERS_QP).inv_cdf(satisfied / 100) * _METRICS["jnd"].slope)
 
 
 @dataclass(frozen=True)
@@ -61,22 +88,24 @@ class Target:
 
     @classmethod
     def parse(cls, text: str) -> "Target":
-        """Read METRIC[=N], then any of the `_OPTIONS` as :KEY=VALUE."""
-        parts = [[w.strip() for w in part.partition("=")] for part in text.lower().split(":")]
-        (metric, equals, number), *rest = parts
+        goal, *rest = _parts(text)
+        metric = goal.key
         require_choice("target", metric, _METRICS)
-        options = {key.replace("_", "-"): value for key, _, value in rest}
+        options = {part.key.replace("_", "-"): part.value or "" for part in rest}
         for key in options:
             require_choice(f"option of {metric}", key, _options_of(metric))
-        bounds, slack, _ = _METRICS[metric]
-        value = 1.0 if metric == "jnd" and not equals else _number(text, metric, number, *bounds)
+        facts = _METRICS[metric]
+        if metric == "jnd" and goal.value is None:
+            value = 1.0
+        else:
+            value = _number(text, metric, goal.value or "", facts.lowest, facts.highest)
         if "satisfied" in options:
             percent = options["satisfied"].removesuffix("%")
             value *= share_of_a_jnd(_number(text, "satisfied", percent, 1, 99))
         lowest = _number(text, "min-crf", options.get("min-crf", "1"), 1, 63)
         highest = _number(text, "max-crf", options.get("max-crf", "63"), lowest, 63)
         viewing = Viewing(options.get("display", Viewing.display), options.get("shown-size"))
-        return cls(metric, value, slack, viewing, lowest, highest)
+        return cls(metric, value, facts.slack, viewing, lowest, highest)
 
     def judged(self, score: float, worst_spot: float | None) -> float:
         """The score that is held against the target: the mean's, unless one spot is far worse."""
@@ -87,6 +116,11 @@ class Target:
         if self.metric == "xpsnr":
             return -score
         return math.log(max(score if self.metric == "jnd" else 101 - score, 1e-4))
+
+    @property
+    def usual_slope(self) -> float:
+        """How much the `loss` usually grows per step of x264's CRF."""
+        return _METRICS[self.metric].slope
 
     @property
     def window(self) -> tuple[float, float]:
@@ -101,86 +135,22 @@ class Target:
         return abs(score - self.value) <= _TOLERANCES[self.metric]
 
 
-@dataclass(frozen=True)
-class Scale:
-    """The CRFs to try: `lowest` to `highest` in steps of `step`, each worth `worth` of x264's."""
-
-    highest: float = 51
-    step: float = 0.01
-    worth: float = 1.0
-    lowest: float = 1
-
-    def nearest(self, crf: float) -> float:
-        return round(round(min(max(crf, self.lowest), self.highest) / self.step) * self.step, 2)
-
-
-def next_crf(losses: dict[float, float], target: Target, scale: Scale) -> float:
-    """The CRF expected in the middle of the target's window, from the `losses` of those tried."""
-    aim, usual = sum(target.window) / 2, _METRICS[target.metric][2] * scale.worth
-    near, *others = sorted(losses, key=lambda crf: abs(losses[crf] - aim))
-    slope = (losses[others[0]] - losses[near]) / (others[0] - near) if others else usual
-    # Close trials differ mostly by chance, and a flat curve would send the next one far off.
-    crf = near + (aim - losses[near]) / min(max(slope, usual / 2), usual * 2)
-    above = min((c for c in losses if losses[c] > aim), default=math.inf)
-    below = max((c for c in losses if losses[c] <= aim and c < above), default=-math.inf)
-    if not math.isfinite(above - below):
-        # With every trial on one side, each step goes further than the last.
-        edge = above if above < math.inf else below
-        crf = edge + math.copysign(
-            abs(crf - near) * 2 ** max(len(losses) - 2, 0), aim - losses[near]
-        )
-    elif not below < crf < above or any(
-        edge != near and abs(crf - edge) < (above - below) / 10 for edge in (below, above)
-    ):
-        # Beside a trial that is known to be far off, another would tell nothing.
-        crf = (below + above) / 2
-    crf = scale.nearest(crf)
-    if crf in losses:
-        return scale.nearest(crf + math.copysign(scale.step, aim - losses[crf]))
-    return crf
-
-
-def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: float) -> float:
-    """Try CRFs from `crf` on, until the score that `trial` returns is in the target's window.
-
-    If none is, return the nearest, with a preference for those that meet the target.
-    """
-    scores: dict[float, float] = {}
-    (best, worst), crf = target.window, scale.nearest(crf)
-    while crf not in scores and len(scores) < _MOST_TRIALS:
-        scores[crf] = trial(crf)
-        losses = {crf: target.loss(score) for crf, score in scores.items()}
-        if best <= losses[crf] <= worst:
-            return crf
-        crf = next_crf(losses, target, scale)
-    return min(
-        scores,
-        key=lambda c: (not target.lands(scores[c]), losses[c] > worst, abs(losses[c] - worst), -c),
-    )
-
-
-def with_options(
-    text: str | None,
-    display: str | None = None,
-    shown_size: str | None = None,
-    satisfied: float | None = None,
-    min_crf: float | None = None,
-    max_crf: float | None = None,
-) -> str | None:
-    """Write the command line's flags into a target's text. `satisfied` alone means "jnd"."""
-    values = min_crf, max_crf, display, shown_size, satisfied
-    given = {key: value for key, value in zip(_OPTIONS, values, strict=True) if value is not None}
-    if text is None and satisfied is not None:
+def with_options(text: str | None, options: Mapping[str, object]) -> str | None:
+    """Write the options that are not None into a target's text. `satisfied` alone means "jnd"."""
+    given = {key.replace("_", "-"): value for key, value in options.items() if value is not None}
+    keys = sorted(given, key=_OPTIONS.index)
+    if text is None and "satisfied" in given:
         text = "jnd"
     if text is None and given:
-        raise UsageError(f"--{next(iter(given))} acts on a target; add --target jnd")
-    options = (f"{key}={str(value).removesuffix('.0')}" for key, value in given.items())
-    return text and ":".join([text, *options])
+        raise UsageError(f"--{keys[0]} acts on a target; add --target jnd")
+    written = (f"{key}={str(given[key]).removesuffix('.0')}" for key in keys)
+    return text and ":".join([text, *written])
 
 
 def inheriting(text: str, base: str | None) -> str:
     """A target with those options of `base` that it can take and does not set itself."""
-    metric, *own = text.split(":")
-    takes = _options_of(metric.partition("=")[0].strip().lower())
-    theirs = (base or "").lower().replace("_", "-").split(":")[1:]
-    return ":".join([metric, *(o for o in theirs if o.partition("=")[0].strip() in takes), *own])
+    goal, *own = _parts(text)
+    _, *theirs = _parts((base or "").lower().replace("_", "-"))
+    inherited = [part for part in theirs if part.key in _options_of(goal.key)]
+    # Of two options with one key, the later counts.
+    return ":".join(part.text for part in (goal, *inherited, *own))

@@ -11,14 +11,14 @@ from collections.abc import Collection
 from types import FrameType
 from typing import NoReturn
 
+from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, with_qualifiers
 from jndenc.core.errors import FULL_DISK, JndencError, UsageError, describe
 from jndenc.core.wording import command_line, for_reader
 
 _FAILED, _USAGE, _INTERRUPTED = 1, 2, 130
-VALUED_OPTIONS = (
-    *("--stages", "--model", "--weights", "--strength", "--effort", "--target"),
-    *("--display", "--shown-size", "--satisfied", "--min-crf", "--max-crf"),
-)
+_VALUED_OPTIONS = {
+    setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS) if setting.kind is not bool
+}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
@@ -66,7 +66,7 @@ def split_ffmpeg_arguments(
         if word == "--":
             theirs += [word, *rest] if theirs or own else rest
         elif word.startswith("--") and (own is None or word.partition("=")[0] in own):
-            ours += [word, *itertools.islice(rest, int(word in VALUED_OPTIONS))]
+            ours += [word, *itertools.islice(rest, int(word in _VALUED_OPTIONS))]
         else:
             theirs += [word, *itertools.islice(rest, int(is_flag(word) and takes_value(word)))]
     return ours, theirs
@@ -82,7 +82,7 @@ def standing_options() -> list[str]:
         raise UsageError(f"JNDENC_OPTIONS: {error}; write it as on a command line") from None
 
 
-@command_line()
+@command_line(flags_by_name())
 def run(arguments: list[str]) -> int:
     """Run one command and return its exit status."""
     from jndenc.cli.commands import app

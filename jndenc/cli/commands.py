@@ -11,6 +11,7 @@ import jndenc
 from jndenc.catalogue import Entry
 from jndenc.cli import encoding, farm, measuring, photos
 from jndenc.cli import options as o
+from jndenc.cli.groups import with_flags
 from jndenc.cli.output import print_json, print_table, say
 
 app = typer.Typer(
@@ -42,7 +43,8 @@ def _list(title: str, entries: Iterable[Entry], as_json: bool) -> None:
     rows = []
     for entry in entries:
         use = {True: ["saves bits"], False: ["experiment"], None: []}[entry.saves_bits]
-        rows.append([entry.name, entry.kind, *use, entry.summary + " (default)" * entry.default])
+        summary = f"{entry.summary} (default)" if entry.default else entry.summary
+        rows.append([entry.name, entry.kind, *use, summary])
     print_table(rows, labels=4)
 
 
@@ -69,15 +71,21 @@ def compile_(
 
 
 for _command in (
-    *(
-        encoding.encode,
-        encoding.ffmpeg,
-        photos.jpeg,
-        farm.batch,
-        measuring.compare,
-        measuring.score,
-    ),
-    *(encoding.filter_, encoding.qp, measuring.map_, measuring.inject, measuring.visibility),
-    *(photos.train, models, stages, compile_, measuring.demo),
+    encoding.encode,
+    encoding.ffmpeg,
+    photos.jpeg,
+    farm.batch,
+    measuring.compare,
+    measuring.score,
+    encoding.filter_,
+    encoding.qp,
+    measuring.map_,
+    measuring.inject,
+    measuring.visibility,
+    photos.train,
+    models,
+    stages,
+    compile_,
+    measuring.demo,
 ):
-    app.command(_command.__name__.rstrip("_"))(_command)
+    app.command(_command.__name__.rstrip("_"))(with_flags(_command))

@@ -9,11 +9,10 @@ import typer
 from typer import Argument, Option
 
 import jndenc
-from jndenc import Encoder, Processing, UsageError
+from jndenc import Encoder, UsageError
 from jndenc.cli import options as o
+from jndenc.cli.groups import Group
 from jndenc.cli.output import clock, progress, report, saving, size
-from jndenc.models import DEFAULT_MODEL, with_weights
-from jndenc.rc.target import with_options
 
 _LISTED_SHOTS = 8
 
@@ -56,48 +55,18 @@ def report_encode(
 def encode(
     source: o.Input,
     output: o.Output,
-    codec: o.Codec = "x264",
-    preset: o.Preset = None,
-    crf: o.Crf = None,
-    bitrate: o.Bitrate = None,
-    target: o.Target = None,
-    display: o.Display = None,
-    shown_size: o.ShownSize = None,
-    satisfied: o.Satisfied = None,
-    min_crf: o.MinCrf = None,
-    max_crf: o.MaxCrf = None,
-    encoder_params: o.EncoderParams = "",
-    pix_fmt: o.PixFmt = None,
-    vf: o.Vf = None,
-    audio: o.Audio = None,
-    stages: o.Stages = None,
-    model: o.ModelName = DEFAULT_MODEL,
-    weights: o.Weights = None,
-    strength: o.Strength = 1.0,
-    effort: o.Effort = "default",
+    *,
+    encoder: o.EncoderFlags,
+    processing: o.ProcessingFlags,
     overwrite: o.Overwrite = False,
-    allow_damaged: o.AllowDamaged = False,
-    keep_times: o.KeepTimes = False,
+    allow_damaged: o.AllowDamaged,
+    keep_times: o.KeepTimes,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Forecast size and time from excerpts, and write nothing.")
     ] = False,
     json: o.Json = False,
 ) -> None:
     """Encode a video through the JND stages, keeping its other streams."""
-    encoder = Encoder(
-        codec=codec,
-        preset=preset,
-        crf=crf,
-        bitrate=bitrate,
-        target=with_options(target, display, shown_size, satisfied, min_crf, max_crf),
-        params=encoder_params,
-        pix_fmt=pix_fmt,
-        vf=vf,
-        audio=audio,
-    )
-    processing = Processing(
-        stages=stages, model=with_weights(model, weights), strength=strength, effort=effort
-    )
     with progress() as advance:
         result = jndenc.encode(
             source,
@@ -115,20 +84,12 @@ def encode(
 
 def ffmpeg(
     arguments: Annotated[list[str], Argument(metavar="ARGS...", help="As ffmpeg takes them.")],
-    target: o.Target = None,
-    display: o.Display = None,
-    shown_size: o.ShownSize = None,
-    satisfied: o.Satisfied = None,
-    min_crf: o.MinCrf = None,
-    max_crf: o.MaxCrf = None,
-    stages: o.Stages = None,
-    model: o.ModelName = DEFAULT_MODEL,
-    weights: o.Weights = None,
-    strength: o.Strength = 1.0,
-    effort: o.Effort = "default",
+    *,
+    target: o.Target,
+    processing: o.ProcessingFlags,
     dry_run: o.DryRun = False,
     strict: o.Strict = False,
-    allow_damaged: o.AllowDamaged = False,
+    allow_damaged: o.AllowDamaged,
     json: o.Json = False,
 ) -> None:
     """Run an existing ffmpeg command line, with the JND stages put in."""
@@ -141,10 +102,8 @@ def ffmpeg(
         raise UsageError("--json and the video cannot share standard output; write to a file")
     result = jndenc.wrap_ffmpeg(
         arguments,
-        Processing(
-            stages=stages, model=with_weights(model, weights), strength=strength, effort=effort
-        ),
-        target=with_options(target, display, shown_size, satisfied, min_crf, max_crf),
+        processing,
+        target=target,
         dry_run=dry_run,
         strict=strict,
         allow_damaged=allow_damaged,
@@ -162,22 +121,16 @@ def ffmpeg(
 def filter_(
     source: o.Input,
     output: o.Output,
-    stages: o.Stages = None,
-    model: o.ModelName = DEFAULT_MODEL,
-    weights: o.Weights = None,
-    strength: o.Strength = 1.0,
-    effort: o.Effort = "default",
+    *,
+    processing: o.ProcessingFlags,
     crf: Annotated[float, Option(help="The later encode's quality, on x264's CRF scale.")] = 23.0,
     overwrite: o.Overwrite = False,
-    allow_damaged: o.AllowDamaged = False,
+    allow_damaged: o.AllowDamaged,
     json: o.Json = False,
 ) -> None:
     """Write filtered frames as .y4m for any encoder. IN and OUT may be - for a pipe."""
     if json and str(output) == "-":
         raise UsageError("--json and the frames cannot share standard output; write to a file")
-    processing = Processing(
-        stages=stages, model=with_weights(model, weights), strength=strength, effort=effort
-    )
     with progress() as advance:
         result = jndenc.filter_video(
             source,
@@ -197,30 +150,20 @@ def qp(
     qpfile: Annotated[Path | None, Option(help="Write one type and QP per frame.")] = None,
     zones: Annotated[Path | None, Option(help="Write the value of zones=.")] = None,
     offsets: Annotated[Path | None, Option(help="Write every macroblock's, as .npy.")] = None,
-    codec: o.Codec = "x264",
-    preset: o.Preset = None,
-    crf: o.Crf = None,
-    target: o.Target = None,
-    display: o.Display = None,
-    shown_size: o.ShownSize = None,
-    satisfied: o.Satisfied = None,
-    min_crf: o.MinCrf = None,
-    max_crf: o.MaxCrf = None,
-    encoder_params: o.EncoderParams = "",
-    stages: o.Stages = None,
-    model: o.ModelName = DEFAULT_MODEL,
-    weights: o.Weights = None,
-    strength: o.Strength = 1.0,
-    effort: o.Effort = "default",
+    *,
+    encoder: Annotated[
+        Encoder,
+        Group(
+            Encoder, only=("codec", "preset", "crf", "params"), before={"encoder_params": "stages"}
+        ),
+    ],
+    target: o.Target,
+    processing: o.ProcessingFlags,
     overwrite: o.Overwrite = False,
-    allow_damaged: o.AllowDamaged = False,
+    allow_damaged: o.AllowDamaged,
     json: o.Json = False,
 ) -> None:
     """Export QP offsets as a qpfile, zones or a full map."""
-    encoder = Encoder(codec=codec, preset=preset, crf=crf, params=encoder_params)
-    processing = Processing(
-        stages=stages, model=with_weights(model, weights), strength=strength, effort=effort
-    )
     with progress() as advance:
         result = jndenc.export_qp(
             source,
@@ -229,7 +172,7 @@ def qp(
             qpfile=qpfile,
             zones=zones,
             offsets=offsets,
-            target=with_options(target, display, shown_size, satisfied, min_crf, max_crf),
+            target=target,
             overwrite=overwrite,
             allow_damaged=allow_damaged,
             progress=advance,

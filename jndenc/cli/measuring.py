@@ -1,6 +1,7 @@
 """The commands that measure and show."""
 
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ import jndenc
 from jndenc import Encoder, Processing, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.encoding import report_encode
+from jndenc.cli.groups import Group
 from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, say
 from jndenc.models import DEFAULT_MODEL, with_weights
 
@@ -29,8 +31,9 @@ def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | 
 def score(
     source: Annotated[Path, Argument(metavar="SOURCE", help="A video or photo.", readable=False)],
     encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of it.", readable=False)],
-    display: o.Display = None,
-    shown_size: o.ShownSize = None,
+    *,
+    display: o.Display,
+    shown_size: o.ShownSize,
     page: o.Report = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
@@ -70,27 +73,18 @@ def compare(
         str | None, Option(metavar="N,N,…", help="Qualities to encode at; 20,24,28,32 for x264.")
     ] = None,
     max_frames: Annotated[int, Option(help="Longer inputs are sampled down to this.")] = 300,
-    codec: o.Codec = "x264",
-    preset: o.Preset = None,
-    encoder_params: o.EncoderParams = "",
-    vf: o.Vf = None,
-    model: o.ModelName = DEFAULT_MODEL,
-    weights: o.Weights = None,
-    strength: o.Strength = 1.0,
-    effort: o.Effort = "default",
+    *,
+    encoder: Annotated[Encoder, Group(Encoder, only=("codec", "preset", "params", "vf"))],
+    processing: Annotated[Processing, Group(Processing, without=("stages",))],
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
     """Measure what the stages save on your videos, against plain ffmpeg at equal quality."""
-    named: list[str | None] = [*stages] if stages else [None]
-    choices = [
-        Processing(stages=s, model=with_weights(model, weights), strength=strength, effort=effort)
-        for s in named
-    ]
+    choices = [replace(processing, stages=names) for names in stages or ()] or [processing]
     with progress("encodes") as advance:
         result = jndenc.compare(
             sources,
-            Encoder(codec=codec, preset=preset, params=encoder_params, vf=vf),
+            encoder,
             choices,
             crfs=o.numbers("--crfs", crfs) if crfs else None,
             max_frames=max_frames,
@@ -108,7 +102,8 @@ def demo(
     """Generate a synthetic clip, encode it, and compare the result with plain ffmpeg."""
     from jndenc.reports.demo import write_demo_clip
 
-    clip, page = out / "synthetic.mkv", out / "report.html"
+    clip = out / "synthetic.mkv"
+    page = out / "report.html"
     write_demo_clip(clip)
     say(f"{clip} is synthetic: it shows how jndenc works, not what it saves on real video.")
     with progress() as advance:
@@ -122,10 +117,10 @@ def demo(
 def map_(
     source: o.Input,
     output: o.Output,
-    model: o.ModelName = DEFAULT_MODEL,
-    weights: o.Weights = None,
+    *,
+    model: o.ModelName,
     overwrite: o.Overwrite = False,
-    allow_damaged: o.AllowDamaged = False,
+    allow_damaged: o.AllowDamaged,
     json: o.Json = False,
 ) -> None:
     """Write the JND map of an image or video: .npy, a heat map (.png, .mp4) or parts (.npz)."""
@@ -133,7 +128,7 @@ def map_(
         result = jndenc.write_map(
             source,
             output,
-            with_weights(model, weights),
+            model,
             overwrite=overwrite,
             allow_damaged=allow_damaged,
             progress=advance,
@@ -147,7 +142,8 @@ def inject(
     model: Annotated[
         str, Option(metavar="NAME|random", help="See `jndenc models`; random is the control.")
     ] = DEFAULT_MODEL,
-    weights: o.Weights = None,
+    *,
+    weights: o.Weights,
     psnr: Annotated[
         float | None, Option(metavar="DB", help="The PSNR of the saved file; 26 by default.")
     ] = None,
@@ -179,8 +175,8 @@ def visibility(
     source: o.Input,
     encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of IN.", readable=False)],
     output: o.Output,
-    model: o.ModelName = DEFAULT_MODEL,
-    weights: o.Weights = None,
+    *,
+    model: o.ModelName,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
@@ -190,7 +186,7 @@ def visibility(
             source,
             encoded,
             output,
-            with_weights(model, weights),
+            model,
             overwrite=overwrite,
             progress=advance,
         )

@@ -7,20 +7,16 @@ import os
 import sys
 from typing import NoReturn
 
-from jndenc.cli import (
-    VALUED_OPTIONS,
-    prepare_process,
-    report_error,
-    split_ffmpeg_arguments,
-    standing_options,
-)
+from jndenc.cli import prepare_process, report_error, split_ffmpeg_arguments, standing_options
+from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, read_flags, with_qualifiers
+from jndenc.core.declaration import settings_of
 from jndenc.core.errors import UsageError
 from jndenc.core.wording import command_line
 from jndenc.ffmpeg import program
 from jndenc.wrapper import triage
 from jndenc.wrapper.arguments import Command, parse
 
-_OWN = (*VALUED_OPTIONS, "--strict")
+_OWN = (*(setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS)), "--strict")
 
 
 def _become_ffmpeg(words: list[str], nested: bool = False) -> NoReturn:
@@ -30,7 +26,8 @@ def _become_ffmpeg(words: list[str], nested: bool = False) -> NoReturn:
     for name in ("SIGPIPE", "SIGXFSZ"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_DFL)
-    path, environment = program.executable(nested), program.environment(colours=True)
+    path = program.executable(nested)
+    environment = program.environment(colours=True)
     if os.name != "posix":
         import subprocess
 
@@ -40,42 +37,35 @@ def _become_ffmpeg(words: list[str], nested: bool = False) -> NoReturn:
 
 def _run(command: Command, own: list[str]) -> int | None:
     import argparse
-    from pathlib import Path
 
     prepare_process()
-    from jndenc.models import DEFAULT_MODEL, load_model, with_weights
-    from jndenc.rc.target import Target, with_options
+    from jndenc.models import DEFAULT_MODEL, load_model
+    from jndenc.rc.target import Target
     from jndenc.settings import Processing
     from jndenc.wrapper.stand_in import StandIn
     from jndenc.wrapper.treatment import Request
 
     parser = argparse.ArgumentParser(program.STAND_IN, add_help=False, allow_abbrev=False)
-    parser.add_argument("--stages")
-    parser.add_argument("--model", default=DEFAULT_MODEL)
-    parser.add_argument("--weights", type=Path)
-    parser.add_argument("--strength", type=float, default=1.0)
-    parser.add_argument("--effort", default="default")
-    for name in ("--target", "--display", "--shown-size"):
-        parser.add_argument(name)
-    for name in ("--satisfied", "--min-crf", "--max-crf"):
-        parser.add_argument(name, type=float)
+    for setting in with_qualifiers(WRAPPER_SETTINGS):
+        if setting.kind is bool:
+            parser.add_argument(setting.flag, action="store_true")
+        else:
+            parser.add_argument(setting.flag, type=setting.kind, default=setting.default)
     parser.add_argument("--strict", action="store_true")
     given = parser.parse_args(own)
-    model = with_weights(given.model, given.weights)
+    values = read_flags(WRAPPER_SETTINGS, vars(given))
     processing = Processing(
-        stages=given.stages, model=model, strength=given.strength, effort=given.effort
+        **{setting.field: values[setting.name] for setting in settings_of(Processing)}
     )
-    if given.model != DEFAULT_MODEL:
-        load_model(model)
-    target = with_options(
-        given.target, given.display, given.shown_size, given.satisfied, given.min_crf, given.max_crf
-    )
+    if processing.model != DEFAULT_MODEL:
+        load_model(processing.model)
+    target = values["target"]
     if target is not None:
         Target.parse(target)
     return StandIn(command, Request(processing, target), given.strict)()
 
 
-@command_line()
+@command_line(flags_by_name())
 def main() -> NoReturn:
     own, words = split_ffmpeg_arguments(sys.argv[1:], _OWN)
     try:

@@ -25,7 +25,8 @@ from jndenc.media.formats import VideoFormat
 from jndenc.media.source import Source
 from jndenc.metrics import distortion, scores, views
 from jndenc.models import hdr
-from jndenc.rc.target import Scale, Target, next_crf, search
+from jndenc.rc.search import Scale, next_crf, search
+from jndenc.rc.target import Target
 
 # A shot up to this long is its own trial. A longer one is first tried on an excerpt.
 _SHORT_SECONDS, _EXCERPT_SECONDS = 3.0, 1.2

@@ -14,8 +14,8 @@ from jndenc.core.errors import JndencError, OutputError, UsageError, describe, r
 from jndenc.core.streaming import Progress
 from jndenc.core.wording import for_reader
 from jndenc.farm import state, tasks
+from jndenc.farm.dispatch import Dispatcher
 from jndenc.farm.items import Item, Listing, VideoSettings
-from jndenc.farm.run import Run
 from jndenc.media.files import PathLike, check_input, path_list
 from jndenc.settings import FORMAT_VERSION, Batch, Encoder, Jpeg, Processing
 
@@ -67,7 +67,8 @@ def _result(
     if isinstance(outcome, Exception):
         message = for_reader(describe(outcome))
         named = item.source in message or facts["output"] in message
-        status, facts["error"] = "failed", message if named else f"{item.source}: {message}"
+        status = "failed"
+        facts["error"] = message if named else f"{item.source}: {message}"
     elif outcome:
         status = status or ("kept" if outcome["kept"] or outcome.get("copied") else "encoded")
         facts = {key: outcome.get(key) for key in ("bytes", "seconds", "frames", "chunks")}
@@ -76,7 +77,7 @@ def _result(
     return FileResult(source=item.source, status=status, source_bytes=size, **facts)
 
 
-def _settled(place: state.Place, overwrite: bool, batch: Batch) -> FileResult | None:
+def _known_result(place: state.Place, overwrite: bool, batch: Batch) -> FileResult | None:
     """The result of a file that needs no worker."""
     try:
         check_input(Path(place.item.source))
@@ -117,11 +118,13 @@ def _work_off(
 ) -> list[str]:
     from jndenc.farm.cluster import connect
 
-    done, total = 0, len(items)
+    done = 0
+    total = len(items)
 
     def advance(ended: int, added: int) -> None:
         nonlocal done, total
-        done, total = done + ended, total + added
+        done += ended
+        total += added
         if progress:
             progress(done, total)
 
@@ -134,7 +137,7 @@ def _work_off(
     )
     sample = [item.source for item in items[:: -(-len(items) // _CHECKED_FILES)]]
     with connect(batch, token, sample) as farm:
-        Run(farm, finished, advance).all(works)
+        Dispatcher(farm, finished, advance).run(works)
         return farm.warnings
 
 
@@ -158,7 +161,9 @@ def encode_batch(
     counts files and chunks. Local workers import the calling script, so guard it with
     `if __name__ == "__main__"`.
     """
-    started, paths, out = time.perf_counter(), path_list(sources), Path(os.path.abspath(out))
+    started = time.perf_counter()
+    paths = path_list(sources)
+    out = Path(os.path.abspath(out))
     if not paths:
         raise UsageError("a batch needs a file, a folder or a manifest")
     if not dry_run:
@@ -166,14 +171,15 @@ def encode_batch(
     if any(path.resolve() == out.resolve() for path in paths):
         raise OutputError(f"{out}: the output is the input; choose another folder")
     listing = Listing(paths, out, VideoSettings(encoder, processing), jpeg)
-    items, notes = listing.named(batch.keep_original, [REPORT]), listing.warnings
+    items = listing.named(batch.keep_original, [REPORT])
+    notes = listing.warnings
     del listing
     results: list[FileResult] = []
     if dry_run:
         places = (state.Place(out, item) for item in items)
         unwritten = replace(batch, keep_times=False)
         results = [
-            _settled(place, overwrite, unwritten) or _result(place, None, "planned")
+            _known_result(place, overwrite, unwritten) or _result(place, None, "planned")
             for place in places
         ]
     else:
@@ -181,8 +187,8 @@ def encode_batch(
         with state.claim(out) as token, _reporter(out / REPORT, results) as add:
             pending = []
             for item in items:
-                if settled := _settled(state.Place(out, item), overwrite, batch):
-                    add(settled)
+                if known := _known_result(state.Place(out, item), overwrite, batch):
+                    add(known)
                 else:
                     pending.append(item)
             if pending:

@@ -1,7 +1,6 @@
 """Turn files, folders and manifests into a list of inputs, outputs and settings."""
 
 import contextlib
-import dataclasses
 import functools
 import os
 from collections.abc import Iterator, Sequence
@@ -10,6 +9,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jndenc.core.declaration import settings_of
 from jndenc.core.errors import EncoderError, InputError, UsageError
 from jndenc.encoders import encoders
 from jndenc.engine.plan import plan_encode
@@ -21,15 +21,13 @@ from jndenc.models import load_model
 from jndenc.output.containers import can_hold
 from jndenc.photo import photos
 from jndenc.photo.compress import jpeg_name
-from jndenc.rc.target import inheriting
-from jndenc.settings import Encoder, Jpeg, Processing
+from jndenc.settings import RATE_CONTROLS, Encoder, Jpeg, Processing
 
 VIDEO_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".m2ts", ".mts", ".mpg", ".mpeg"}
     | {".flv", ".wmv", ".3gp", ".ogv", ".mxf", ".vob", ".y4m", ".ivf", ".nut", ".gif", ".dv"}
     | {".mod", ".tod", ".m2v", ".m2t", ".mpe", ".asf", ".f4v", ".3g2", ".qt", ".divx", ".rmvb"}
 )
-_RATE_CONTROLS = ("crf", "bitrate", "target")
 
 
 class VideoSettings(NamedTuple):
@@ -75,20 +73,26 @@ def _checked(settings: VideoSettings | Jpeg) -> VideoSettings | Jpeg:
     return settings
 
 
-def _overridden(base: VideoSettings | Jpeg, cells: dict[str, Any]) -> VideoSettings | Jpeg:
-    def take(record: Any, **renamed: str) -> Any:
-        columns = {field.name: field.name for field in dataclasses.fields(record)} | renamed
-        return replace(record, **{k: cells.pop(v) for k, v in columns.items() if v in cells})
+def _take_cells(record: Any, cells: dict[str, Any]) -> Any:
+    """A copy of the record with the values in its columns, which are removed from `cells`."""
+    changes = {}
+    for setting in settings_of(type(record), in_batch=True):
+        if setting.name not in cells:
+            continue
+        value = cells.pop(setting.name)
+        if setting.inherit:
+            value = setting.inherit(value, getattr(record, setting.field))
+        changes[setting.field] = value
+    if isinstance(record, Encoder) and changes.keys() & RATE_CONTROLS:
+        # A row's rate control replaces the command's, of whichever kind that is.
+        changes = dict.fromkeys(RATE_CONTROLS) | changes
+    return replace(record, **changes)
 
+
+def _overridden(base: VideoSettings | Jpeg, cells: dict[str, Any]) -> VideoSettings | Jpeg:
     if isinstance(base, Jpeg):
-        if "photo_target" in cells:
-            cells["photo_target"] = inheriting(cells["photo_target"], base.target)
-        return take(base, target="photo_target")
-    if "target" in cells:
-        cells["target"] = inheriting(cells["target"], base.encoder.target)
-    if any(name in cells for name in _RATE_CONTROLS):
-        cells |= {name: cells.get(name) for name in _RATE_CONTROLS}
-    return VideoSettings(take(base.encoder, params="encoder_params"), take(base.processing))
+        return _take_cells(base, cells)
+    return VideoSettings(_take_cells(base.encoder, cells), _take_cells(base.processing, cells))
 
 
 def _row_source(folder: Path, text: str) -> Path:
@@ -108,7 +112,9 @@ class Listing:
     """`items` is what the sources come to; `warnings` names what was passed over."""
 
     def __init__(self, sources: Sequence[Path], out: Path, video: VideoSettings, photo: Jpeg):
-        self._out, self._bases = out, (video, photo)
+        self._out = out
+        self._video = video
+        self._photo = photo
         self._known: dict[tuple[Any, ...], tuple[VideoSettings | Jpeg, list[str]]] = {}
         self._roots: set[str] = set()
         self._passed: list[Path] = []
@@ -129,7 +135,8 @@ class Listing:
         is_photo = path.suffix.lower() in photos.SUFFIXES
         key = (is_photo, *cells.items())
         if key not in self._known:
-            self._known[key] = _checked(_overridden(self._bases[is_photo], cells)), list(cells)
+            base = self._photo if is_photo else self._video
+            self._known[key] = _checked(_overridden(base, cells)), list(cells)
         settings, unused = self._known[key]
         for column in unused:
             kind = "photos" if is_photo else "videos"
@@ -174,14 +181,16 @@ class Listing:
             if item.name and names.claim(item.name) != item.name:
                 raise UsageError(f"the output {item.name} is named twice; give each row its own")
         wanted = [(i.source, _output_name(i, i.source[root:])) for i in self.items if not i.name]
-        chosen, result = iter(names.claim_all(wanted)), []
+        chosen = iter(names.claim_all(wanted))
+        result = []
         for item in self.items:
             result.append(item if item.name else replace(item, name=next(chosen)))
         for index, item in enumerate(result if keep_original else ()):
             if isinstance(item.settings, Jpeg) and item.settings.strip:
                 # The original would bring its metadata back.
                 continue
-            (stem, suffix), old = os.path.splitext(item.name), os.path.splitext(item.source)[1]
+            stem, suffix = os.path.splitext(item.name)
+            old = os.path.splitext(item.source)[1]
             kept = item.name if suffix == old else names.claim(stem.removesuffix(old) + old)
             result[index] = replace(item, original_name=kept)
         folders.check_apart([i.source for i in result], self._out, names.claimed)

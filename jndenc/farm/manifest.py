@@ -9,33 +9,31 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from jndenc.core.declaration import Setting, settings_of
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.media.files import check_input
+from jndenc.settings import Encoder, Jpeg, Processing
 
 SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson")
 NOT_READ = (".xlsx", ".xls", ".ods", ".numbers", ".json")
-_WORDS = (
-    "codec",
-    "preset",
-    "target",
-    "photo_target",
-    "pix_fmt",
-    "stages",
-    "effort",
-    "audio",
-    "method",
-    "background",
+_SETTINGS = {
+    setting.name: setting
+    for record in (Encoder, Processing, Jpeg)
+    for setting in settings_of(record, in_batch=True)
+}
+# Only the order in which a message lists the columns. Those that are not named here follow.
+_LISTED_FIRST = (
+    *("bitrate", "encoder_params", "vf", "model", "codec", "preset", "target", "photo_target"),
+    *("pix_fmt", "stages", "effort", "audio", "method", "background"),
 )
-_NUMBERS = ("crf", "strength", "level", "bias")
-_FLAGS = ("regional", "strip")
-_TEXTS = ("input", "output", "bitrate", "encoder_params", "vf", "model")
-COLUMNS = (*_TEXTS, *_WORDS, *_NUMBERS, *_FLAGS)
+COLUMNS = tuple(dict.fromkeys(("input", "output", *_LISTED_FIRST, *_SETTINGS)))
 _ALIASES = {"source": "input", "file": "input", "path": "input"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def _text(path: Path) -> str:
-    data, encoding = path.read_bytes(), "utf-8-sig"
+    data = path.read_bytes()
+    encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -64,28 +62,30 @@ def _columns(names: list[str]) -> list[str]:
     return columns
 
 
+def _parsed(setting: Setting, text: str) -> Any:
+    if setting.kind is bool:
+        require_choice(setting.name, text.lower(), _TRUTH)
+        return _TRUTH[text.lower()]
+    if setting.kind in (int, float):
+        try:
+            # These are all under 1,000, so a comma is never a thousands separator.
+            number = float(text.replace(",", ".").replace("−", "-"))
+        except ValueError:
+            raise UsageError(f"{setting.name} takes a number, not {text!r}") from None
+        return int(number) if setting.kind is int and number.is_integer() else number
+    return setting.kind(setting.normalise(text))
+
+
 def _value(column: str, given: Any) -> Any:
-    if column == "stages" and isinstance(given, list):
+    setting = _SETTINGS.get(column)
+    if setting and setting.takes_list and isinstance(given, list):
         given = ",".join(map(str, given)) or "none"
     if isinstance(given, list | dict):
         raise UsageError(f"{column} takes one value, not {json.dumps(given)}")
     text = str(given).strip()
     if "\0" in text:
         raise UsageError(f"{column} holds a NUL character; remove it")
-    if column in _FLAGS:
-        require_choice(column, text.lower(), _TRUTH)
-        return _TRUTH[text.lower()]
-    if column in _NUMBERS:
-        try:
-            # These are all under 1,000, so a comma is never a thousands separator.
-            number = float(text.replace(",", ".").replace("−", "-"))
-        except ValueError:
-            raise UsageError(f"{column} takes a number, not {text!r}") from None
-        return int(number) if column == "level" and number.is_integer() else number
-    if column == "model":
-        name, colon, options = text.partition(":")
-        return name.lower() + colon + options
-    return text.lower() if column in _WORDS else text
+    return _parsed(setting, text) if setting else text
 
 
 def _row(cells: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,7 +103,8 @@ class _Table:
     """CSV with a header. `line` is the one being read."""
 
     def __init__(self, text: str) -> None:
-        self._text, self.line = text, 0
+        self._text = text
+        self.line = 0
 
     def rows(self) -> Iterator[dict[str, Any]]:
         # Excel's own hint comes first; otherwise no column's name holds a separator.

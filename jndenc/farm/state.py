@@ -4,7 +4,6 @@ Everything is written under a temporary name and renamed, so a kill leaves nothi
 """
 
 import contextlib
-import dataclasses
 import hashlib
 import json
 import os
@@ -15,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jndenc.core.declaration import settings_of
 from jndenc.core.errors import InputError, OutputError
 from jndenc.farm.items import Item
 from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, staged
@@ -25,8 +25,13 @@ FOLDER = ".jndenc"
 VERSION = 1
 # Every fingerprint holds this, so that an upgrade leaves finished files alone.
 _FIRST_RELEASE = "0.1.0"
-# These came after the first release. Unless set they must not count, or every file would be redone.
-_LATER_SETTINGS = ("vf", "audio", "photo_target")
+# That release's fingerprints held these at any value, so this list never changes. Other settings
+# count only where they are set, or each new one would have every file redone.
+_ALWAYS_COUNTED = (
+    *("codec", "preset", "crf", "bitrate", "params", "pix_fmt", "target"),
+    *("stages", "model", "strength", "effort"),
+    *("method", "level", "bias", "regional", "background", "strip"),
+)
 
 
 def _digest(value: Any) -> str:
@@ -42,17 +47,28 @@ def stamp(path: str | Path) -> list[int] | None:
     return [facts.st_size, facts.st_mtime_ns]
 
 
+def _counted(record: object) -> dict[str, Any]:
+    """The settings of a record that go into a fingerprint."""
+    counted = {}
+    for setting in settings_of(type(record)):
+        key = setting.batch_name or setting.field
+        value = getattr(record, setting.field)
+        unset = value == setting.default or (value == "" and setting.default is None)
+        if key in _ALWAYS_COUNTED or not unset:
+            counted[key] = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return counted
+
+
 def fingerprint(item: Item) -> str:
     """Of the source and the user's settings."""
     if isinstance(item.settings, Jpeg):
-        settings = dataclasses.asdict(item.settings)
-        settings["photo_target"] = settings.pop("target")
+        settings = _counted(item.settings)
     else:
         encoder, processing = item.settings
         model = getattr(processing.model, "name", processing.model)
         weights = str(model).partition("weights=")[2]
-        settings = vars(encoder) | vars(processing) | {"model": model, "weights": stamp(weights)}
-    settings = {k: v for k, v in settings.items() if v or k not in _LATER_SETTINGS}
+        settings = _counted(encoder) | _counted(processing)
+        settings |= {"model": model, "weights": stamp(weights)}
     return _digest([_FIRST_RELEASE, item.source, stamp(item.source), settings])
 
 
@@ -122,7 +138,8 @@ class Place:
             raise InputError(
                 f"{self.item.source}: it changed during the encode; run the batch again"
             )
-        final, older = self.out / outcome["name"], self._own_files(load(self._receipt))
+        final = self.out / outcome["name"]
+        older = self._own_files(load(self._receipt))
         # The receipt goes first and lists the older file too, so a kill between the steps is safe.
         files = [[outcome["name"], stamp(temporary)], *older]
         save(
@@ -137,7 +154,8 @@ class Place:
 
     def date(self, outcome: dict[str, Any]) -> None:
         """Give a finished file its source's dates."""
-        receipt, final = load(self._receipt), self.out / outcome["name"]
+        receipt = load(self._receipt)
+        final = self.out / outcome["name"]
         size, time = receipt["files"][0][1] if receipt else (0, 0)
         if receipt and time != (wanted := os.stat(self.item.source).st_mtime_ns):
             files = [[outcome["name"], [size, wanted]], *receipt["files"]]

@@ -45,7 +45,8 @@ class Unfit(JndencError):
 @functools.cache
 def _code() -> str:
     """A digest of this installation's source and fitted constants."""
-    digest, root = hashlib.sha256(), Path(jndenc.__file__).parent
+    digest = hashlib.sha256()
+    root = Path(jndenc.__file__).parent
     # In a checkout, these two lie beside the package.
     parts = {
         part.__name__: Path(part.__file__ or "").parent for part in (jndenc.filters, jndenc.rc)
@@ -170,29 +171,29 @@ class Task(Generic[R]):
 
 
 @dataclass(frozen=True)
-class Split:
+class ChunkPlan:
     """The video is to be encoded as these chunks, and joined."""
 
     chunks: list[Chunk]
 
 
 @dataclass(frozen=True)
-class Search:
+class CutSearch:
     """`begin` is to be called again, with the cuts in these places."""
 
     places: list[Chunk]
 
 
-def _plan(work: Work, job: EncodeJob, cuts: Sequence[int] | None) -> Split | Search:
+def _plan(work: Work, job: EncodeJob, cuts: Sequence[int] | None) -> ChunkPlan | CutSearch:
     seconds = work.batch.chunk_seconds
     path = work.place.work / work.key / f"plan-{seconds:g}.json"
     if stored := state.load(path):
-        return Split([Chunk(**fields) for fields in stored["chunks"]])
+        return ChunkPlan([Chunk(**fields) for fields in stored["chunks"]])
     if cuts is None and (places := chunks.places_to_search(job, seconds)):
-        return Search(places)
+        return CutSearch(places)
     found = chunks.split(job, seconds, cuts or ())
     state.save(path, {"chunks": [vars(chunk) for chunk in found]})
-    return Split(found)
+    return ChunkPlan(found)
 
 
 def find_cuts(work: Work, place: Chunk) -> list[int]:
@@ -202,9 +203,10 @@ def find_cuts(work: Work, place: Chunk) -> list[int]:
 
 def begin(
     work: Work, cuts: Sequence[int] | None = None, whole: str = ""
-) -> Record | Split | Search:
+) -> Record | ChunkPlan | CutSearch:
     """Finish a photo or a short video, or split a long one. `whole` is a reason not to split."""
-    item, started = work.place.item, time.perf_counter()
+    item = work.place.item
+    started = time.perf_counter()
     # A worker may have died between publishing this file and saying so.
     if outcome := work.finished():
         return outcome
@@ -213,7 +215,8 @@ def begin(
         path = folder / f"output{Path(item.name).suffix}"
         if isinstance(item.settings, Jpeg):
             # A warning may name the original's copy, which is called after the output.
-            source, path = Path(item.source), folder / Path(item.name).name
+            path = folder / Path(item.name).name
+            source = Path(item.source)
             photo = compress_photo(source, path, item.settings)
             if companion(source, path).exists():
                 final = work.place.out / item.name
@@ -228,7 +231,7 @@ def begin(
             if long and not (whole := whole or chunks.why_whole(job)):
                 try:
                     found = _plan(work, job, cuts)
-                    if isinstance(found, Search) or len(found.chunks) > 1:
+                    if isinstance(found, CutSearch) or len(found.chunks) > 1:
                         return found
                 except Misplaced as error:
                     whole = str(error)
@@ -240,7 +243,8 @@ def begin(
 def encode_chunk(work: Work, chunk: Chunk) -> Record:
     if finished := work.finished_chunk(chunk):
         return finished
-    started, path = time.perf_counter(), work.chunk_record(chunk)
+    started = time.perf_counter()
+    path = work.chunk_record(chunk)
     with work.scratch() as folder, work.job() as job:
         shots, pieces = chunks.encode_chunk(job, chunk, folder, work.watcher())
         make_folder(path.parent)

@@ -9,7 +9,8 @@ from PIL import Image
 from jndenc.metrics import distortion, stills
 from jndenc.photo.paper import Attempt
 from jndenc.photo.photos import open_image
-from jndenc.rc.target import Scale, Target, search
+from jndenc.rc.search import Scale, search
+from jndenc.rc.target import Target
 
 # The search wants a setting that rises with the loss, so it gets the decibels below this.
 _HIGHEST_DB = 60

@@ -19,7 +19,8 @@ from jndenc import Encoder, Processing
 from jndenc.analysis.cuts import mark_cuts
 from jndenc.core.frame import Frame
 from jndenc.metrics.scores import score
-from jndenc.rc.target import SPOT_ALLOWANCE, Scale, Target, inheriting, search
+from jndenc.rc.search import Scale, search
+from jndenc.rc.target import SPOT_ALLOWANCE, Target, inheriting
 
 
 @pytest.fixture(scope="module")

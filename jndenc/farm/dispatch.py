@@ -1,7 +1,7 @@
 """Feed files to a cluster, and follow each through its chunks to the end.
 
-    begin ─ a Search → find_cuts for each place → begin, with the cuts
-          ─ a Split  → encode_chunk for each chunk → join
+    begin ─ a CutSearch → find_cuts for each place → begin, with the cuts
+          ─ a ChunkPlan → encode_chunk for each chunk → join
           ─ a Record or an error, as from join: the file has ended
 
 A file whose frames turn out to be `Misplaced` goes back to `begin`, to be encoded whole.
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 from jndenc.farm import tasks
 from jndenc.farm.chunks import Chunk
-from jndenc.farm.tasks import Record, Search, Split, Task, Work
+from jndenc.farm.tasks import ChunkPlan, CutSearch, Record, Task, Work
 from jndenc.media.source import Misplaced
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class _Parts(Generic[R]):
         return [self.results[number] for number in range(self.count)]
 
 
-class Run:
+class Dispatcher:
     """`finished` gets each file's outcome or exception, and how many of its chunks were there.
 
     `advance` gets the counts of files and chunks that have ended, and of chunks newly planned.
@@ -58,15 +58,17 @@ class Run:
         finished: Callable[[Work, Record | Exception, int], None],
         advance: Callable[[int, int], None],
     ) -> None:
-        self._farm, self._finished, self._advance = farm, finished, advance
+        self._farm = farm
+        self._finished = finished
+        self._advance = advance
         # Files that are under way go before new ones, so that few have chunks on the disk.
         self._waiting: deque[Task] = deque()
 
     def _begin(self, work: Work, cuts: list[int] | None = None, whole: str = "") -> Task:
-        def begun(result: Record | Search | Split | Exception) -> None:
-            if isinstance(result, Search):
+        def begun(result: Record | CutSearch | ChunkPlan | Exception) -> None:
+            if isinstance(result, CutSearch):
                 self._search(work, result.places)
-            elif isinstance(result, Split):
+            elif isinstance(result, ChunkPlan):
                 self._encode(work, result.chunks)
             else:
                 self._end(work, 0, result)
@@ -124,7 +126,7 @@ class Run:
         self._finished(work, outcome, reused)
         self._advance(1, 0)
 
-    def all(self, works: Iterable[Work]) -> None:
+    def run(self, works: Iterable[Work]) -> None:
         new = map(self._begin, works)
         while True:
             while self._farm.hungry:
