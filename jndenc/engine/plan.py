@@ -173,7 +173,6 @@ def plan_encode(
     options = found.options_for(encoder.preset, encoder.crf, bitrate, encoder.params)
     if source.field_order and found.codes_fields:
         options["flags"] = "+ildct+ilme"
-    target = None if encoder.target is None else Target.parse(encoder.target)
     return plan_from_options(
-        source, found.name, options, processing, target, pix_fmt=encoder.pix_fmt
+        source, found.name, options, processing, encoder.parsed_target, pix_fmt=encoder.pix_fmt
     )

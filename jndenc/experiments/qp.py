@@ -5,8 +5,12 @@ import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
+from jndenc.core.frame import QpTerms
+from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, counted
 from jndenc.engine.pieces import PieceEncoder
 from jndenc.engine.pipeline import process
@@ -85,6 +89,13 @@ def _export_target(
     )
 
 
+def _term_fields(terms: QpTerms, shape: tuple[int, ...]) -> Array:
+    fields = np.empty(shape, [(name, "<f4") for name in terms])
+    for name, term in terms.items():
+        fields[name] = term
+    return fields
+
+
 @checked
 def export_qp(
     source: PathLike,
@@ -94,6 +105,7 @@ def export_qp(
     qpfile: PathLike | None = None,
     zones: PathLike | None = None,
     offsets: PathLike | None = None,
+    terms: PathLike | None = None,
     target: str | None = None,
     overwrite: bool = False,
     allow_damaged: bool = False,
@@ -102,18 +114,19 @@ def export_qp(
     """Run the offset stages, and write the files that are named.
 
     `offsets` gets the whole map, float32 (frames, macroblock rows, macroblock columns). A qpfile
-    and zones hold one value a frame, so they get the map's mean.
+    and zones hold one value a frame, so they get the map's mean. `terms` gets an array of the same
+    shape, with a named field for each term that the offsets are the sum of.
 
     With `target`, as `Encoder` takes it, the zones instead move each shot from the encoder's CRF
     to the one at which a plain encode meets the target.
     """
     source = Path(source)
-    named = {"qpfile": qpfile, "zones": zones, "offsets": offsets}
+    named = {"qpfile": qpfile, "zones": zones, "offsets": offsets, "terms": terms}
     paths = {kind: Path(path) for kind, path in named.items() if path is not None}
     if len({path.resolve() for path in paths.values()}) < len(paths):
         raise UsageError("two exports have the same name; give each its own")
     if (target := encoder.target if target is None else target) is not None:
-        if qpfile or offsets or processing != Processing():
+        if qpfile or offsets or terms or processing != Processing():
             raise UsageError("`target` writes `zones` for a plain encode; leave out the rest")
         return _export_target(
             source, encoder, Target.parse(target), paths, overwrite, allow_damaged, progress
@@ -139,25 +152,30 @@ def export_qp(
             notes.append(f"these offsets are for an encode with {plan.in_process.tree_off()}")
         if config.gop:
             config = replace(config, gop=replace(config.gop, forced=True))
-        array = NpyWriter(stack.enter_context(files["offsets"].open("wb"))) if offsets else None
-        frame_types, qps, means, lowest, highest = [], [], [], float("inf"), float("-inf")
+        arrays = {
+            kind: NpyWriter(stack.enter_context(files[kind].open("wb")))
+            for kind in ("offsets", "terms")
+            if kind in files
+        }
+        frame_types, qps, means = [], [], []
+        lowest, highest = float("inf"), float("-inf")
         frames = shown.frames(plan.working)
         results = process(frames, plan.working, processing, config, frame_types=bool(qpfile))
         for frame in stack.enter_context(counted(results, shown.expected_frames, progress)):
             assert frame.qp_offsets is not None
-            if array:
-                array.append(frame.qp_offsets)
+            if offsets:
+                arrays["offsets"].append(frame.qp_offsets)
+            if terms:
+                arrays["terms"].append(_term_fields(frame.qp_terms, frame.qp_offsets.shape))
             means.append(float(frame.qp_offsets.mean()))
             frame_types.append(frame.frame_type or "P")
             base = (
                 frame.crf if replaces_tree else exports.base_qp(frame.crf, float(plan.working.rate))
             )
             qps.append(base + means[-1])
-            lowest, highest = (
-                min(lowest, frame.qp_offsets.min()),
-                max(highest, frame.qp_offsets.max()),
-            )
-        if array:
+            lowest = min(lowest, frame.qp_offsets.min())
+            highest = max(highest, frame.qp_offsets.max())
+        for array in arrays.values():
             array.finish()
         if qpfile:
             files["qpfile"].write_text(exports.qpfile(frame_types, qps, not replaces_tree))

@@ -9,17 +9,20 @@ from jndenc.analysis.frame_types import choose_types, frame_costs, reach
 from jndenc.analysis.frames import analyse
 from jndenc.analysis.gop import Gop
 from jndenc.analysis.samples import take_samples
+from jndenc.calibration import load_calibration
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import neighbourhoods
+
+TUNING = load_calibration().frame_types
 
 
 def groups_of(planes, gop, keys=()):
     frames = analyse(Frame((codes(plane),), key=n in keys) for n, plane in enumerate(planes))
     costs = (
-        frame_costs(near[at], take_samples(near, at), np.zeros((6, 8), np.float32), gop)
+        frame_costs(near[at], take_samples(near, at), np.zeros((6, 8), np.float32), gop, TUNING)
         for near, at in neighbourhoods(frames, *reach(gop))
     )
-    return list(choose_types(costs, gop, 2 * gop.longest_run + 1))
+    return list(choose_types(costs, gop, 2 * gop.longest_run + 1, TUNING))
 
 
 def types_of(planes, gop, keys=()):

@@ -66,3 +66,14 @@ def test_the_real_encoders_obey_the_qpfile(pan, tmp_path, codec):
             assert qp_maps(output).max(axis=(1, 2)).tolist() == list(map(int, qps))
         sizes.append(output.stat().st_size)
     assert sizes[1] < 0.7 * sizes[0]
+
+
+def test_the_named_terms_add_up_to_the_offsets(pan, tmp_path):
+    files = {"offsets": tmp_path / "offsets.npy", "terms": tmp_path / "terms.npy"}
+    stages = jndenc.Processing(stages="qp-tree,qp-guard,qp-sigmoid")
+    jndenc.export_qp(pan, processing=stages, **files)
+    terms = np.load(files["terms"])
+    assert {"base", "tree", "guard", "sigmoid"} <= set(terms.dtype.names)
+    total = sum(terms[name] for name in terms.dtype.names)
+    np.testing.assert_allclose(total, np.load(files["offsets"]), atol=1e-4)
+    assert terms["tree"].max() <= 0 and terms["tree"].min() < -2

@@ -5,6 +5,7 @@ from support import noisy_pan, read_plane, rms, texture, write_y4m
 import jndenc
 from jndenc.analysis.frames import analyse
 from jndenc.analysis.samples import take_samples
+from jndenc.calibration import load_calibration
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import neighbourhoods
 from jndenc.rc.quantiser import assign_crfs
@@ -32,8 +33,14 @@ def test_a_bitrate_maps_to_about_its_crf(tmp_path):
         plain = jndenc.Processing(stages="none")
         size = jndenc.encode(source, tmp_path / f"{crf}.h264", jndenc.Encoder(crf=crf), plain).bytes
         bitrate = size * 8 * 25 / 40
-        found.append(list(assign_crfs(sampled, None, bitrate, None, 25, 16))[-1][0].frame.crf)
-        capped = list(assign_crfs(sampled, 5, None, bitrate, 25, 16))[-1][0].frame.crf
+        found.append(
+            list(assign_crfs(sampled, None, bitrate, None, 25, 16, load_calibration().rate))[-1][
+                0
+            ].frame.crf
+        )
+        capped = list(assign_crfs(sampled, 5, None, bitrate, 25, 16, load_calibration().rate))[-1][
+            0
+        ].frame.crf
         assert capped == pytest.approx(found[-1], abs=1)
     assert found[0] + 5 < found[1]
     assert rms(np.subtract(found, (18, 30))) < 6
