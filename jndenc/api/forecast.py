@@ -29,7 +29,7 @@ from jndenc.engine.prefilter import Filtered
 from jndenc.engine.run import Encoded, run_encode
 from jndenc.media import probe
 from jndenc.media.source import Source
-from jndenc.output.mux import Carried
+from jndenc.output.mux import MappedStream
 
 _EXCERPT_FRAMES, _SHARE, _FEWEST, _MOST = 40, 0.055, 8, 60
 # ffmpeg's usual rate for each channel of converted sound, in bit/s.
@@ -145,7 +145,7 @@ def _excerpt_bytes(sizes: Array, key_share: float) -> float:
     return float(len(sizes) * (sizes[1:].mean() + key_share * sizes[0]))
 
 
-def _carried_bytes(carried: Carried, packets: _Packets, seconds: float) -> float:
+def _carried_bytes(carried: MappedStream, packets: _Packets, seconds: float) -> float:
     if carried.codec == "copy" or carried.stream.type != "audio":
         return packets.sizes[carried.stream.index]
     usual = _CHANNEL_RATE * getattr(carried.stream, "channels", 2)

@@ -15,7 +15,7 @@ from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import prefiltered
 from jndenc.engine.run import Encoded, join, run_encode
 from jndenc.engine.shots import Shot
-from jndenc.media import probe
+from jndenc.ffmpeg.log import listing
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
 from jndenc.output.mux import Muxer
@@ -64,7 +64,7 @@ class EncodeJob:
         self.video, self.output, self.graph = video, output, encoder.vf
         self.container, self._audio = Container.for_path(output), encoder.audio
         self.container.check_codec(encoders.capabilities(encoder.codec).name, output)
-        location = probe.chroma_location(video.listed)
+        location = listing.chroma_location(video.listed)
         video.format = replace(
             video.format, colour=replace(video.format.colour, chroma_location=location)
         )

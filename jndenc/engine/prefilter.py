@@ -5,13 +5,11 @@ The ffmpeg program runs it, since PyAV's libraries lack many filters.
 
 import contextlib
 import itertools
-import re
 import subprocess
 import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from typing import Self
 
 from av.format import Flags
@@ -26,25 +24,18 @@ from jndenc.engine.plan import EncodePlan
 from jndenc.engine.sink import Sink
 from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.channels import start_with
+from jndenc.ffmpeg.log import failures, listing, showinfo
 from jndenc.media import probe, side_data
 from jndenc.media.convert import Converter, Turn
-from jndenc.media.formats import FULL_RANGE, LIMITED_RANGE, PLANAR, VideoFormat, working_format
+from jndenc.media.formats import PLANAR, RANGES_BY_NAME, VideoFormat, working_format
 from jndenc.media.source import Source
-from jndenc.media.tap import NoFrames, Probe, Tap, carriers_for, posed, regions_in
+from jndenc.media.tap import NoFrames, Tap, TapPoint, regions_in, side_data_to_tap, with_orientation
 from jndenc.media.timing import Clock, exact_time_base
-from jndenc.output import mux
 
-# RGB stays so, for jndenc to convert and tag as it does an RGB source.
+# A graph may end in RGB, which jndenc then converts and tags as it does an RGB source.
 _FORMATS = (*PLANAR, "yuvj420p", "yuvj422p", "yuvj444p", "gbrp", "gbrp10le", "gbrp12le")
 # What the tap does not tell is read from what this chain logs of the first frame.
-_TAIL = f"format={'|'.join(_FORMATS)},showinfo@jndenc=checksum=0"
-_DESCRIPTION = re.compile(
-    r"showinfo@jndenc[^\n]* config in time_base: \S+ frame_rate: (?P<rate>\d+/\d+).*?"
-    r"showinfo@jndenc[^\n]* cl:(?P<location>\w+) [^\n]* i:(?P<fields>\w) (?P<side_data>.*?)"
-    r"showinfo@jndenc[^\n]* color_range:(?P<range>\S+) ",
-    re.DOTALL,
-)
-_DECODING_ERROR = re.compile(rb"Error submitting packet to decoder|Decoding error")
+_TAIL = f"format={'|'.join(_FORMATS)},{showinfo.FILTER}"
 _LOG_SECONDS = 30
 
 
@@ -52,26 +43,31 @@ class _Log:
     """Follows ffmpeg's log for the first frame's description, and for damage in the source."""
 
     def __init__(self) -> None:
-        self._start, self._rest, self._described = "", b"", threading.Event()
-        self._description: re.Match[str] | None = None
-        self.errors, self.corrupt = 0, False
+        self.errors = 0
+        self.corrupt = False
+        self._partial_line = b""
+        self._since_showinfo = ""
+        self._first_frame: showinfo.FrameInfo | None = None
+        self._described = threading.Event()
 
     def read(self, chunk: bytes) -> None:
-        lines, _, self._rest = (self._rest + chunk).rpartition(b"\n")
-        self.errors += len(_DECODING_ERROR.findall(lines))
-        self.corrupt = self.corrupt or b"corrupt decoded frame" in lines
-        if not self._description and (self._start or b"showinfo@jndenc" in lines):
-            self._start += lines.decode(errors="replace") + "\n"
-            if b"color_trc:" in lines and (found := _DESCRIPTION.search(self._start)):
-                self._description = found
+        whole, _, self._partial_line = (self._partial_line + chunk).rpartition(b"\n")
+        lines = whole.decode(errors="replace")
+        self.errors += failures.count_decoding_errors(lines)
+        self.corrupt = self.corrupt or failures.has_corrupt_frame(lines)
+        if not self._first_frame and (self._since_showinfo or showinfo.is_in(lines)):
+            self._since_showinfo += lines + "\n"
+            if showinfo.ends_a_frame(lines):
+                self._first_frame = showinfo.first_frame(self._since_showinfo)
+            if self._first_frame:
                 self._described.set()
 
-    def description(self) -> re.Match[str]:
+    def first_frame(self) -> showinfo.FrameInfo:
         """Call this once a frame has come, which ffmpeg logs before it sends it."""
         self._described.wait(_LOG_SECONDS)
-        if not self._description:
+        if not self._first_frame:
             raise EncoderError("this ffmpeg does not describe filtered frames; use the bundled one")
-        return self._description
+        return self._first_frame
 
 
 class Filtered:
@@ -92,27 +88,29 @@ class Filtered:
         listed: str = "",
     ) -> None:
         graph_text.check_syntax(graph)
-        self._graph, self._name, self.log = graph, name, _Log()
+        self._graph = graph
+        self._name = name
+        self.log = _Log()
         self._feed_error: BaseException | None = None
         self.notes: list[str] = []
         head = "null" if feed is None else f"settb={original.time_base},{tag_filter(original)}"
-        # Times are kept exactly. But a graph that sets them gets what ffmpeg makes of that:
-        # whole frame periods, and no more frames than the rate holds.
-        self._exact = not graph_text.sets_times(graph)
         command = ["-nostdin", "-hide_banner", "-nostats", "-loglevel", "repeat+level+info"]
         if is_confined():
             command += ["-filter_threads", "1", "-threads", "1"]
         command += [*inputs, "-vf", graph_text.between(head, graph, _TAIL), "-fps_mode", "vfr"]
-        if self._exact:
+        # Times are kept exactly, unless the graph sets them. Then, as under -vf, ffmpeg rounds
+        # them to whole frame periods and drops the frames that fall on the same one.
+        if not graph_text.sets_times(graph):
             command += ["-enc_time_base", "filter"]
         command += ["-c:v", "wrapped_avframe", "-f", "null", "-", *more_outputs]
-        tapped = Probe("0:0", more=carriers_for(listed, graph_text.keeps_side_data(graph)))
-        if "DOVI configuration" in listed and side_data.DOLBY_VISION not in tapped.more:
+        extra = side_data_to_tap(listed, graph_text.keeps_side_data(graph))
+        point = TapPoint("0:0", extra_side_data=extra)
+        if listing.dolby_vision_record(listed) and side_data.DOLBY_VISION not in extra:
             self.notes.append(f"dropped {side_data.DOLBY_VISION}")
         stdin = subprocess.DEVNULL if feed is None else subprocess.PIPE
         with contextlib.ExitStack() as cleanup:
-            self._tap = cleanup.enter_context(Tap(tapped.outputs))
-            command += tapped.arguments(self._tap.urls)
+            self._tap = cleanup.enter_context(Tap(point.outputs))
+            command += point.arguments(self._tap.urls)
             self._process = cleanup.enter_context(
                 start_with(self._tap.channels, command, self.log.read, stdin=stdin)
             )
@@ -149,7 +147,7 @@ class Filtered:
             self._process.wait("filtering")
         except EncoderError:
             cause = ffmpeg.cause(self._process.log)
-            if not (self._feed_error or cause == NoFrames.SYMPTOM):
+            if not (self._feed_error or cause == failures.LOOPBACK_WITHOUT_FRAMES):
                 raise error(f"{self._name}: `vf` {self._graph} fails: {cause}") from None
         if self._feed_error:
             raise self._feed_error
@@ -161,23 +159,23 @@ class Filtered:
             self._finish(UsageError)
             raise UsageError(f"{self._name}: `vf` {self._graph} leaves no frames") from None
         probe.check_size(video.width, video.height, f"{self._name} after `vf`")
-        told = self.log.description()
-        known = "0" not in told["rate"].split("/")
-        rate = Fraction(told["rate"]) if known and Fraction(told["rate"]) < 1000 else original.rate
+        logged = self.log.first_frame()
+        # A rate of 1000 or more is a time base, which FFmpeg reports when it knows no rate.
+        rate = logged.rate if logged.rate and logged.rate < 1000 else original.rate
         self._base = video.time_base
         colour = replace(
             video.colour,
-            range={"tv": LIMITED_RANGE, "pc": FULL_RANGE}.get(told["range"], video.colour.range),
-            chroma_location=told["location"].removeprefix("unspecified"),
+            range=RANGES_BY_NAME.get(logged.color_range, video.colour.range),
+            chroma_location=logged.chroma_location,
         )
         self.format = replace(
             video,
             rate=rate,
             time_base=exact_time_base(self._base, rate),
             colour=colour,
-            field_order={"T": "tff", "B": "bff"}.get(told["fields"], ""),
-            presentation=posed(video.presentation, told["side_data"]),
-            regions=regions_in(told["side_data"]),
+            field_order=logged.field_order,
+            presentation=with_orientation(video.presentation, logged.side_data),
+            regions=regions_in(logged.side_data),
         )
 
     def frames(self, video: VideoFormat) -> Iterator[Frame]:
@@ -238,24 +236,27 @@ class FilteredSource:
     """A `Source` seen through a graph. It lasts as long as the source is open."""
 
     def __init__(self, source: Source, graph: str) -> None:
-        self._source, video = source, source.format
+        self._source = source
+        video = source.format
         if source.path.is_file():
             # ffmpeg decodes the file itself, so that filters see all that they would under -vf.
             inputs = [*source.input_arguments(), "-map", f"0:{source.stream.index}"]
             jumps = Flags.ts_discont in Flags(source.container.format.flags)
             # Time counts from the file's start, as it does without a graph.
-            anchor = mux.anchor_start(["0"] if jumps else [])
+            anchor = ffmpeg.anchor_start(["0"] if jumps else [])
             output = Filtered(graph, video, source.path, inputs, None, anchor, source.listed)
         else:
             planar = working_format(video)[0]
             output = filter_stream(source.frames(planar), planar, graph, source.path)
         self._output = source.readers.enter_context(output)
-        self.format, self.interrupt = output.format, output.interrupt
+        self.format = output.format
+        self.interrupt = output.interrupt
         frames = source.expected_frames
         self.expected_frames = frames and round(frames * output.format.rate / video.rate)
 
     def frames(self, video: VideoFormat) -> Iterator[Frame]:
-        source, log = self._source, self._output.log
+        source = self._source
+        log = self._output.log
         yield from self._output.frames(video)
         source.warnings += self._output.notes
         if log.corrupt or log.errors > source.leading_errors:

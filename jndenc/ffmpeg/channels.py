@@ -27,7 +27,8 @@ class Channel:
             ours, theirs = os.pipe() if child_writes else reversed(os.pipe())
             ffmpeg.widen_pipe(ours)
             self._file = open(ours, self._mode)  # noqa: SIM115
-            self.url, self.inherited = f"pipe:{theirs}", [theirs]
+            self.url = f"pipe:{theirs}"
+            self.inherited = [theirs]
         else:
             self._listener = socket.create_server(("127.0.0.1", 0))
             self._listener.settimeout(_CONNECT_SECONDS)

@@ -1,38 +1,20 @@
-"""Finding and running the ffmpeg program. No command goes through a shell."""
+"""Run the ffmpeg program. No command goes through a shell."""
 
 import contextlib
 import functools
 import os
-import re
 import subprocess
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
 from jndenc.core.errors import EncoderError, OutputError
+from jndenc.ffmpeg.log import failures
 from jndenc.ffmpeg.program import environment, executable
 
-QUIET = ("-nostdin", "-hide_banner", "-nostats", "-loglevel", "level+warning")
-_TAIL_LINES, _TAIL_BYTES = 200, 1 << 18
-_CONTEXT = re.compile(r"\[[^\]]* @ \w+\] |\[(?:warning|error|fatal)\] ")
-_MACHINE_FAULT = re.compile(
-    "No space left|quota exceeded|File too large|Read-only file|Too many open files"
-)
-# Lines that follow a failure and say nothing of its cause.
-_AFTERMATH = re.compile(
-    "Task finished|Terminating thread|Nothing was written|Conversion failed|Error sending frames"
-    "|Could not open encoder before EOF|^Svt.info|^x265 .info|Exiting with exit code"
-)
-
-
-def url(path: Path) -> str:
-    """Name a file so that ffmpeg cannot read the name as an option or a protocol."""
-    return f"file:{path.absolute()}"
-
-
-def as_arguments(options: Mapping[str, str], specifier: str = "v:0") -> list[str]:
-    return [word for key, value in options.items() for word in (f"-{key}:{specifier}", value)]
+_TAIL_LINES = 200
+_TAIL_BYTES = 1 << 18
 
 
 def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
@@ -47,13 +29,16 @@ def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
     )
 
 
-def succeeds(arguments: Sequence[str], output: Path, unless: str | None = None) -> bool:
-    """Whether a trial passes, with no `unless` in its log. A fault of the machine is raised."""
+def succeeds(
+    arguments: Sequence[str], output: Path, unless: Callable[[str], bool] | None = None
+) -> bool:
+    """Whether a trial passes, and `unless` is false of its log. A machine's fault is raised."""
     done = run(arguments)
-    if done.returncode < 0 or _MACHINE_FAULT.search(done.stderr):
-        why = cause(done.stderr.splitlines()) if done.stderr else f"signal {-done.returncode}"
+    log = done.stderr
+    if done.returncode < 0 or failures.is_machine_fault(log):
+        why = failures.cause(log.splitlines()) if log else f"signal {-done.returncode}"
         raise OutputError(f"{output}: a trial cannot be written ({why}); check the disk of TMPDIR")
-    return not done.returncode and not (unless and unless in done.stderr)
+    return not done.returncode and not (unless and unless(log))
 
 
 @functools.cache
@@ -80,14 +65,6 @@ def widen_pipe(descriptor: int) -> None:
         import fcntl
 
         fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, 1 << 20)
-
-
-def cause(log: Iterable[str]) -> str:
-    """Condense the end of a failed command's log to one line."""
-    lines = [line for line in log if line.strip() and not _AFTERMATH.search(line)]
-    errors = [line for line in lines if re.search(r"\[(error|fatal)\]", line)] or lines
-    distinct = dict.fromkeys(_CONTEXT.sub("", line).strip().rstrip(".") for line in errors)
-    return "; ".join(list(distinct)[-4:]) or "no message"
 
 
 class Process:
@@ -140,7 +117,7 @@ class Process:
         self._drain.join()
         if status:
             how = f"was killed by signal {-status}" if status < 0 else "failed"
-            raise EncoderError(f"ffmpeg {how} while {task}: {cause(self.log)}")
+            raise EncoderError(f"ffmpeg {how} while {task}: {failures.cause(self.log)}")
 
     def __enter__(self) -> Self:
         return self

@@ -55,7 +55,7 @@ def to_rgb(frame: Frame, video: VideoFormat) -> Array:
 
 @dataclass(frozen=True)
 class Turn:
-    """A display matrix as a transposition followed by flips. `skewed` says that it is more."""
+    """A display matrix as a transposition followed by flips. `skewed`: it is no quarter turn."""
 
     transpose: bool = False
     flip_across: bool = False
@@ -113,7 +113,8 @@ class Converter:
 
     def stored(self, frame: av.VideoFrame) -> av.VideoFrame:
         """The frame in the size and format, not yet turned; itself if it has them already."""
-        stored, name = self._stored, frame.format.name
+        stored = self._stored
+        name = frame.format.name
         same_size = (frame.width, frame.height) == (stored.width, stored.height)
         self.resized |= not same_size
         if not same_size or name.replace("yuvj", "yuv") != stored.pix_fmt:
@@ -124,11 +125,14 @@ class Converter:
         """Bring a frame to the range and matrix of the first, as ffmpeg does."""
         if self._first_tags is None:
             self._first_tags = _tags(frame)
-        (was_full, matrix), (is_full, own) = self._first_tags, _tags(frame)
+        (was_full, matrix) = self._first_tags
+        (is_full, own) = _tags(frame)
         known = UNSPECIFIED not in (matrix, own)
         if was_full == is_full and (matrix == own or not known):
             return frame
-        scale = f"out_range={'pc' if was_full else 'tv'}" + f":out_color_matrix={matrix}" * known
+        scale = f"out_range={'pc' if was_full else 'tv'}"
+        if known:
+            scale += f":out_color_matrix={matrix}"
         return through(frame, ("scale", scale), ("format", self._stored.pix_fmt))
 
     def planes(self, frame: av.VideoFrame) -> tuple[Array, ...]:
@@ -138,7 +142,8 @@ class Converter:
         return tuple(self._turn.plane(p, s) for p, s in zip(planes, self._shapes, strict=True))
 
     def _reformat(self, frame: av.VideoFrame, same_size: bool) -> av.VideoFrame:
-        stored, rgb = self._stored, is_rgb(frame.format.name)
+        stored = self._stored
+        rgb = is_rgb(frame.format.name)
         # YUV keeps its own range here.
         full = (
             stored.colour.range == FULL_RANGE if rgb or not frame.color_range else _tags(frame)[0]

@@ -79,7 +79,8 @@ class Names:
         chosen = [""] * len(wanted)
         for turn in range(3):
             for index, (source, name) in enumerate(wanted):
-                old, (stem, new) = os.path.splitext(source)[1], os.path.splitext(name)
+                old = os.path.splitext(source)[1]
+                (stem, new) = os.path.splitext(name)
                 if (2 if old.lower() in _LATER_SUFFIXES else old != new) == turn:
                     chosen[index] = self.claim(name, stem + old + new if old != new else "")
         return chosen

@@ -17,7 +17,9 @@ PLANAR = {
     for depth in (8, 10, 12)
 }
 UNSPECIFIED = 2
-LIMITED_RANGE, FULL_RANGE = 1, 2
+LIMITED_RANGE = 1
+FULL_RANGE = 2
+RANGES_BY_NAME = {"tv": LIMITED_RANGE, "pc": FULL_RANGE}
 BT709 = 1
 
 
@@ -119,9 +121,12 @@ def _nearest(pix_fmt: str, accepted: Collection[str]) -> str:
     family, depth = layout(pix_fmt)
 
     def distance(name: str) -> tuple[bool, bool, int, int]:
-        step, gain = _FAMILIES.index(PLANAR[name][0]) - _FAMILIES.index(family), PLANAR[name][1]
-        loses_colour = PLANAR[name][0] == "gray" != family
-        return loses_colour, step < 0, abs(step), gain - depth if gain >= depth else 99 - gain
+        its_family, its_depth = PLANAR[name]
+        loses_colour = its_family == "gray" and family != "gray"
+        chroma_gain = _FAMILIES.index(its_family) - _FAMILIES.index(family)
+        # The least depth that loses nothing comes first, and then the greatest of the others.
+        depth_rank = its_depth - depth if its_depth >= depth else 99 - its_depth
+        return loses_colour, chroma_gain < 0, abs(chroma_gain), depth_rank
 
     return min([name for name in PLANAR if name in accepted] or PLANAR, key=distance)
 
@@ -133,7 +138,8 @@ def working_format(
     notes = []
     if requested is None:
         pix_fmt = _nearest(source.pix_fmt, accepted)
-        (family, depth), (kept_family, kept_depth) = layout(source.pix_fmt), PLANAR[pix_fmt]
+        (family, depth) = layout(source.pix_fmt)
+        (kept_family, kept_depth) = PLANAR[pix_fmt]
         if kept_depth < depth or _FAMILIES.index(kept_family) < _FAMILIES.index(family):
             notes.append(f"{source.pix_fmt} is reduced to {pix_fmt}, the nearest format on offer")
     else:

@@ -51,7 +51,8 @@ def _chunks_end(file: BinaryIO, size: int, riff: bool) -> int:
 
 
 def _y4m_end(file: BinaryIO, size: int, frame_bytes: int) -> int:
-    header, marker = len(file.readline()), len(file.readline())
+    header = len(file.readline())
+    marker = len(file.readline())
     return size + -(size - header) % (marker + frame_bytes)
 
 
@@ -59,7 +60,8 @@ def missing_bytes(path: Path, container_format: str, frame_bytes: int) -> int:
     """How much shorter the file is than it declares; 0 where the container declares nothing."""
     if not path.is_file():
         return 0
-    size, family = path.stat().st_size, container_format.split(",")[0]
+    size = path.stat().st_size
+    family = container_format.split(",")[0]
     with path.open("rb") as file:
         if family == "matroska":
             end = _matroska_end(file, size)
@@ -75,9 +77,11 @@ def missing_bytes(path: Path, container_format: str, frame_bytes: int) -> int:
 def holds_every_frame(path: Path) -> bool:
     """Whether a file with `missing_bytes` has all that its header promises but the last frame."""
     with probe.open_input(path) as container:
-        family, video = container.format.name.split(",")[0], probe.main_video(container, path)
+        family = container.format.name.split(",")[0]
+        video = probe.main_video(container, path)
         if family == "mov":
-            size, entries = path.stat().st_size, (s.index_entries for s in container.streams)
+            size = path.stat().st_size
+            entries = (s.index_entries for s in container.streams)
             lacking = sum(entry.pos + entry.size > size for index in entries for entry in index)
             # Each fragment has an index of its own, so later ones may be lost unseen.
             return bool(video.frames) and lacking <= 1

@@ -55,7 +55,9 @@ class Timeline:
     """Gives each frame a time in `time_base`: the caller's, its own, or the next at the rate."""
 
     def __init__(self, first: av.VideoFrame, rate: Fraction) -> None:
-        self._period, self._count, self.moved = 1 / rate, 0, 0
+        self._period = 1 / rate
+        self._count = 0
+        self.moved = 0
         self._first = self._last = Fraction(0)
         # What is added to the frames' own times, so that they start at 0 and never go back.
         self._shift: Fraction | None = None
@@ -77,7 +79,8 @@ class Timeline:
         if abs(steady - seconds) < precision <= 0.001:
             seconds = steady
         if self._count and self._ticks(seconds) <= self._ticks(self._last):
-            self._shift, self.moved = due - own, self.moved + 1
+            self._shift = due - own
+            self.moved += 1
             return due
         return seconds
 
@@ -94,7 +97,8 @@ class Timeline:
             seconds = self._from_own(own, frame.time_base, seconds)
         if not self._count:
             self._first = seconds
-        self._last, self._count = seconds, self._count + 1
+        self._last = seconds
+        self._count += 1
         return self._ticks(seconds), self._ticks(self._period)
 
     @property
@@ -113,7 +117,8 @@ class MemorySource:
     def __init__(self, first: Any, rate: Fraction | None, name: object) -> None:
         self._notes: dict[str, None] = {}
         self._converters: dict[Turn, Converter] = {}
-        self._rate, self._brightest_uint16 = rate, 0
+        self._rate = rate
+        self._brightest_uint16 = 0
         frame = self._as_frame(first)
         probe.check_size(frame.width, frame.height, name)
         rate = rate or own_rate(frame)
@@ -131,7 +136,8 @@ class MemorySource:
 
     def _as_frame(self, image: Any) -> av.VideoFrame:
         if isinstance(image, av.VideoFrame):
-            frame, lost = image, probe.losses(image, {})
+            frame = image
+            lost = probe.losses(image, {})
         else:
             frame, lost = rgb_frame(image)
             if frame.format.name != "rgb24" and (array := as_array(image)).dtype == "uint16":
@@ -155,7 +161,8 @@ class MemorySource:
 
     @property
     def warnings(self) -> list[str]:
-        notes, timeline = list(self._notes), self._timeline
+        notes = list(self._notes)
+        timeline = self._timeline
         if any(turn.skewed for turn in self._converters):
             notes.append("the display rotation is rounded to a quarter turn")
         if any(converter.resized for converter in self._converters.values()):

@@ -1,6 +1,5 @@
 """Open a media file within limits, and describe its video."""
 
-import re
 import struct
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,6 +13,7 @@ from av.video.stream import VideoStream
 
 from jndenc import ffmpeg
 from jndenc.core.errors import InputError
+from jndenc.ffmpeg.log import listing
 from jndenc.media import side_data
 from jndenc.media.files import check_input
 from jndenc.media.formats import FULL_RANGE, Colour, VideoFormat, layout
@@ -28,7 +28,7 @@ DECODER_LIMITS = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
 # FFmpeg renders any text file as a terminal animation.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 # As in ffmpeg, the default stream counts for this many pixels more.
-_DEFAULT_WORTH = 5_000_000
+_DEFAULT_BONUS = 5_000_000
 
 
 def open_input(path: Path) -> InputContainer:
@@ -64,9 +64,9 @@ def is_cover(stream: Stream) -> bool:
     return bool(stream.disposition & Disposition.attached_pic)
 
 
-def _worth(stream: VideoStream) -> int:
+def _score(stream: VideoStream) -> int:
     pixels = stream.width * stream.height if stream.codec_context else 0
-    return pixels + _DEFAULT_WORTH * bool(stream.disposition & Disposition.default)
+    return pixels + _DEFAULT_BONUS if stream.disposition & Disposition.default else pixels
 
 
 def main_video(container: InputContainer, path: Path) -> VideoStream:
@@ -77,7 +77,7 @@ def main_video(container: InputContainer, path: Path) -> VideoStream:
         held = "its only picture is cover art" if covered else "it has no video stream"
         raise InputError(f"{path}: {held}; name a file with video")
     # A thumbnail track may be larger than the video, and be marked as a default too.
-    stream = max([s for s in moving if s.frames != 1] or moving, key=_worth)
+    stream = max([s for s in moving if s.frames != 1] or moving, key=_score)
     if stream.codec_context is None:
         raise InputError(f"{path}: there is no decoder for its video; convert it first")
     check_size(stream.width, stream.height, path)
@@ -97,7 +97,7 @@ def display_matrix(records: Mapping[str, bytes]) -> tuple[int, ...]:
 
 
 def _mastering(record: bytes) -> tuple[int, ...] | None:
-    """What the record leaves unsaid is 0, as in a bitstream."""
+    """Read an AVMasteringDisplayMetadata as `Colour.mastering`. Values that it lacks are 0."""
     *pairs, has_primaries, has_luminance = struct.unpack_from("22i", record)
     if not (has_primaries or has_luminance):
         return None
@@ -118,8 +118,10 @@ def describe(stream: VideoStream, frame: av.VideoFrame) -> VideoFormat:
 
 
 def describe_frame(frame: av.VideoFrame, time_base: Fraction, rate: Fraction) -> VideoFormat:
-    extra, name = side_data.records(frame), frame.format.name
-    mastering, light = extra.get("MASTERING_DISPLAY_METADATA"), extra.get("CONTENT_LIGHT_LEVEL")
+    extra = side_data.records(frame)
+    name = frame.format.name
+    mastering = extra.get("MASTERING_DISPLAY_METADATA")
+    light = extra.get("CONTENT_LIGHT_LEVEL")
     # swscale takes untagged grey for full range.
     full = name.startswith("yuvj") or (layout(name)[0] == "gray" and not frame.color_range)
     colour = Colour(
@@ -141,30 +143,11 @@ def _field_order(frame: av.VideoFrame) -> str:
     return "bff" if through(frame, *rows, ("separatefields", "")).to_ndarray().any() else "tff"
 
 
-def listed_streams(log: str) -> dict[str, str]:
-    """Each input stream's lines in ffmpeg's log, by its name for -map."""
-    inputs = re.split("^(?:Stream mapping:|Output #)", log, flags=re.MULTILINE)[0]
-    found = re.finditer(r"^ +Stream #(\d+:\d+).*(?:\n {4,}(?!Stream #).*)*", inputs, re.MULTILINE)
-    return {stream[1]: stream[0] for stream in found}
-
-
-def listing(path: Path) -> dict[str, str]:
-    """What ffmpeg tells of a file's streams, which is more than PyAV does."""
+def list_streams(path: Path) -> dict[str, str]:
+    """What ffmpeg lists of each of a file's streams, which is more than PyAV tells."""
     if not path.is_file():
         return {}
-    return listed_streams(ffmpeg.run(["-v", "verbose", "-i", ffmpeg.url(path)]).stderr)
-
-
-def chroma_location(listed: str) -> str:
-    found = re.search(r"\b((?:top|bottom)?left|center|top|bottom)\)", listed.partition("\n")[0])
-    return found[1] if found else ""
-
-
-def cropping(listed: str) -> tuple[int, ...]:
-    """The container's: left, right, top and bottom, or none."""
-    found = re.search(r"Frame cropping: (\d+)/(\d+)/(\d+)/(\d+)", listed, re.IGNORECASE)
-    edges = tuple(map(int, found.groups())) if found else ()
-    return edges if any(edges) else ()
+    return listing.input_streams(ffmpeg.run(["-v", "verbose", "-i", ffmpeg.url(path)]).stderr)
 
 
 def losses(frame: av.VideoFrame, tags: Mapping[str, str]) -> list[str]:

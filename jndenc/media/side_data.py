@@ -44,7 +44,8 @@ def _hdr10_plus_message(record: bytes) -> bytes:
     if not (write := _hdr10_plus_writer()):
         return b""
     buffer = ctypes.create_string_buffer(_LONGEST_HDR10_PLUS)
-    start, size = ctypes.c_void_p(ctypes.addressof(buffer)), ctypes.c_size_t(len(buffer))
+    start = ctypes.c_void_p(ctypes.addressof(buffer))
+    size = ctypes.c_size_t(len(buffer))
     failed = write(record, ctypes.byref(start), ctypes.byref(size)) < 0
     return b"" if failed else _HDR10_PLUS_PREFIX + buffer.raw[: size.value]
 
@@ -80,7 +81,8 @@ def _ambient(record: bytes) -> tuple[int, ...]:
 def presentation(found: Mapping[str, bytes]) -> Presentation:
     """What holds for the whole stream, from the `records` of its first frame."""
     stereo = struct.unpack_from("2i", found.get("STEREO3D", bytes(8)))
-    ambient, sphere = found.get("AMBIENT_VIEWING_ENVIRONMENT"), found.get("SPHERICAL")
+    ambient = found.get("AMBIENT_VIEWING_ENVIRONMENT")
+    sphere = found.get("SPHERICAL")
     dolby = found.get("DOVI_METADATA") if "DOVI_RPU_BUFFER" in found else None
     return Presentation(
         ambient=_ambient(ambient) if ambient else (),

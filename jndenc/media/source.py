@@ -15,6 +15,7 @@ from jndenc import ffmpeg
 from jndenc.core.errors import InputError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined, neighbourhoods
+from jndenc.ffmpeg.log import listing
 from jndenc.media import integrity, probe, side_data
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import VideoFormat
@@ -48,7 +49,8 @@ class Source:
     def __init__(self, path: Path, allow_damaged: bool = False) -> None:
         self.path = path
         self.warnings: list[str] = []
-        self.leading_errors, self.readers = 0, contextlib.ExitStack()
+        self.leading_errors = 0
+        self.readers = contextlib.ExitStack()
         self._allow_damaged = allow_damaged
         self.container = probe.open_input(path)
         try:
@@ -63,7 +65,7 @@ class Source:
         self.stream.codec_context.thread_count = int(is_confined())
         self.stream.codec_context.options = dict(probe.DECODER_LIMITS)
         croppable = self.container.format.name.startswith(("mov", "matroska"))
-        self._cropping = probe.cropping(self.listed) if croppable else ()
+        self._cropping = listing.cropping(self.listed) if croppable else ()
         decoded = self._decode()
         first = next(decoded, None)
         if first is None:
@@ -108,13 +110,13 @@ class Source:
             self.warnings.append(warning)
 
     @functools.cached_property
-    def listing(self) -> dict[str, str]:
-        return probe.listing(self.path)
+    def listed_streams(self) -> dict[str, str]:
+        return probe.list_streams(self.path)
 
     @property
     def listed(self) -> str:
-        """The video stream's part of the `listing`."""
-        return self.listing.get(f"0:{self.stream.index}", "")
+        """What ffmpeg lists of the video stream, for `ffmpeg.log.listing` to read."""
+        return self.listed_streams.get(f"0:{self.stream.index}", "")
 
     def _cropped(self, frame: av.VideoFrame) -> av.VideoFrame:
         if not self._cropping:
@@ -233,11 +235,13 @@ class Source:
     def _converted(
         self, frames: Iterator[av.VideoFrame], video: VideoFormat, clock: Clock
     ) -> Iterator[Frame]:
-        converter, depth = Converter(video, self._turn), video.depth
+        converter = Converter(video, self._turn)
+        depth = video.depth
         for frame in frames:
             pts, duration = clock.tick(frame.pts, frame.dts, frame.duration)
-            seen, planes = converter.resized, converter.planes(frame)
-            if converter.resized and not seen:
+            was_resized = converter.resized
+            planes = converter.planes(frame)
+            if converter.resized and not was_resized:
                 size = f"{video.width}x{video.height}"
                 self.warnings.append(f"the picture size changes; all frames are scaled to {size}")
             yield Frame(planes, depth, pts, duration, side_data=side_data.of_frame(frame))

@@ -7,7 +7,6 @@ outputs: the pixels, their exact times, and tiny encodes that carry tags and sid
 
 import contextlib
 import itertools
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import av
 
 from jndenc.ffmpeg.channels import Channel
+from jndenc.ffmpeg.log import listing, messages, showinfo
 from jndenc.media import probe, side_data
 from jndenc.media.formats import FULL_RANGE, Presentation, Region, VideoFormat
 
@@ -26,7 +26,8 @@ _FRAGMENTS = (
     *("-movflags", "empty_moov+frag_every_frame+skip_trailer"),
 )
 _SHRINK = "crop='min(iw,8)':'min(ih,8)',pad=64:64,sidedata=delete:REGIONS_OF_INTEREST"
-# The first also tells which key frames are forced. It alone runs on every video.
+# The encoder that carries each kind of side data. The one for captions runs on every video,
+# since it also tells the colour tags and which key frames are forced.
 _CARRIERS = {
     side_data.CAPTIONS: "libx264 -preset ultrafast -tune zerolatency -forced-idr 1 -qp 51"
     " -x264-params keyint=infinite:scenecut=0:log=-1",
@@ -34,17 +35,13 @@ _CARRIERS = {
     side_data.DOLBY_VISION: "libx265 -preset ultrafast -tune zerolatency -dolbyvision 1"
     " -x265-params log-level=none:pools=none:vbv-maxrate=9000:vbv-bufsize=9000",
 }
-_REGION = re.compile(r"region: \((\d+), (\d+)\) -> \((\d+), (\d+)\), qp offset: (-?\d+/\d+)")
-_POSE = re.compile(r"Spherical Mapping: [^(\n]*\((-?[\d.]+)/(-?[\d.]+)/(-?[\d.]+)\)")
 
 
 class NoFrames(Exception):
-    """ffmpeg ended without giving a frame. Unless it failed before, it logs `SYMPTOM`."""
-
-    SYMPTOM = "Cannot initialize a standalone decoder"
+    """ffmpeg ended without giving a frame."""
 
 
-class Tapped(NamedTuple):
+class TappedFrame(NamedTuple):
     """Times are in the tap's time base. `key` says that a key frame is forced."""
 
     picture: av.VideoFrame
@@ -55,33 +52,34 @@ class Tapped(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Probe:
+class TapPoint:
     """Where to tap: `stream` is "OUTPUT:INDEX", and `number` counts the command's taps.
 
     `pix_fmt` converts the pixels. `options` are those that an encoder itself applies: forced key
-    frames, the aspect and colour tags. `more` names the kinds of side data, other than captions,
-    to go to the cost of carrying.
+    frames, the aspect and colour tags. `extra_side_data` names the kinds to take besides captions;
+    each costs one more tiny encode.
     """
 
     stream: str
     number: int = 0
     pix_fmt: str | None = None
     options: Mapping[str, str] | None = None
-    more: Sequence[str] = ()
+    extra_side_data: Sequence[str] = ()
 
     @property
     def outputs(self) -> int:
-        return 3 + len(self.more)
+        return 3 + len(self.extra_side_data)
 
     def arguments(self, urls: Sequence[str]) -> list[str]:
         """These follow the command's own outputs."""
         labels = [f"[jndenc{self.number}_{n}]" for n in range(self.outputs)]
         # NUT takes no negative times.
-        chains = ["setpts=N", "null", _SHRINK, *[f"{_SHRINK},setpts=N"] * len(self.more)]
+        chains = ["setpts=N", "null", _SHRINK, *[f"{_SHRINK},setpts=N"] * len(self.extra_side_data)]
         inner = [label.replace("_", "_in") for label in labels]
         graph = [f"[dec:{self.number}]split={self.outputs}{''.join(inner)}"]
         graph += map("".join, zip(inner, chains, labels, strict=True))
-        # Only one output of a graph is told the side data that holds for the whole stream.
+        # ffmpeg gives stream-wide side data to only one output of a graph, so the encode that
+        # reports it, the one for captions, gets a graph of its own.
         graphs = ["-filter_complex", graph.pop(3), "-filter_complex", ";".join(graph)]
         given = [word for k, v in (self.options or {}).items() for word in (f"-{k}", v)]
         converted = ["-pix_fmt", self.pix_fmt] if self.pix_fmt else []
@@ -89,7 +87,7 @@ class Probe:
             [*converted, "-c:v", "rawvideo", "-f", "nut", "-write_index", "0"],
             [*given, "-c:v", "wrapped_avframe", "-f", "framecrc"],
             [*given, "-c:v", *_CARRIERS[side_data.CAPTIONS].split(), *_FRAGMENTS],
-            *(["-c:v", *_CARRIERS[kind].split(), "-f", "nut"] for kind in self.more),
+            *(["-c:v", *_CARRIERS[kind].split(), "-f", "nut"] for kind in self.extra_side_data),
         ]
         arguments = ["-dec", self.stream, *graphs]
         for label, options, url in zip(labels, outputs, urls, strict=True):
@@ -97,33 +95,38 @@ class Probe:
         return arguments
 
 
-def carriers_for(listing: str, graph_keeps_all: bool) -> list[str]:
-    """The `more` that suits a video which ffmpeg lists so."""
-    more = [side_data.HDR10_PLUS] if "smpte2084" in listing else []
+def side_data_to_tap(listed: str, graph_keeps_all: bool) -> list[str]:
+    """The `extra_side_data` that a video may have, going by what ffmpeg lists of it."""
+    kinds = [side_data.HDR10_PLUS] if listing.is_pq(listed) else []
     # x265 stops at a frame that has lost its Dolby Vision.
-    if graph_keeps_all and re.search(r"DOVI configuration record: .* profile: [58],", listing):
-        more.append(side_data.DOLBY_VISION)
-    return more
+    if graph_keeps_all and listing.dolby_vision_profile(listed) in (5, 8):
+        kinds.append(side_data.DOLBY_VISION)
+    return kinds
+
+
+def is_own_message(message: str) -> bool:
+    """Whether one of the tap's tiny encodes logged this, and none of the user's."""
+    from_x264 = messages.has_x264_settings(message, "keyint=infinite", "qp=51")
+    return from_x264 or messages.is_libaom_version(message)
 
 
 def regions_in(log: str) -> tuple[Region, ...]:
     """The regions of interest that `showinfo` reports of one frame."""
-    return tuple(
-        Region(int(left), int(top), int(right), int(bottom), Fraction(offset))
-        for left, top, right, bottom, offset in _REGION.findall(log)
-    )
+    return tuple(Region(*region) for region in showinfo.regions(log))
 
 
-def posed(shown: Presentation, log: str) -> Presentation:
+def with_orientation(shown: Presentation, log: str) -> Presentation:
     """Give a panorama its yaw, pitch and roll from ffmpeg's log. The tap's MP4 has lost them."""
-    if not (shown.sphere and (found := _POSE.search(log))):
+    orientation = listing.orientation(log)
+    if not (shown.sphere and orientation):
         return shown
-    angles = (round(float(degrees) * 65536) for degrees in found.groups())
+    # FFmpeg keeps the angles in 16.16 fixed point.
+    angles = (round(degrees * 65536) for degrees in orientation)
     return replace(shown, sphere=(shown.sphere[0], *angles, *shown.sphere[4:]))
 
 
 class Tap(contextlib.ExitStack):
-    """Reads a probe's outputs. Give `urls` to ffmpeg, start it, and call `open`."""
+    """Reads the outputs of a `TapPoint`. Give `urls` to ffmpeg, start it, and call `open`."""
 
     def __init__(self, outputs: int) -> None:
         super().__init__()
@@ -139,7 +142,8 @@ class Tap(contextlib.ExitStack):
 
     def open(self) -> VideoFormat:
         """Wait for the first frame. The format's rate, fields and chroma location are unknown."""
-        self._times, header = self.channels[1].file(), {}
+        self._times = self.channels[1].file()
+        header = {}
         while (line := self._times.readline()).startswith(b"#"):
             name, _, value = line.decode().partition(": ")
             header[name] = value.strip()
@@ -167,7 +171,7 @@ class Tap(contextlib.ExitStack):
             presentation=shown,
         )
 
-    def frames(self) -> Iterator[Tapped]:
+    def frames(self) -> Iterator[TappedFrame]:
         lines = itertools.chain([self._first_line], self._times)
         # A cut-off frame means that ffmpeg died, which its status tells better.
         with contextlib.suppress(av.FFmpegError):
@@ -175,4 +179,6 @@ class Tap(contextlib.ExitStack):
                 picture, *carriers = frames
                 pts, duration = map(int, line.split(b",")[2:4])
                 data = {k: v for frame in carriers for k, v in side_data.of_frame(frame).items()}
-                yield Tapped(picture, pts, duration, count > 0 and carriers[0].key_frame, data)
+                # The first frame is a key frame without being forced.
+                forced_key = count > 0 and carriers[0].key_frame
+                yield TappedFrame(picture, pts, duration, forced_key, data)

@@ -56,7 +56,8 @@ class Clock:
         expected = self._last + self._duration
         time = expected if stamp is None else stamp * self._scale + self._offset
         if self._first is None:
-            self._first, self._first_stamp = time, stamp
+            self._first = time
+            self._first_stamp = stamp
         else:
             if self._limit and not -self._period < time - self._last < self._limit:
                 self._offset += expected - time

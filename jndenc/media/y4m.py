@@ -19,7 +19,8 @@ def write_header(file: BinaryIO, video: VideoFormat) -> None:
     else:
         space = "420mpeg2" if family == "yuv420p" else family[3:6]
     aspect = f"{video.aspect.numerator}:{video.aspect.denominator}" if video.aspect else "0:0"
-    rate, levels = video.rate, _RANGES.get(video.colour.range, "")
+    rate = video.rate
+    levels = _RANGES.get(video.colour.range, "")
     header = (
         f"YUV4MPEG2 W{video.width} H{video.height} F{rate.numerator}:{rate.denominator} "
         f"I{video.field_order[:1] or 'p'} A{aspect} C{space}{levels}\n"

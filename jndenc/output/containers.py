@@ -29,13 +29,16 @@ class Container:
         """The container that a file name's extension selects."""
         try:
             with av.open(f"file:unwritten{path.suffix}", "w") as container:
-                name, flags = container.format.name, Flags(container.format.flags)
+                name = container.format.name
+                flags = Flags(container.format.flags)
         except (ValueError, av.FFmpegError):
             raise UsageError(
                 f"{path}: the extension names no container; use .mp4, .mkv or another of ffmpeg's"
             ) from None
         if Flags.no_file in flags:
-            remedy = "use .mp4 or .mkv" + (", or `jndenc jpeg` for a photo" * (name == "image2"))
+            remedy = "use .mp4 or .mkv"
+            if name == "image2":
+                remedy += ", or `jndenc jpeg` for a photo"
             raise UsageError(f"{path}: {name} is not one video file; {remedy}")
         return cls(name, Flags.global_header in flags)
 
@@ -77,7 +80,7 @@ class Container:
         """With `all_tags`, MP4 and MOV keep tags that they have no field of their own for."""
         options = []
         if self.is_quicktime:
-            options = ["-movflags", "+faststart" + "+use_metadata_tags" * all_tags]
+            options = ["-movflags", "+faststart+use_metadata_tags" if all_tags else "+faststart"]
             if plan.coded.presentation.needs_mp4:
                 options += ["-strict", "unofficial"]
         return [*options, "-f", self.name, "-y", ffmpeg.url(path)]

@@ -16,6 +16,7 @@ from jndenc import ffmpeg
 from jndenc.core.errors import InputError, UsageError
 from jndenc.engine.piping import PipedStream
 from jndenc.engine.plan import EncodePlan
+from jndenc.ffmpeg.log import failures, listing
 from jndenc.media import probe
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
@@ -37,8 +38,8 @@ _BRANDS = ("major_brand", "minor_version", "compatible_brands")
 
 
 @dataclass(frozen=True)
-class Carried:
-    """A source stream and its encoder in the output."""
+class MappedStream:
+    """A source stream that -map takes to the output, and its encoder there."""
 
     stream: Stream
     codec: str = "copy"
@@ -72,13 +73,14 @@ def _start(stream: Stream) -> Fraction | None:
 class Muxer:
     """The arguments that join a new video stream, input 1, with the rest of a source, input 0.
 
-    `audio` is the setting of `Encoder`. `streams` are those of the source that are carried over.
+    `audio` is the setting of `Encoder`. `streams` are those of the source that the output keeps.
     """
 
     def __init__(
         self, source: Source, container: Container, suffix: str, scratch: Path, audio: str | None
     ) -> None:
-        self._source, self._container = source, container
+        self._source = source
+        self._container = container
         self._trial = scratch / f"trial{suffix}"
         self.warnings: list[str] = []
         self._attachments: list[tuple[Path, str, str]] = []
@@ -93,14 +95,14 @@ class Muxer:
         self._options = ["-mpegts_m2ts_mode", "1"] if blu_ray else []
         codec, _, bitrate = (audio or "copy").partition(":")
         wanted = [
-            Carried(stream, codec, bitrate) if stream.type == "audio" else Carried(stream)
+            MappedStream(stream, codec, bitrate) if stream.type == "audio" else MappedStream(stream)
             for stream in others
             if not self._rebuilt(stream, scratch)
         ]
         if not wanted or self._accepts(wanted):
             self.streams = wanted
         else:
-            self.streams = [plan for first in wanted if (plan := self._fit(first, audio))]
+            self.streams = [fitted for mapped in wanted if (fitted := self._fit(mapped, audio))]
         self._all_tags = self._needs_all_tags()
 
     def _rebuilt(self, stream: Stream, scratch: Path) -> bool:
@@ -127,26 +129,27 @@ class Muxer:
     def _needs_all_tags(self) -> bool:
         if not any(key.startswith(_PHONE_KEYS) for key in self._source.container.metadata):
             return False
-        # In MP4, the list of such keys takes the place of the one that holds cover art.
-        if self._container.is_quicktime and not any(probe.is_cover(p.stream) for p in self.streams):
+        # ffmpeg writes either these keys or cover art into an MP4, and the cover matters more.
+        if self._container.is_quicktime and not any(probe.is_cover(m.stream) for m in self.streams):
             return True
         if self._container.name not in _KEEPS_ANY_TAG:
             self.warnings.append("dropped the camera's keys for date and place; .mkv keeps them")
         return False
 
-    def _fit(self, plan: Carried, audio: str | None) -> Carried | None:
-        if self._accepts([plan]):
-            return plan
-        stream, name = plan.stream, self._container.name
+    def _fit(self, mapped: MappedStream, audio: str | None) -> MappedStream | None:
+        if self._accepts([mapped]):
+            return mapped
+        stream = mapped.stream
+        name = self._container.name
         if audio and stream.type == "audio":
             raise UsageError(
                 f"{self._source.path}: {name} cannot hold {label(stream)} under `audio` {audio}; "
                 "choose another codec, or leave the choice to jndenc"
             )
         for codec in _CONVERSIONS.get(stream.type, ()):
-            if self._accepts([replace(plan, codec=codec)]):
+            if self._accepts([replace(mapped, codec=codec)]):
                 self.warnings.append(f"converted {label(stream)}: {name} cannot hold it as it is")
-                return replace(plan, codec=codec)
+                return replace(mapped, codec=codec)
         self.warnings.append(f"dropped {label(stream)}: {name} cannot hold it")
         return None
 
@@ -154,26 +157,29 @@ class Muxer:
         """MP4's muxer copies any data, but can describe only GoPro's."""
         if not (stream.type == "data" and self._container.is_quicktime):
             return False
-        return "(gpmd " not in self._source.listing.get(f"0:{stream.index}", "")
+        listed = self._source.listed_streams.get(f"0:{stream.index}", "")
+        return not listing.is_gopro_metadata(listed)
 
-    def _accepts(self, plans: Sequence[Carried]) -> bool:
+    def _accepts(self, streams: Sequence[MappedStream]) -> bool:
         """Write the first moments of these streams, and see whether they read back as such."""
-        if any(self._is_mangled(plan.stream) for plan in plans):
+        if any(self._is_mangled(mapped.stream) for mapped in streams):
             return False
-        starts = [_start(p.stream) or 0 for p in plans if p.stream.type == "audio"]
+        starts = [_start(m.stream) or 0 for m in streams if m.stream.type == "audio"]
         seconds = max(float(max(starts, default=0) - self._file_start), 0) + 0.3
         arguments = [*ffmpeg.QUIET, *self._source.input_arguments()]
-        # MXF takes nothing without a video.
-        first = int(self._container.name.startswith("mxf"))
-        arguments += ["-f", "lavfi", "-i", "color=s=64x64:d=0.3", "-map", "1"] * first
-        for position, plan in enumerate(plans, first):
-            arguments += ["-map", f"0:{plan.stream.index}", *plan.arguments(position)]
+        added_videos = 0
+        if self._container.name.startswith("mxf"):
+            # MXF takes nothing without a video.
+            arguments += ["-f", "lavfi", "-i", "color=s=64x64:d=0.3", "-map", "1"]
+            added_videos = 1
+        for position, mapped in enumerate(streams, added_videos):
+            arguments += ["-map", f"0:{mapped.stream.index}", *mapped.arguments(position)]
         arguments += ["-t", f"{seconds:.3f}", "-map_metadata:g", "-1", "-map_chapters", "-1"]
         arguments += ["-metadata:s:v", "timecode="]
         arguments += [*self._options, "-f", self._container.name, "-y", ffmpeg.url(self._trial)]
-        if not ffmpeg.succeeds(arguments, self._trial, unless="muxed as a private data stream"):
+        if not ffmpeg.succeeds(arguments, self._trial, unless=failures.muxed_as_private_data):
             return False
-        wanted = Counter(plan.stream.type for plan in plans) + Counter(video=first)
+        wanted = Counter(mapped.stream.type for mapped in streams) + Counter(video=added_videos)
         try:
             with probe.open_input(self._trial) as written:
                 found = Counter(stream.type for stream in written.streams)
@@ -184,7 +190,7 @@ class Muxer:
         # MPEG-TS takes any subtitles, as data that nothing reads.
         if self._container.name == "mpegts" and found["subtitle"] < wanted["subtitle"]:
             return False
-        renamed = data - {_codec_name(plan.stream) for plan in plans}
+        renamed = data - {_codec_name(mapped.stream) for mapped in streams}
         return found["audio"] == wanted["audio"] and found["data"] <= wanted["data"] and not renamed
 
     @property
@@ -196,50 +202,51 @@ class Muxer:
         """The seconds before the first stream that is kept, where ffmpeg leaves them out."""
         if Flags.ts_discont not in Flags(self._source.container.format.flags):
             return Fraction(0)
-        kept = (self._source.stream, *(plan.stream for plan in self.streams))
+        kept = (self._source.stream, *(mapped.stream for mapped in self.streams))
         first = min((start for start in map(_start, kept) if start is not None), default=0)
         return max(first - self._file_start, Fraction(0))
 
     @property
     def video_number(self) -> int:
         """The new video's place among the output's moving pictures."""
-        moving = (p.stream for p in self.streams if p.stream.type == "video")
+        moving = (m.stream for m in self.streams if m.stream.type == "video")
         return sum(s.index < self._source.stream.index and not probe.is_cover(s) for s in moving)
 
     def arguments(self, video: PipedStream, plan: EncodePlan, output: Path) -> list[str]:
-        source, main, container = self._source, self._source.stream, self._container
+        source = self._source
+        main = source.stream
+        container = self._container
         piped = video.input_arguments(-self.unused_lead)
         ending = [*self._options, *container.output_arguments(plan, output, self._all_tags)]
         if not source.path.is_file():
             return [*ffmpeg.QUIET, *piped, *container.video_options(video, plan, 0), *ending]
         arguments = [*ffmpeg.QUIET, *source.input_arguments(), *piped, "-map_metadata", "0"]
-        arguments += [
-            word for key in _BRANDS if self._all_tags for word in ("-metadata", f"{key}=")
-        ]
+        if self._all_tags:
+            arguments += [word for key in _BRANDS for word in ("-metadata", f"{key}=")]
         if self._all_tags and (date := source.container.metadata.get("creation_time")):
             # ffmpeg reads a date that is stored twice as a list, and then writes none.
             arguments += ["-metadata", f"creation_time={date}"]
-        plans = [*self.streams, Carried(main, "")]
+        streams = [*self.streams, MappedStream(main, "")]
         # MXF wants its video first.
         leading = main if container.name.startswith("mxf") else None
-        plans.sort(
-            key=lambda p: (p.stream is not leading, p.stream.type == "attachment", p.stream.index)
+        streams.sort(
+            key=lambda m: (m.stream is not leading, m.stream.type == "attachment", m.stream.index)
         )
-        for position, carried in enumerate(plans):
-            stream = carried.stream
+        for position, mapped in enumerate(streams):
+            stream = mapped.stream
             arguments += ["-map", "1:0" if stream is main else f"0:{stream.index}"]
-            arguments += carried.arguments(position)
+            arguments += mapped.arguments(position)
             arguments += [f"-map_metadata:s:{position}", f"0:s:{stream.index}"]
             arguments += [f"-disposition:{position}", _dispositions(stream)]
             if stream is main:
                 arguments += container.video_options(video, plan, position)
-            if carried.codec != "copy":
+            if mapped.codec != "copy":
                 for tag in filter(_STALE_TAG.fullmatch, stream.metadata):
                     arguments += [f"-metadata:s:{position}", f"{tag}="]
-        for position, (poster, mime, name) in enumerate(self._attachments, len(plans)):
+        for position, (poster, mime, name) in enumerate(self._attachments, len(streams)):
             arguments += ["-attach", ffmpeg.url(poster), f"-metadata:s:{position}"]
             arguments += [f"mimetype={mime}", f"-metadata:s:{position}", f"filename={name}"]
-        return [*arguments, *ending, *anchor_start([f"0:{main.index}"])]
+        return [*arguments, *ending, *ffmpeg.anchor_start([f"0:{main.index}"])]
 
     def finish(self, output: Path) -> None:
         """Rename the key that repeats the file's own date, which ffmpeg would read back as two."""
@@ -248,15 +255,3 @@ class Muxer:
                 place = data.find(b"mdtacreation_time", 0, data.find(b"ilst"))
                 if place >= 0:
                     data[place : place + 17] = b"mdtacreation_date"
-
-
-def anchor_start(streams: Sequence[str]) -> list[str]:
-    """An output that uses streams and writes nothing.
-
-    In MPEG-TS, ffmpeg counts time from the earliest stream in use, so a command that leaves one
-    out would shift the others.
-    """
-    if not streams:
-        return []
-    maps = [word for stream in streams for word in ("-map", stream)]
-    return [*maps, "-copy_unknown", "-c", "copy", "-frames", "1", "-f", "null", "-"]

@@ -23,7 +23,8 @@ from jndenc.output.mux import label
 _TIMED = {"mp4", "mov", "ipod", "matroska", "webm", "mpegts", "flv", "nut"}
 COUNTABLE = {*_TIMED, "ivf", "avi", "mxf"}
 # Seconds that sound may move, and change its length, through an encoder's delay and padding.
-_OFFSET_SLACK, _LENGTH_SLACK = 0.1, 0.3
+_OFFSET_SLACK = 0.1
+_LENGTH_SLACK = 0.3
 
 
 @dataclass
@@ -38,14 +39,18 @@ class _Track:
     longest: float = 0.0
 
     def add(self, packet: av.Packet) -> None:
-        self.packets += not packet.is_discard
+        if not packet.is_discard:
+            self.packets += 1
         if packet.pts is None:
             return
         tick = packet.time_base.numerator / packet.time_base.denominator
-        time, length = packet.pts * tick, (packet.duration or 0) * tick
-        self.stored, self.longest = min(self.stored, time), max(self.longest, length)
+        time = packet.pts * tick
+        length = (packet.duration or 0) * tick
+        self.stored = min(self.stored, time)
+        self.longest = max(self.longest, length)
         if not packet.is_discard:
-            self.first, self.end = min(self.first, time), max(self.end, time + length)
+            self.first = min(self.first, time)
+            self.end = max(self.end, time + length)
             self.played += length
 
 
@@ -80,7 +85,8 @@ def _length_fault(old: _Track, new: _Track) -> str:
 
 
 def _offset_fault(old: _Track, new: _Track, starts: tuple[float, float], jumps: bool) -> str:
-    due, found = old.first - starts[0], new.first - starts[1]
+    due = old.first - starts[0]
+    found = new.first - starts[1]
     if jumps and abs(due) > DISCONTINUITY - 1:
         return ""
     slack = _OFFSET_SLACK + min(old.longest, 1)
@@ -91,7 +97,8 @@ def _offset_fault(old: _Track, new: _Track, starts: tuple[float, float], jumps: 
 def _stream_faults(
     sound: Sound, written: Sequence[tuple[Stream, _Track]], start: float, timed: bool
 ) -> list[str]:
-    faults, rest = [], list(written)
+    faults = []
+    rest = list(written)
     with probe.open_input(sound.source) as source:
         jumps = Flags.ts_discont in Flags(source.format.flags)
         streams = [source.streams[index] for index in sound.streams]
@@ -122,9 +129,11 @@ def verify(
         streams = list(container.streams)
         pairs = list(zip(streams, _tracks(container, streams), strict=True))
         video = pairs.pop(moving[index].index)[1] if index < len(moving) else _Track()
+        faults = []
         # Some encoders add packets, but none may go missing.
-        faults = [f"it shows {video.packets} of {frames} frames"] * (video.packets < frames)
-        if sound and not faults:
+        if video.packets < frames:
+            faults = [f"it shows {video.packets} of {frames} frames"]
+        elif sound:
             faults = _stream_faults(sound, pairs, video.first, format in _TIMED)
     if faults:
         raise EncoderError(

@@ -125,7 +125,8 @@ def as_written(command: Command) -> list[str]:
     for file in command.inputs:
         result += [*spelled(file.options), "-i", file.url]
     for file in command.outputs:
-        result += [*spelled(file.options), *["--"] * is_flag(file.url), file.url]
+        result += spelled(file.options)
+        result += ["--", file.url] if is_flag(file.url) else [file.url]
     return [*result, *spelled(command.trailing)]
 
 
@@ -175,7 +176,8 @@ def _option(flag: str, rest: Iterator[str]) -> Option:
             raise UsageError(f"{flag}: cannot read {value} as UTF-8 text ({error})") from error
         name = _FROM_FILE.get(name, name.removeprefix("/"))
     if name == "vsync":
-        name, value = "fps_mode", _VSYNC.get(value or "", value)
+        name = "fps_mode"
+        value = _VSYNC.get(value or "", value)
     name, _, implied = _ALIASES.get(name, name).partition(":")
     # Without a specifier, ffmpeg gives these to the video alone.
     if name in ("b", "profile") and not specifier:
@@ -201,7 +203,8 @@ def as_words(arguments: Any) -> list[str]:
 def parse(arguments: Sequence[str]) -> Command:
     common: list[Option] = []
     pending: list[Option] = []
-    inputs, outputs = [], []
+    inputs = []
+    outputs = []
     rest = iter(arguments)
     for word in rest:
         if word == "--" or not is_flag(word):

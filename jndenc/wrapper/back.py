@@ -7,9 +7,10 @@ from fractions import Fraction
 
 from av.format import Flags
 
+from jndenc import ffmpeg
 from jndenc.engine.piping import PipedStream, encoder_tag
 from jndenc.engine.transport import ticks_a_second
-from jndenc.output import mux
+from jndenc.ffmpeg.log import listing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, last, names, parse_time, words
 from jndenc.wrapper.selection import Output, Selection, format_flags
@@ -40,7 +41,8 @@ def anchors(
     command: Command, selection: Selection, output: Output, videos: Collection[int]
 ) -> list[str]:
     """Outputs that keep an input's clock as it is with all of its streams in use."""
-    taken, arguments = sources(selection, output, videos), []
+    taken = sources(selection, output, videos)
+    arguments = []
     used = (*selection.graph_inputs, *(s.source for s in selection.streams() if not s.from_graph))
     # Which of a graph's inputs are left after cutting it down is not known.
     sure = taken - set(selection.graph_inputs)
@@ -55,21 +57,24 @@ def anchors(
             raise Unwrappable("-stream_loop -1 on video with sound needs -t to end")
         if loops != "0":
             arguments += ["-map", source, "-c", "copy", *words(span), "-f", "null", "-"]
-    return [*arguments, *mux.anchor_start([s for s in absent if _steers(command, selection, s)])]
+    needed = [source for source in absent if _affects_start_time(command, selection, source)]
+    return [*arguments, *ffmpeg.anchor_start(needed)]
 
 
-def _steers(command: Command, selection: Selection, source: str) -> bool:
-    """Whether it depends on this stream where the others of its input begin."""
+def _affects_start_time(command: Command, selection: Selection, source: str) -> bool:
+    """Whether leaving this stream out would shift the times of its input's other streams."""
     number = input_of(source)
     seeks = any(last(command.inputs[number].options, name) for name in ("ss", "sseof"))
     jumps = Flags.ts_discont in format_flags(selection.formats[number], "r")
-    # ffmpeg would read far ahead for a stream that has few packets.
-    return (seeks or jumps) and bool(re.search(": (Video|Audio): ", selection.listing[source]))
+    # Subtitles and data are left out: ffmpeg would read far ahead to find their first packet.
+    is_dense = listing.kind(selection.listed_streams[source]) in ("video", "audio")
+    return (seeks or jumps) and is_dense
 
 
 def _remaining(output: Output, videos: Mapping[int, Treated]) -> list[str]:
     """The output's options, without what the front and jndenc have done for its videos."""
-    done, shared = {}, set(_FOR_SOUND_TOO)
+    done = {}
+    shared = set(_FOR_SOUND_TOO)
     for index, video in videos.items():
         own, for_sound = codec_option_names(video.plan.codec)
         done[index] = front.FRAME_OPTIONS | {"c", "aspect"}
@@ -106,16 +111,10 @@ def _tags(output: Output, videos: Mapping[int, Treated]) -> list[str]:
             codec = videos[index].plan.codec
             tag = f"encoder=Lavc {codec}" if exact else encoder_tag(codec)
             arguments += [f"-metadata:s:{index}", tag]
-            flags = dispositions(stream.listed)
+            flags = listing.dispositions(stream.listed)
             if flags - {"default"} and not output.value(index, "disposition"):
                 arguments += [f"-disposition:{index}", "+".join(sorted(flags))]
     return arguments
-
-
-def dispositions(listed: str) -> set[str]:
-    ending = re.search(r"( \([a-z -]+\))*$", listed.partition("\n")[0])
-    found = re.findall(r"\((.*?)\)", ending[0] if ending else "")
-    return {re.sub("[ -]", "_", name) for name in found}
 
 
 def _video_options(output: Output, index: int, video: Treated, piped: PipedStream) -> list[str]:
@@ -145,7 +144,8 @@ def arguments(
     url: str,
 ) -> list[str]:
     """All that follows the user's inputs. `piped` has the stream and the URL of each video."""
-    seconds, result = parse_time(last(output.file.options, "ss") or "0"), []
+    seconds = parse_time(last(output.file.options, "ss") or "0")
+    result = []
     skipped = Fraction(f"{seconds:.6f}")
     maps = [stream.source for stream in output.streams]
     for number, (index, (stream, source)) in enumerate(zip(videos, piped, strict=True)):

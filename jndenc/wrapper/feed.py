@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 from jndenc.ffmpeg.channels import Channel
 
-_CHUNK, _SEGMENT_BYTES = 1 << 18, 32 << 20
+_CHUNK = 1 << 18
+_SEGMENT_BYTES = 32 << 20
 
 
 class Feed:
@@ -18,11 +19,14 @@ class Feed:
     """
 
     def __init__(self, read: Callable[[int], bytes]) -> None:
-        self._read, self.size, self._ended = read, 0, False
+        self._read = read
+        self.size = 0
+        self._ended = False
         self._segments: dict[int, tempfile.SpooledTemporaryFile[bytes]] = {}
         # Where each reader is. None stands for those that have yet to start.
         self._places: dict[Channel | None, int] = {None: 0}
-        self._lock, self._reading = threading.Lock(), threading.Lock()
+        self._lock = threading.Lock()
+        self._reading = threading.Lock()
 
     @property
     def is_whole(self) -> bool:
@@ -46,7 +50,8 @@ class Feed:
                 if chunk:
                     self._segments[number].seek(0, os.SEEK_END)
                     self._segments[number].write(chunk)
-                self.size, self._ended = self.size + len(chunk), not chunk
+                self.size = self.size + len(chunk)
+                self._ended = not chunk
 
     def _turn_over(self, number: int) -> None:
         slowest = min(self._places.values(), default=self.size) // _SEGMENT_BYTES

@@ -43,7 +43,10 @@ def scaler_words(output: Output) -> list[str]:
 
 
 def _discarding_muxer(output: Output) -> tuple[list[str], str | None]:
-    """One that makes ffmpeg treat frame rates as the user's does, or else the mode for that."""
+    """A muxer that writes nothing, and the -fps_mode with which it times frames as the user's.
+
+    The mode is None where ffmpeg would choose the same for both.
+    """
     flags = format_flags(output.format)
     if Flags.variable_fps not in flags and output.format != "avi":
         return ["-f", "tee", "[f=null]-"], None
@@ -55,11 +58,8 @@ def _video_words(output: Output, index: int, position: int, mode: str | None) ->
     if "filter" in options:
         chain = split_upload(options["filter"].value or "")[0]
         options["filter"] = Option("filter", chain)
-    chosen = {"r", "fpsmax"} & options.keys() or output.value(index, "fps_mode") not in (
-        None,
-        "auto",
-    )
-    if mode and not chosen:
+    has_rate = "r" in options or "fpsmax" in options
+    if mode and not has_rate and output.value(index, "fps_mode") in (None, "auto"):
         options["fps_mode"] = Option("fps_mode", mode)
     return for_stream(options, position)
 
@@ -70,7 +70,8 @@ def stand_in_for(output: Output, videos: Mapping[int, Mapping[str, str]], loops:
     Its other streams are there because they bear on where time starts and where the videos end.
     Sound is decoded only where its exact length counts: under -shortest, and if an input `loops`.
     """
-    (muxer, mode), arguments = _discarding_muxer(output), []
+    (muxer, mode) = _discarding_muxer(output)
+    arguments = []
     exact = loops or output.has("shortest")
     for index, stream in enumerate(output.streams):
         if stream.kind == "attachment":

@@ -33,7 +33,8 @@ def _last_filter(chain: str) -> str:
 
 def with_labels(graph: Sequence[str], filters: Sequence[str]) -> tuple[list[str], list[str]]:
     """Label the open outputs, given the filters that ffmpeg says they come from, in its order."""
-    graph, labels = list(graph), [f"[jndenc_open{n}]" for n in range(len(filters))]
+    graph = list(graph)
+    labels = [f"[jndenc_open{n}]" for n in range(len(filters))]
     for name in set(filters):
         own = [label for label, source in zip(labels, filters, strict=True) if source == name]
         ends = [n for n, chain in enumerate(graph) if _last_filter(chain) == name]

@@ -50,7 +50,8 @@ class Inputs(contextlib.ExitStack):
 
     def __init__(self, command: Command) -> None:
         super().__init__()
-        self.command, self.feeds = command, dict[int, Feed]()
+        self.command = command
+        self.feeds: dict[int, Feed] = {}
         self._original = command
         # The names that ffmpeg is given, each with the user's own.
         self.aliases: dict[str, str] = {}
@@ -65,7 +66,8 @@ class Inputs(contextlib.ExitStack):
 
     def open(self) -> None:
         for index, file in enumerate(self.command.inputs):
-            number, path = _own_descriptor(file), file.path
+            number = _own_descriptor(file)
+            path = file.path
             if number is None and path and (path.is_fifo() or path.is_char_device()):
                 if not _is_live(file):
                     number = self.enter_context(path.open("rb", buffering=0)).fileno()

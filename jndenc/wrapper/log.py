@@ -5,19 +5,11 @@ import sys
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-_LINE = re.compile(rb"[^\r\n]*[\r\n]")
-# What -loglevel's flags put before a message.
-_PREFIX = re.compile(r"(?:(?:[\d-]+ )?[\d:.]{12} )?(?:\[[a-z]+\] )?")
-_PROGRESS = re.compile(r"(frame|size)=")
-_SUMMARY = re.compile(r"\[out#(\d+)/[^\]]*\] (?:\[info\] )?video:")
-_OUTPUT = re.compile(r"Output #(\d+),")
-_OUTPUT_NUMBER = re.compile(r"(?:(?<=Output #)|(?<=Stream #)|(?<=out#)|(?<=ost#))0(?=[,:/])")
-_SIGNALLED = "Exiting normally, received signal"
-_FAILED = "Conversion failed!"
-# What the tap's tiny encodes say of themselves.
-_OF_A_CARRIER = re.compile(r"\[libaom-av1 @ \w+\] (\[\w+\] )?v?\d|.*keyint=infinite .* qp=51 ")
+from jndenc.ffmpeg.log import mapping, messages
+from jndenc.media import tap
 
-# From the heading of a line's section, or the line itself, to the text to show for it.
+# Takes a line's heading and the line, and returns the text to show for it. The heading of a line
+# that is not indented is its own message.
 _Rule = Callable[[str, str], str]
 
 
@@ -33,18 +25,23 @@ def say(text: str) -> None:
         pass
 
 
-class Log:
+class MergedLog:
     """The front's part is held back until `release`, since ffmpeg may yet have to start again.
 
-    `aliases` maps the names that ffmpeg was given to the user's own. `mapping` is the stream
+    `aliases` maps the names that ffmpeg was given to the user's own. `mapping_lines` are the stream
     mapping to show. `by_key` is set once the user has pressed q.
     """
 
-    def __init__(self, aliases: Mapping[str, str], mapping: Sequence[str], keyboard: bool) -> None:
-        self._aliases, self.by_key = aliases, False
-        self._mapping = [*mapping, *["Press [q] to stop, [?] for help"] * keyboard]
+    def __init__(
+        self, aliases: Mapping[str, str], mapping_lines: Sequence[str], keyboard: bool
+    ) -> None:
+        self.by_key = False
+        self._aliases = aliases
+        self._mapping_lines = list(mapping_lines)
+        if keyboard:
+            self._mapping_lines.append(messages.KEYBOARD_HINT)
         self._held: list[str] | None = []
-        self._last_words = ""
+        self._exit_line = ""
         self._lock = threading.Lock()
 
     def show(self, text: str) -> None:
@@ -61,55 +58,74 @@ class Log:
 
     def finish(self) -> None:
         self.release()
-        say(self._last_words)
+        say(self._exit_line)
+
+    def _with_users_names(self, text: str) -> str:
+        for given, own in list(self._aliases.items()):
+            text = re.sub(rf"{re.escape(given)}\b", own.replace("\\", r"\\"), text)
+        return text
 
     def _reader(self, rule: _Rule) -> Callable[[bytes], None]:
-        rest, heading = b"", ""
+        partial_line = b""
+        heading = ""
+
+        def take(line: str) -> None:
+            nonlocal heading
+            message = messages.without_prefix(line)
+            signalled = messages.is_exit_on_signal(message)
+            if signalled or messages.is_exit_on_failure(message):
+                # The first of these ends the log. The signal that jndenc sends for q is not shown.
+                if not (self._exit_line or (signalled and self.by_key)):
+                    self._exit_line = line
+                return
+            if messages.is_heading(message):
+                heading = message
+            shown = rule(heading if messages.is_indented(message) else message, line)
+            self.show(self._with_users_names(shown))
 
         def read(chunk: bytes) -> None:
-            nonlocal rest, heading
-            lines = _LINE.findall(rest + chunk) if chunk else [rest]
-            rest = (rest + chunk)[sum(map(len, lines)) :]
-            for line in (line.decode(errors="surrogateescape") for line in lines if line):
-                text = _PREFIX.sub("", line, count=1)
-                if text.startswith((_FAILED, _SIGNALLED)):
-                    # These end the log, whichever ffmpeg says them first.
-                    if not (self._last_words or (self.by_key and _SIGNALLED in text)):
-                        self._last_words = line
-                    continue
-                # Another thread's message may come in the middle of a section.
-                heading = heading if text.startswith((" ", "[")) else text
-                shown = rule(heading if text.startswith(" ") else text, line)
-                for given, own in list(self._aliases.items()):
-                    shown = re.sub(rf"{re.escape(given)}\b", own.replace("\\", r"\\"), shown)
-                self.show(shown)
+            nonlocal partial_line
+            if chunk:
+                lines, partial_line = messages.split_lines(partial_line + chunk)
+            else:
+                lines = [partial_line] if partial_line else []
+            for line in lines:
+                take(line.decode(errors="surrogateescape"))
 
         return read
+
+    def _users_mapping(self, line: str) -> str:
+        """Put the mapping of the user's command in place of the front's, below its heading."""
+        prefix, is_heading, _ = line.partition(mapping.HEADING)
+        if not is_heading:
+            return ""
+        return line + "".join(f"{prefix}{entry}\n" for entry in self._mapping_lines)
 
     def front(self, own_outputs: Collection[int]) -> Callable[[bytes], None]:
         """The front tells of the inputs, the filters and the outputs that it writes."""
 
         def rule(heading: str, line: str) -> str:
-            if heading.startswith("Stream mapping:"):
-                prefix, found, _ = line.partition("Stream mapping:")
-                return "".join([line, *(f"{prefix}{m}\n" for m in self._mapping)]) if found else ""
-            output = _OUTPUT.match(heading) or _SUMMARY.match(heading)
-            hidden = output and int(output[1]) not in own_outputs
-            return (
-                "" if hidden or _PROGRESS.match(heading) or _OF_A_CARRIER.match(heading) else line
-            )
+            if heading.startswith(mapping.HEADING):
+                return self._users_mapping(line)
+            output = messages.output_number(heading)
+            if output is not None and output not in own_outputs:
+                return ""
+            if messages.is_progress(heading) or tap.is_own_message(heading):
+                return ""
+            return line
 
         return self._reader(rule)
 
-    def back(self, number: int, leads: bool) -> Callable[[bytes], None]:
-        """A back tells of output `number`, its own first. One that `leads` shows progress."""
+    def back(self, number: int, shows_progress: bool) -> Callable[[bytes], None]:
+        """A back tells only of its first output, which is the user's output `number`."""
 
         def rule(heading: str, line: str) -> str:
-            output = _OUTPUT.match(heading) or _SUMMARY.match(heading)
-            if heading.startswith(("Input #", "Stream mapping:")) or (output and int(output[1])):
+            if messages.is_input_heading(heading) or heading.startswith(mapping.HEADING):
                 return ""
-            if _PROGRESS.match(heading) and not leads:
+            if messages.output_number(heading) not in (None, 0):
                 return ""
-            return _OUTPUT_NUMBER.sub(str(number), line)
+            if messages.is_progress(heading) and not shows_progress:
+                return ""
+            return messages.renumber_first_output(line, number)
 
         return self._reader(rule)

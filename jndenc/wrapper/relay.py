@@ -12,7 +12,7 @@ from jndenc.core.planes import Array
 from jndenc.engine.piping import Outlet, PipedStream, writing_to
 from jndenc.ffmpeg.channels import Channel
 
-# Samples that may wait for ffmpeg while it has all the videos that it needs.
+# The packets or raw frames of a video that may queue up, unless ffmpeg is waiting for another.
 _WAITING = 4
 
 
@@ -31,16 +31,21 @@ class Relay(contextlib.ExitStack):
         independent: bool,
     ) -> None:
         super().__init__()
-        self._start, self.task, self._independent = start, task, independent
+        self._start = start
+        self.task = task
+        self._independent = independent
         self._streams: dict[int, PipedStream] = {}
         self._queues = [deque[Sequence[bytes | Array]]() for _ in range(count)]
         self._channels = [self.enter_context(Channel(child_writes=False)) for _ in range(count)]
-        self._changed, self._broken, self._ending = threading.Condition(), False, False
+        self._changed = threading.Condition()
+        self._broken = False
+        self._ending = False
         self.process: ffmpeg.Process | None = None
         self._threads: list[threading.Thread] = []
 
-    def _carry(self, number: int) -> None:
-        queue, channel = self._queues[number], self._channels[number]
+    def _forward(self, number: int) -> None:
+        queue = self._queues[number]
+        channel = self._channels[number]
         try:
             write = writing_to(channel.file())
             while True:
@@ -78,7 +83,7 @@ class Relay(contextlib.ExitStack):
                 self.process = self.enter_context(self._start(streams, self._channels))
                 for n in range(len(streams)):
                     self._threads.append(
-                        threading.Thread(target=self._carry, args=(n,), daemon=True)
+                        threading.Thread(target=self._forward, args=(n,), daemon=True)
                     )
                     self._threads[-1].start()
         yield Outlet(lambda parts: self._write(number, parts), self._check)
@@ -93,10 +98,12 @@ class Relay(contextlib.ExitStack):
         ffmpeg looks for a signal every `patience` seconds, and must not see the videos end before.
         """
         assert self.process
-        child, unread = self.process.child, None
-        # It is done with the videos when it has read them, or reads on in none of them.
+        child = self.process.child
+        unread = None
+        # Wait until ffmpeg has read one video to its end and takes no more of the others.
         while child.poll() is None:
-            before, unread = unread, [len(q) + c.unread() for q, c in self._pairs()]
+            before = unread
+            unread = [len(queue) + channel.unread() for queue, channel in self._pairs()]
             if before and not all(before) and before == unread:
                 break
             time.sleep(0.2)

@@ -21,16 +21,16 @@ from jndenc.engine.piping import Destination, PipedStream
 from jndenc.engine.run import Encoded, run_encode
 from jndenc.ffmpeg import program
 from jndenc.ffmpeg.channels import Channel, start_with
+from jndenc.ffmpeg.log import failures, listing
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import VideoFormat
 from jndenc.media.tap import NoFrames, Tap
-from jndenc.wrapper import back
 from jndenc.wrapper.arguments import Command, Option, as_written, descriptor, last, parse_time
 from jndenc.wrapper.inputs import Inputs
-from jndenc.wrapper.log import Log
+from jndenc.wrapper.log import MergedLog
 from jndenc.wrapper.relay import Relay
 from jndenc.wrapper.selection import format_flags
-from jndenc.wrapper.split import Split
+from jndenc.wrapper.split import SplitCommand
 
 # ffmpeg's status after a signal.
 SIGNALLED = 255
@@ -45,9 +45,8 @@ def _inherited(command: Command) -> list[int]:
 
 def with_outputs(command: Command, urls: Sequence[str], overwrite: bool) -> Command:
     files = (replace(file, url=url) for file, url in zip(command.outputs, urls, strict=True))
-    return replace(
-        command, options=(*command.options, *[Option("y")] * overwrite), outputs=tuple(files)
-    )
+    options = (*command.options, Option("y")) if overwrite else command.options
+    return replace(command, options=options, outputs=tuple(files))
 
 
 @contextlib.contextmanager
@@ -55,7 +54,8 @@ def unchanged(inputs: Inputs, urls: Sequence[str], overwrite: bool) -> Iterator[
     """Start ffmpeg alone on the command, with its outputs at `urls`."""
     command, channels = inputs.for_ffmpeg_alone()
     words = [program.executable(), *as_written(with_outputs(command, urls, overwrite))]
-    inherited, environment = _inherited(command), program.environment(colours=True)
+    inherited = _inherited(command)
+    environment = program.environment(colours=True)
     with subprocess.Popen(words, pass_fds=inherited, env=environment) as child:
         for channel in channels:
             channel.handed_over()
@@ -66,7 +66,8 @@ def unchanged(inputs: Inputs, urls: Sequence[str], overwrite: bool) -> Iterator[
 
 
 def _frames(tap: Tap, video: VideoFormat) -> Iterator[Frame]:
-    converter, period = Converter(video, Turn()), round(1 / video.rate / video.time_base)
+    converter = Converter(video, Turn())
+    period = round(1 / video.rate / video.time_base)
     last_pts = None
     for picture, pts, duration, key, side_data in tap.frames():
         # With -fps_mode passthrough, two frames may bear one time.
@@ -75,29 +76,36 @@ def _frames(tap: Tap, video: VideoFormat) -> Iterator[Frame]:
         yield Frame(planes, video.depth, pts, duration or max(period, 1), key, side_data)
 
 
-class Run:
-    """`urls` are those of the outputs, which may be replaced if `overwrite`.
+class Transcode:
+    """Call it to run a split command.
 
-    `commands` grows as ffmpegs start. `status` is that of the one that failed. `warn` is called
-    with what the videos turn out to lose.
+    `urls` are those of the outputs, which may be replaced if `overwrite`. `warn` is called with
+    what the videos turn out to lose. `commands` grows as ffmpegs start, and `status` is that of
+    the one that failed.
     """
 
     def __init__(
         self,
-        split: Split,
+        split: SplitCommand,
         inputs: Inputs,
         urls: Sequence[str],
         overwrite: bool,
-        log: Log,
+        log: MergedLog,
         warn: Callable[[str], object],
     ) -> None:
-        self._split, self._inputs, self._urls, self._overwrite = split, inputs, urls, overwrite
-        self._log, self._warn, self.status = log, warn, 0
+        self._split = split
+        self._inputs = inputs
+        self._urls = urls
+        self._overwrite = overwrite
+        self._log = log
+        self._warn = warn
+        self.status = 0
         self._failure: EncoderError | None = None
         self.commands: list[list[str]] = []
         self._front: ffmpeg.Process | None = None
         self._relays: dict[int, Relay] = {}
-        self._signal, self._cut_short = 0, set[int]()
+        self._signal = 0
+        self._cut_short: set[int] = set()
 
     @property
     def has_written(self) -> bool:
@@ -133,12 +141,13 @@ class Run:
     def _start_back(
         self, number: int, streams: Sequence[PipedStream], channels: Sequence[Channel]
     ) -> ffmpeg.Process:
-        split, piped = self._split, [(s, c.url) for s, c in zip(streams, channels, strict=True)]
+        split = self._split
+        piped = [(s, c.url) for s, c in zip(streams, channels, strict=True)]
         process = self._start(
             channels,
             split.unread_by(number),
             lambda command: split.back(command, number, piped, self._urls[number]),
-            self._log.back(number, leads=number == split.backs[0]),
+            self._log.back(number, shows_progress=number == split.backs[0]),
         )
         self._release_feeds(started=number)
         return process
@@ -156,18 +165,21 @@ class Run:
 
     def _treat(self, position: int, tap: Tap, confined: bool) -> Encoded:
         video = self._split.videos[position]
-        (number, index), relay = video.place, self._relays[video.place[0]]
-        output, plan = self._split.selection.outputs[number], video.plan_for(tap.open())
+        (number, index) = video.place
+        relay = self._relays[video.place[0]]
+        output = self._split.selection.outputs[number]
+        plan = video.plan_for(tap.open())
         self._log.release()
         destination = Destination(
             functools.partial(relay.open, list(self._split.videos_of(number)).index(index)),
             f"writing {output.file.url}",
             Flags.global_header in format_flags(output.format),
-            "default" in back.dispositions(output.streams[index].listed),
+            "default" in listing.dispositions(output.streams[index].listed),
         )
         frames = _frames(tap, plan.working)
         with one_core() if confined else contextlib.nullcontext():
-            # The frames must outlive an encode that ends early, or the front would stall.
+            # An encode that ends early closes the generator that it is given. `frames` must stay
+            # open to be drained, or the front would stall.
             outcome = run_encode(plan, (frame for frame in frames), destination)
         if tree_file := unwritten_tree_file(plan):
             # Scripts delete it by name.
@@ -210,7 +222,8 @@ class Run:
             self._front.wait("decoding and filtering")
         except EncoderError as error:
             if not (self._signal or len(self._cut_short) == len(self._split.selection.outputs)):
-                self.status, self._failure = self._front.child.returncode, error
+                self.status = self._front.child.returncode
+                self._failure = error
 
     def _finish_backs(self, number: int) -> None:
         """`number` is a signal to stop them with, or 0. The one that shows progress goes last."""
@@ -227,6 +240,11 @@ class Run:
                 self.status = self.status or status
                 relay.process.wait(relay.task)
 
+    def _why_no_frames(self) -> str:
+        if self._failure and not str(self._failure).endswith(failures.LOOPBACK_WITHOUT_FRAMES):
+            return str(self._failure)
+        return "the command selects no video frames; check -ss, -t and -vf"
+
     def __call__(self) -> list[Encoded]:
         split = self._split
         with contextlib.ExitStack() as cleanup:
@@ -237,7 +255,7 @@ class Run:
                 # Under a target, nothing is sent until all frames have been read.
                 relay = Relay(len(videos), start, task, split.videos[0].plan.target is not None)
                 self._relays[number] = cleanup.enter_context(relay)
-            taps = [cleanup.enter_context(Tap(video.probe.outputs)) for video in split.videos]
+            taps = [cleanup.enter_context(Tap(video.tap_point.outputs)) for video in split.videos]
             own = set(range(len(self._urls))) - set(split.backs)
             self._front = cleanup.enter_context(
                 self._start(
@@ -254,9 +272,7 @@ class Run:
             try:
                 outcomes = self._outcomes(taps)
             except NoFrames:
-                message = "the command selects no video frames; check -ss, -t and -vf"
-                failed = self._failure and not str(self._failure).endswith(NoFrames.SYMPTOM)
-                raise EncoderError(self._failure if failed else message) from None
+                raise EncoderError(self._why_no_frames()) from None
             for note in dict.fromkeys(note for outcome in outcomes for note in outcome.warnings):
                 self._warn(note)
             self._finish_front()

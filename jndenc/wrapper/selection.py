@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -13,7 +13,7 @@ from av.format import Flags
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.ffmpeg.channels import start_with
-from jndenc.media import probe
+from jndenc.ffmpeg.log import listing, mapping
 from jndenc.wrapper import graphs
 from jndenc.wrapper.arguments import Command, File, Option, Unwrappable, last, names, words
 from jndenc.wrapper.inputs import Inputs
@@ -28,10 +28,6 @@ READING = names(
     " cpuflags cpucount max_alloc vaapi_device qsv_device init_hw_device filter_hw_device"
 )
 _PACING = names("re readrate readrate_initial_burst readrate_catchup dump_attachment")
-_INPUT = re.compile(r"^Input #(\d+), ([^ ]+), from.*?^  Duration: (\S+),", re.MULTILINE | re.DOTALL)
-_DIRECT = re.compile(r"^  Stream #(\d+:\d+) -> #(\d+):\d+ \((?:copy|.* -> (\S+) \((\S+)\))\)")
-_FROM_GRAPH = re.compile(r"^  (\w+).* -> Stream #(\d+):\d+ \((\S+)\)$")
-_INTO_GRAPH = re.compile(r"^  Stream #(\d+:\d+) \(\S+\) -> ")
 _KINDS = {"v": "video", "V": "video", "a": "audio", "s": "subtitle", "d": "data", "t": "attachment"}
 
 
@@ -61,7 +57,7 @@ class Stream:
 
     @property
     def is_cover(self) -> bool:
-        return "(attached pic)" in self.listed
+        return listing.is_attached_pic(self.listed)
 
 
 @dataclass(frozen=True)
@@ -100,7 +96,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Selection:
-    """`graph` holds the chains of every -filter_complex, and `mapping` ffmpeg's report.
+    """`graph` holds the chains of every -filter_complex, and `mapping_lines` ffmpeg's own report.
 
     Input streams are named as for -map. `formats` has each input's, and `endless` lists those of
     unknown length.
@@ -109,17 +105,21 @@ class Selection:
     outputs: tuple[Output, ...]
     graph: tuple[str, ...]
     graph_inputs: tuple[str, ...]
-    listing: dict[str, str]
+    listed_streams: dict[str, str]
     formats: dict[int, str]
     endless: tuple[int, ...]
-    mapping: tuple[str, ...]
+    mapping_lines: tuple[str, ...]
 
     def streams(self) -> Iterator[Stream]:
         return (stream for output in self.outputs for stream in output.streams)
 
     def labelled(self) -> "Selection":
-        """Give every stream from a graph its label. Open outputs lead the first file's streams."""
-        graph, outputs = list(self.graph), []
+        """Give every stream from a graph its label.
+
+        ffmpeg puts a graph's unlabelled outputs before the other streams of the first file.
+        """
+        graph = list(self.graph)
+        outputs = []
         for output in self.outputs:
             maps = (option.value or "" for option in output.file.options if option.name == "map")
             labels = [label.rstrip("?") for label in maps if label.startswith("[")]
@@ -160,15 +160,18 @@ def format_flags(name: str, mode: Literal["r", "w"] = "w") -> Flags:
 
 
 def trial(
-    inputs: Inputs, arguments: Callable[[Command], list[str]], until: bytes | None = None
+    inputs: Inputs,
+    arguments: Callable[[Command], list[str]],
+    until: Callable[[bytearray], bool] | None = None,
 ) -> str:
-    """Run ffmpeg to its end, or `until` it logs this. Return the log."""
+    """Run ffmpeg to its end, or `until` this is true of its log. Return the log."""
     command, channels = inputs.connect()
-    log, seen = bytearray(), threading.Event()
+    log = bytearray()
+    seen = threading.Event()
 
     def read(chunk: bytes) -> None:
         log.extend(chunk)
-        if not chunk or (until and re.search(until, log)):
+        if not chunk or (until and until(log)):
             seen.set()
 
     common = words(option for option in command.options if option.name in READING)
@@ -182,6 +185,14 @@ def trial(
 
 def _kind(encoder: str) -> str:
     return "audio" if "sample formats" in ffmpeg.help_text(f"encoder={encoder}") else "video"
+
+
+def _stream(mapped: mapping.OutputStream, listed_streams: Mapping[str, str]) -> Stream:
+    if mapped.from_graph:
+        # Until `Selection.labelled` gives it a label, the stream bears the name of its filter.
+        return Stream(f"[{mapped.source}", _kind(mapped.encoder), mapped.encoder)
+    listed = listed_streams[mapped.source]
+    return Stream(mapped.source, listing.kind(listed), mapped.encoder, listed)
 
 
 def select(inputs: Inputs, scratch: Path) -> Selection:
@@ -199,30 +210,22 @@ def select(inputs: Inputs, scratch: Path) -> Selection:
             result += ["-t", "0", "-f", name, "[f=null]-" if name == "tee" else path]
         return result
 
-    log = trial(inputs, arguments, rb"\nStream mapping:\n(  .*\n)+\S")
-    found = re.search(r"^Stream mapping:\n((?:  .*\n)+)", log, re.MULTILINE)
-    if not found:
+    log = trial(inputs, arguments, until=mapping.is_complete)
+    mapped = mapping.read(log)
+    if not mapped:
         raise Rejected(log)
-    listing, mapping = probe.listed_streams(log), found[1].splitlines()
-    streams, graph_inputs = [list[Stream]() for _ in files], []
-    for line in mapping:
-        if direct := _DIRECT.match(line):
-            listed = listing[direct[1]]
-            kind = re.findall(r": (Video|Audio|Subtitle|Attachment): |$", listed)[0] or "data"
-            encoder = direct[3] if direct[4] == "native" else direct[4]
-            streams[int(direct[2])].append(Stream(direct[1], kind.lower(), encoder or "", listed))
-        elif graph := _FROM_GRAPH.match(line):
-            # Until it has a label, the stream bears the name of its filter.
-            streams[int(graph[2])].append(Stream(f"[{graph[1]}", _kind(graph[3]), graph[3]))
-        elif used := _INTO_GRAPH.match(line):
-            graph_inputs.append(used[1])
-    described = _INPUT.findall(log)
+    listed_streams = listing.input_streams(log)
+    outputs = []
+    for number, (file, name) in enumerate(zip(files, formats, strict=True)):
+        streams = (_stream(s, listed_streams) for s in mapped.streams if s.output == number)
+        outputs.append(Output(file, name, tuple(streams)))
+    opened = listing.inputs(log)
     return Selection(
-        tuple(map(Output, files, formats, map(tuple, streams))),
-        tuple(chain for text in texts for chain in graphs.chains(text)),
-        tuple(graph_inputs),
-        listing,
-        {int(number): name for number, name, _ in described},
-        tuple(int(number) for number, _, duration in described if duration == "N/A"),
-        tuple(mapping),
+        outputs=tuple(outputs),
+        graph=tuple(chain for text in texts for chain in graphs.chains(text)),
+        graph_inputs=mapped.graph_inputs,
+        listed_streams=listed_streams,
+        formats={number: file.format for number, file in opened.items()},
+        endless=tuple(number for number, file in opened.items() if not file.has_duration),
+        mapping_lines=mapped.lines,
     )

@@ -1,12 +1,12 @@
-"""A command, split: everything that is settled before it starts."""
+"""Split a command into a front and its backs, deciding all that can be before they start."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jndenc.core.errors import InputError
 from jndenc.engine.piping import PipedStream
+from jndenc.ffmpeg.log import listing
 from jndenc.media import probe
 from jndenc.media.source import Damaged, Source
 from jndenc.wrapper import back, front, triage
@@ -22,13 +22,13 @@ _UNWRAPPABLE = names("target dec vstats vstats_file hwaccel_output_format stream
 
 
 @dataclass(frozen=True)
-class Split:
-    """`notes` are warnings. `unhelped` says why other videos are left to ffmpeg."""
+class SplitCommand:
+    """`notes` are warnings. `why_untreated` says why other videos are left to ffmpeg."""
 
     selection: Selection
     videos: tuple[Treated, ...]
     notes: tuple[str, ...] = ()
-    unhelped: tuple[str, ...] = ()
+    why_untreated: tuple[str, ...] = ()
 
     def videos_of(self, number: int) -> dict[int, Treated]:
         """By their indexes in this output."""
@@ -47,7 +47,7 @@ class Split:
     def front(
         self, command: Command, urls: Sequence[str], taps: Sequence[Sequence[str]]
     ) -> list[str]:
-        """`urls` are those of the outputs, and `taps` those of each video's probe."""
+        """`urls` are those of the outputs, and `taps` those of each video's tap."""
         arguments = words(o for o in command.options if o.name in READING | _LOGGING)
         arguments += ["-nostdin", "-nostats", *input_words(command, paced=True)]
         loops = any(last(file.options, "stream_loop") for file in command.inputs)
@@ -59,8 +59,9 @@ class Split:
                 else front.as_it_is(output, urls[number])
             )
         for video, tap in zip(self.videos, taps, strict=True):
-            arguments += video.probe.arguments(tap)
-        # Earlier, its unlabelled inputs would take the links between the probes' graphs.
+            arguments += video.tap_point.arguments(tap)
+        # The user's graph comes after the taps' graphs. Before them, its unlabelled inputs would
+        # be connected to their open outputs.
         return [*arguments, *front.graph_words(self.selection.graph), *words(command.trailing)]
 
     def back(
@@ -68,14 +69,16 @@ class Split:
     ) -> list[str]:
         left_out = {"filter_complex", *(() if number == self.backs[0] else _REPORTING)}
         common = words(option for option in command.options if option.name not in left_out)
-        output, videos = self.selection.outputs[number], self.videos_of(number)
+        output = self.selection.outputs[number]
+        videos = self.videos_of(number)
         rest = back.arguments(command, self.selection, output, videos, piped, url)
         return [*common, "-nostdin", "-hide_banner", *input_words(command), *rest]
 
     def preview(self, command: Command) -> list[list[str]]:
         """The commands, as far as they are known without reading the video."""
         urls = [file.url for file in command.outputs]
-        commands = [self.front(command, urls, [["pipe:"] * v.probe.outputs for v in self.videos])]
+        taps = [["pipe:"] * video.tap_point.outputs for video in self.videos]
+        commands = [self.front(command, urls, taps)]
         for number in self.backs:
             videos = self.videos_of(number).values()
             streams = (PipedStream(v.plan.coded, v.plan.codec, not v.encoded_here) for v in videos)
@@ -112,8 +115,8 @@ def _sources(selection: Selection, places: Sequence[Place]) -> set[str]:
 
 def _check_sizes(command: Command, selection: Selection, places: Sequence[Place]) -> None:
     for source in _sources(selection, places):
-        if size := re.search(r": Video: .*?, (\d+)x(\d+)", selection.listing[source]):
-            probe.check_size(int(size[1]), int(size[2]), command.inputs[back.input_of(source)].url)
+        if size := listing.size(selection.listed_streams[source]):
+            probe.check_size(*size, command.inputs[back.input_of(source)].url)
 
 
 def _check_files(
@@ -126,7 +129,8 @@ def _check_files(
         # With -f, ffmpeg may read the file in a way that probing would not find.
         if last(file.options, "f") or not (file.path and file.path.is_file()):
             continue
-        probe.check_streams(sum(s.startswith(f"{index}:") for s in selection.listing), file.path)
+        count = sum(back.input_of(name) == index for name in selection.listed_streams)
+        probe.check_streams(count, file.path)
         try:
             with Source(file.path, allow_damaged) as source:
                 notes += source.warnings
@@ -138,22 +142,27 @@ def _check_files(
 
 
 @dataclass(frozen=True)
-class Manner:
-    """A `stand_in` takes what ffmpeg takes, and fails where that fails."""
+class Mode:
+    """How strict jndenc is with a command.
+
+    As a `stand_in`, jndenc takes what ffmpeg takes and fails where that fails. With `strict`, a
+    video that cannot reach the stages is an error.
+    """
 
     stand_in: bool = False
     strict: bool = False
     allow_damaged: bool = False
 
 
-def names_stages(request: Request, manner: Manner) -> bool:
+def names_stages(request: Request, mode: Mode) -> bool:
     """Whether the user wants these very stages, even where they save nothing."""
-    return request.processing.stages is not None and not manner.stand_in
+    return request.processing.stages is not None and not mode.stand_in
 
 
-def make_split(inputs: Inputs, request: Request, manner: Manner, scratch: Path) -> Split:
+def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> SplitCommand:
     """Raises `Unwrappable` if the command has videos for the stages, but none can reach them."""
-    selection, named = _select(inputs, scratch), names_stages(request, manner)
+    selection = _select(inputs, scratch)
+    named = names_stages(request, mode)
     places = [
         (number, index)
         for number, output in enumerate(selection.outputs)
@@ -162,26 +171,31 @@ def make_split(inputs: Inputs, request: Request, manner: Manner, scratch: Path) 
         if triage.keeps_video(output.file) and triage.may_help(stream.encoder, named)
     ]
     if not places:
-        return Split(selection, ())
+        return SplitCommand(selection, ())
     selection = selection.labelled()
     _check_sizes(inputs.command, selection, places)
-    notes = [] if manner.stand_in else _check_files(inputs, selection, places, manner.allow_damaged)
-    videos, refusals, unhelped = list[Treated](), list[Unwrappable](), list[str]()
-    for place, found in negotiate(inputs, selection, places, pad=not manner.stand_in).items():
+    notes = [] if mode.stand_in else _check_files(inputs, selection, places, mode.allow_damaged)
+    videos: list[Treated] = []
+    refusals: list[Unwrappable] = []
+    why_untreated: list[str] = []
+    for place, found in negotiate(inputs, selection, places, pad=not mode.stand_in).items():
         try:
             video = treat(inputs, selection, place, found, request)
         except Unwrappable as error:
             refusals.append(error)
             continue
         if video.plan.processing.stage_names or request.target is not None or named:
-            videos.append(replace(video, probe=replace(video.probe, number=len(videos))))
+            numbered = replace(video.tap_point, number=len(videos))
+            videos.append(replace(video, tap_point=numbered))
             notes += [*video.plan.notes, *video.notes]
         else:
-            unhelped += video.plan.notes
-    if refusals and (manner.strict or not videos):
+            why_untreated += video.plan.notes
+    if refusals and (mode.strict or not videos):
         raise refusals[0]
     notes += [f"left a video to ffmpeg: {error}" for error in refusals]
-    split = Split(selection, tuple(videos), tuple(dict.fromkeys(notes)), tuple(unhelped))
+    split = SplitCommand(
+        selection, tuple(videos), tuple(dict.fromkeys(notes)), tuple(why_untreated)
+    )
     # Building the commands finds what else cannot be wrapped.
     split.preview(inputs.command)
     return split

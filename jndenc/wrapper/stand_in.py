@@ -11,18 +11,20 @@ from pathlib import Path
 
 from jndenc.core.errors import JndencError, OutputError, UsageError, describe
 from jndenc.core.wording import for_reader
+from jndenc.ffmpeg.log import failures
 from jndenc.wrapper.arguments import Command, descriptor, last
 from jndenc.wrapper.inputs import Inputs
-from jndenc.wrapper.log import Log, say
-from jndenc.wrapper.run import SIGNALLED, Run, unchanged
+from jndenc.wrapper.log import MergedLog, say
+from jndenc.wrapper.run import SIGNALLED, Transcode, unchanged
 from jndenc.wrapper.selection import Rejected
-from jndenc.wrapper.split import Manner, Split, make_split
+from jndenc.wrapper.split import Mode, SplitCommand, make_split
 from jndenc.wrapper.treatment import Request
 from jndenc.wrapper.wrap import check_apart, may_overwrite, single_file
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
-# As in ffmpeg, the signal after these ends the program at once.
-_PATIENT_SIGNALS, _HARD_EXIT = 3, 123
+# As in ffmpeg, one signal more than this many ends the program at once, with this status.
+_PATIENT_SIGNALS = 3
+_HARD_EXIT = 123
 # How long a front that waits for a stalled input gets to stop by itself.
 _STALL_SECONDS = 2.0
 
@@ -81,8 +83,11 @@ class StandIn:
     """Call it to run the command. It returns the exit status, or None if ffmpeg is to take over."""
 
     def __init__(self, command: Command, request: Request, strict: bool) -> None:
-        self._command, self._request, self._strict = command, request, strict
-        self._inputs, self._urls = Inputs(command), [file.url for file in command.outputs]
+        self._command = command
+        self._request = request
+        self._strict = strict
+        self._inputs = Inputs(command)
+        self._urls = [file.url for file in command.outputs]
         self._overwrite = False
 
     def _warning(self, message: str) -> str:
@@ -98,34 +103,35 @@ class StandIn:
 
     def _give_up(self, error: Exception) -> int | None:
         # ffmpeg will say the same about an input that it cannot open.
-        if not (isinstance(error, Rejected) and "Error opening input" in error.log):
+        if not (isinstance(error, Rejected) and failures.cannot_open_input(error.log)):
             if self._strict and not isinstance(error, Rejected):
                 raise UsageError(f"cannot wrap the command: {describe(error)}") from error
             say(self._warning(f"running ffmpeg unchanged: {describe(error)}"))
         return self._leave_to_ffmpeg()
 
-    def _stop(self, run: Run, number: int) -> None:
-        run.stop(number)
-        timer = threading.Timer(_STALL_SECONDS, run.end_inputs)
+    def _stop(self, transcode: Transcode, number: int) -> None:
+        transcode.stop(number)
+        timer = threading.Timer(_STALL_SECONDS, transcode.end_inputs)
         timer.daemon = True
         timer.start()
 
-    def _run(self, split: Split) -> int | None:
+    def _run(self, split: SplitCommand) -> int | None:
         keyboard = _has_keyboard(self._command)
-        log = Log(self._inputs.aliases, split.selection.mapping, keyboard)
+        log = MergedLog(self._inputs.aliases, split.selection.mapping_lines, keyboard)
 
         def warn(note: str) -> None:
             log.show(self._warning(note))
 
-        run, signals = Run(split, self._inputs, self._urls, self._overwrite, log, warn), []
+        transcode = Transcode(split, self._inputs, self._urls, self._overwrite, log, warn)
+        signals: list[int] = []
 
         def on_signal(number: int) -> None:
             signals.append(number)
-            self._stop(run, number)
+            self._stop(transcode, number)
 
         def on_q() -> None:
             log.by_key = not signals
-            self._stop(run, signal.SIGTERM)
+            self._stop(transcode, signal.SIGTERM)
 
         for note in split.notes:
             warn(note)
@@ -134,22 +140,23 @@ class StandIn:
             with _single_keys() if keyboard else contextlib.nullcontext():
                 if keyboard:
                     _watch_for_q(on_q)
-                run()
+                transcode()
         except Exception as error:
             stopped = signals or log.by_key
-            if not (run.has_written or stopped) and self._inputs.can_start_again:
+            if not (transcode.has_written or stopped) and self._inputs.can_start_again:
                 # The front may have made files of its own already.
                 self._overwrite = last(self._command.options, "n") is None
                 return self._give_up(error)
             log.finish()
-            if run.status > 0 or (stopped and not run.has_written):
-                return run.status or (SIGNALLED if signals else 0)
+            if transcode.status > 0 or (stopped and not transcode.has_written):
+                return transcode.status or (SIGNALLED if signals else 0)
             raise
         log.finish()
         return SIGNALLED if signals and not log.by_key else 0
 
     def __call__(self) -> int | None:
-        command, manner = self._command, Manner(stand_in=True, strict=self._strict)
+        command = self._command
+        mode = Mode(stand_in=True, strict=self._strict)
         _on_signals(lambda _: sys.exit(SIGNALLED))
         with self._inputs, tempfile.TemporaryDirectory(prefix="jndenc-") as scratch:
             try:
@@ -158,7 +165,7 @@ class StandIn:
                 ask = _ask if _has_keyboard(command) else None
                 if existing and last(command.options, "y") is None and not ask:
                     return None
-                split = make_split(self._inputs, self._request, manner, Path(scratch))
+                split = make_split(self._inputs, self._request, mode, Path(scratch))
             except OutputError:
                 return None
             except (JndencError, OSError) as error:

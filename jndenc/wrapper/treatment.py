@@ -1,6 +1,5 @@
 """Decide which of a command's videos the stages treat, and prepare an encode for each."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -13,10 +12,11 @@ from jndenc.encoders import encoders
 from jndenc.engine.plan import EncodePlan, is_off, plan_from_options
 from jndenc.engine.shots import checked_target
 from jndenc.ffmpeg import graph_text
+from jndenc.ffmpeg.log import failures, listing
 from jndenc.media import probe, side_data
-from jndenc.media.formats import FULL_RANGE, LIMITED_RANGE, Colour, VideoFormat, is_rgb
+from jndenc.media.formats import RANGES_BY_NAME, Colour, VideoFormat, is_rgb
 from jndenc.media.memory import parse_rate
-from jndenc.media.tap import Probe, carriers_for, posed, regions_in
+from jndenc.media.tap import TapPoint, regions_in, side_data_to_tap, with_orientation
 from jndenc.settings import Processing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, names
@@ -26,17 +26,12 @@ from jndenc.wrapper.selection import Output, Rejected, Selection, input_words, t
 # An output's number, and a stream's index in it.
 Place = tuple[int, int]
 
-# ffmpeg handles these around an encoder of its own, which x264 and x265 are not here.
+# ffmpeg applies these only to an encoder that it runs itself, and not to one that jndenc runs.
 _NEEDS_FFMPEGS_ENCODER = names(
     "pre vpre fpre rc_override intra_matrix inter_matrix chroma_intra_matrix stats_enc_pre"
     " stats_enc_post vstats vstats_file fix_sub_duration_heartbeat"
 )
 _PASS_FLAGS = {"1": "+pass1", "2": "+pass2", "3": "+pass1+pass2"}
-_DESCRIPTION = re.compile(
-    r"Video: [^\n]*?, (?:\d+ reference frames?, )?(?P<format>\w+)(?:\((?P<tags>[^\n]*)\))?, "
-    r"(?P<width>\d+)x(?P<height>\d+)(?:[^\n]*?, (?P<rate>[\d.]+) fps)?"
-)
-_BAD_SIZE = re.compile("not divisible by 2|integer multiple of|size is too small|must be at least")
 
 
 def codec_option_names(encoder: str) -> tuple[frozenset[str], frozenset[str]]:
@@ -56,7 +51,7 @@ class Treated:
     place: Place
     negotiated: VideoFormat
     plan: EncodePlan
-    probe: Probe
+    tap_point: TapPoint
     notes: tuple[str, ...]
     listed: str
 
@@ -78,7 +73,8 @@ class Treated:
 
     def plan_for(self, tapped: VideoFormat) -> EncodePlan:
         """The encode with the exact size, timing and tags, which only the tap has."""
-        known, exact = self.plan.working, 1 / tapped.time_base
+        known = self.plan.working
+        exact = 1 / tapped.time_base
         colour = replace(
             tapped.colour,
             range=known.colour.range or tapped.colour.range,
@@ -90,7 +86,7 @@ class Treated:
             rate=exact if abs(exact - known.rate) < 0.01 else known.rate,
             colour=colour,
             field_order=known.field_order,
-            presentation=posed(tapped.presentation, self.listed),
+            presentation=with_orientation(tapped.presentation, self.listed),
             regions=known.regions,
         )
         return replace(self.plan, working=working)
@@ -131,11 +127,12 @@ def _encoder_options(selection: Selection, place: Place, target: str | None) -> 
 def _first_frames(
     inputs: Inputs, selection: Selection, videos: Mapping[Place, Mapping[str, str]], *more: str
 ) -> str:
-    wanted, kinds = front.labels_of(selection, videos), front.kinds_of_labels(selection)
+    wanted = front.labels_of(selection, videos)
+    kinds = front.kinds_of_labels(selection)
     graph = front.graph_words(graphs.needed(selection.graph, wanted, kinds))
 
     def arguments(command: Command) -> list[str]:
-        # A filter such as reverse would otherwise do all its work twice.
+        # Without -t, a filter such as reverse would read the whole input for this one frame.
         reading = ["-nostdin", "-v", "verbose", *graph, *input_words(command, more=["-t", "3"])]
         return [*reading, *front.first_frames(selection, videos), *more]
 
@@ -143,17 +140,20 @@ def _first_frames(
 
 
 def _described(section: str) -> VideoFormat:
-    found = _DESCRIPTION.search(section)
-    if not found:
+    video = listing.video(section)
+    if not video:
         raise Rejected(section)
-    tags = found["tags"] or ""
-    levels = {"tv": LIMITED_RANGE, "pc": FULL_RANGE}.get(re.sub(r"^\d+ bpc, ", "", tags)[:2], 0)
-    colour = Colour(levels, chroma_location=probe.chroma_location(f"{tags})"))
-    order = re.search("(top|bottom) (?:coded )?first", tags)
-    rate = parse_rate(found["rate"]) if found["rate"] and float(found["rate"]) else Fraction(25)
-    size = int(found["width"]), int(found["height"])
-    fields = order[1][0] + "ff" if order else ""
-    return VideoFormat(*size, found["format"], 1 / rate, rate, None, colour, fields)
+    rate = parse_rate(video.fps) if video.fps and float(video.fps) else Fraction(25)
+    levels = RANGES_BY_NAME.get(video.color_range, 0)
+    return VideoFormat(
+        video.width,
+        video.height,
+        video.pix_fmt,
+        time_base=1 / rate,
+        rate=rate,
+        colour=Colour(levels, chroma_location=video.chroma_location),
+        field_order=video.field_order,
+    )
 
 
 def negotiate(
@@ -170,13 +170,13 @@ def negotiate(
         uploaded = {"c": "wrapped_avframe", "pix_fmt": pix_fmt or "nv12"}
         videos[number, index] = uploaded if upload else {"c": output.streams[index].encoder}
     log = _first_frames(inputs, selection, videos)
-    if pad and _BAD_SIZE.search(log):
+    if pad and failures.refused_size(log):
         resized = {place: options | {"s": "64x64"} for place, options in videos.items()}
         log = _first_frames(inputs, selection, resized)
-    sections = dict(re.findall(r"Output #(\d+), null(.*?)(?=Output #|\Z)", log, re.DOTALL))
+    sections = listing.null_outputs(log)
     if len(sections) < len(places):
         raise Rejected(log)
-    listed = (sections[str(number)] for number in range(len(places)))
+    listed = (sections[number] for number in range(len(places)))
     return {place: (_described(text), text) for place, text in zip(places, listed, strict=True)}
 
 
@@ -196,15 +196,17 @@ def _carriers(
 ) -> tuple[list[str], list[str]]:
     """The side data to tap, and warnings for what is not."""
     stream = output.streams[index]
-    sources = [selection.listing[name] for name in selection.graph_inputs if stream.from_graph]
+    sources = [selection.listed_streams[s] for s in selection.graph_inputs if stream.from_graph]
     keeps = graph_text.keeps_side_data(output.value(index, "filter") or "null")
     possible = (plan.codec, plan.working.pix_fmt) == ("libx265", "yuv420p10le")
     declined = is_off(plan.options, "dolbyvision")
-    dolby = "".join(re.findall("DOVI configuration.*", stream.listed))
-    more = carriers_for(listed + dolby, keeps and possible and not declined)
-    has_dolby = "DOVI configuration" in "".join((dolby, *sources)) and plan.working.depth > 8
-    lost = has_dolby and side_data.DOLBY_VISION not in more and not declined
-    return more, [f"dropped {side_data.DOLBY_VISION}"] * lost
+    dolby = listing.dolby_vision_record(stream.listed)
+    kinds = side_data_to_tap(listed + dolby, keeps and possible and not declined)
+    in_source = dolby or any(map(listing.dolby_vision_record, sources))
+    wanted = in_source and plan.working.depth > 8 and not declined
+    if wanted and side_data.DOLBY_VISION not in kinds:
+        return kinds, [f"dropped {side_data.DOLBY_VISION}"]
+    return kinds, []
 
 
 @dataclass(frozen=True)
@@ -222,9 +224,12 @@ def treat(
     negotiated: tuple[VideoFormat, str],
     request: Request,
 ) -> Treated:
-    """Prepare one video's encode. Its probe has yet to be numbered."""
-    output, index, (video, listed) = selection.outputs[place[0]], place[1], negotiated
-    encoder, described = output.streams[index].encoder, av.VideoFormat(video.pix_fmt)
+    """Prepare one video's encode. Its tap point has yet to be numbered."""
+    output = selection.outputs[place[0]]
+    index = place[1]
+    (video, listed) = negotiated
+    encoder = output.streams[index].encoder
+    described = av.VideoFormat(video.pix_fmt)
     if is_rgb(video.pix_fmt) or any(component.is_alpha for component in described.components):
         raise Unwrappable(
             f"{encoder} gets {video.pix_fmt}, and the stages work in YUV without alpha"
@@ -244,5 +249,5 @@ def treat(
     given = {name: o.value or "" for name, o in output.options_of(index, applied).items()}
     same = video.pix_fmt.replace("yuvj", "yuv") == plan.working.pix_fmt
     stream = f"{place[0]}:{front.stream_position(output, index)}"
-    tapped = Probe(stream, 0, None if same else plan.working.pix_fmt, given, more)
-    return Treated(place, video, plan, tapped, tuple(notes), listed)
+    point = TapPoint(stream, 0, None if same else plan.working.pix_fmt, given, more)
+    return Treated(place, video, plan, point, tuple(notes), listed)

@@ -22,10 +22,10 @@ from jndenc.settings import Processing
 from jndenc.wrapper import triage
 from jndenc.wrapper.arguments import Command, File, Unwrappable, as_words, last, parse
 from jndenc.wrapper.inputs import Inputs
-from jndenc.wrapper.log import Log
-from jndenc.wrapper.run import Run, unchanged
+from jndenc.wrapper.log import MergedLog
+from jndenc.wrapper.run import Transcode, unchanged
 from jndenc.wrapper.selection import Rejected, format_flags, output_format
-from jndenc.wrapper.split import Manner, Split, make_split, names_stages
+from jndenc.wrapper.split import Mode, SplitCommand, make_split, names_stages
 from jndenc.wrapper.treatment import Request
 
 
@@ -53,7 +53,10 @@ def single_file(file: File) -> Path | None:
         return None
     with contextlib.suppress(Unwrappable):
         name = output_format(file)
-        if "%" in file.url if name == "image2" else Flags.no_file in format_flags(name):
+        if name == "image2":
+            # A name with a % is the pattern for a sequence of images.
+            return None if "%" in file.url else path
+        if Flags.no_file in format_flags(name):
             return None
     return path
 
@@ -78,7 +81,9 @@ def _stage(
     inputs: Inputs, ask: Callable[[str], bool] | None, cleanup: contextlib.ExitStack
 ) -> tuple[dict[int, Path], bool]:
     """Give each output that is one file a temporary name. Say whether any replaces a file."""
-    command, temporaries, replaces = inputs.command, {}, False
+    command = inputs.command
+    temporaries = {}
+    replaces = False
     for number, file in enumerate(command.outputs):
         if path := single_file(file):
             overwrite = may_overwrite(command, path, None if inputs.feeds else ask)
@@ -88,9 +93,10 @@ def _stage(
     return temporaries, replaces
 
 
-def _verify(split: Split, outcomes: Sequence[Encoded], temporaries: dict[int, Path]) -> None:
+def _verify(split: SplitCommand, outcomes: Sequence[Encoded], temporaries: dict[int, Path]) -> None:
     for video, outcome in zip(split.videos, outcomes, strict=True):
-        (number, index), output = video.place, split.selection.outputs[video.place[0]]
+        (number, index) = video.place
+        output = split.selection.outputs[video.place[0]]
         cut = outcome.ended_early or any(map(output.has, ("fs", "shortest", "frames")))
         earlier = sum(s.kind == "video" and not s.is_cover for s in output.streams[:index])
         if number in temporaries and not cut:
@@ -98,11 +104,14 @@ def _verify(split: Split, outcomes: Sequence[Encoded], temporaries: dict[int, Pa
             verify(temporaries[number], name, output.format, outcome.frames, earlier)
 
 
-def _idle_notes(request: Request, split: Split | None) -> list[str]:
-    notes, why = list(split.unhelped if split else ()), "the command has no video for the stages"
+def _idle_notes(request: Request, split: SplitCommand | None) -> list[str]:
+    notes = list(split.why_untreated if split else ())
+    why = "the command has no video for the stages"
     if request.processing != Processing() and not notes:
         notes.append(f"no stage is applied: {why}")
-    return notes + [f"`target` has no effect: {why}"] * (request.target is not None)
+    if request.target is not None:
+        notes.append(f"`target` has no effect: {why}")
+    return notes
 
 
 @checked
@@ -124,19 +133,24 @@ def wrap_ffmpeg(
     is asked before a file is replaced without -y. `target`, as `Encoder` takes it, finds a CRF
     for each shot.
     """
-    started, words = time.perf_counter(), as_words(arguments)
-    command, request = parse(words), Request(processing, target)
-    manner = Manner(strict=strict, allow_damaged=allow_damaged)
+    started = time.perf_counter()
+    words = as_words(arguments)
+    command = parse(words)
+    request = Request(processing, target)
+    mode = Mode(strict=strict, allow_damaged=allow_damaged)
     if target is not None:
         Target.parse(target)
     check_apart(command)
-    split, refusal, outcomes, commands = None, None, [Encoded(0)], [words]
+    split = None
+    refusal = None
+    outcomes = [Encoded(0)]
+    commands = [words]
     with contextlib.ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jndenc-")))
         inputs = cleanup.enter_context(Inputs(command))
         try:
-            if triage.may_treat(command, names_stages(request, manner)):
-                split = make_split(inputs, request, manner, scratch)
+            if triage.may_treat(command, names_stages(request, mode)):
+                split = make_split(inputs, request, mode, scratch)
         except (Unwrappable, Rejected) as error:
             # Without its CRFs, a command with a target would not be the one that was asked for.
             if strict or target is not None or (dry_run and isinstance(error, Rejected)):
@@ -152,10 +166,11 @@ def wrap_ffmpeg(
             files = enumerate(command.outputs)
             urls = [ffmpeg.url(temporaries[n]) if n in temporaries else f.url for n, f in files]
             if wrapped:
-                log = Log(inputs.aliases, wrapped.selection.mapping, keyboard=False)
+                log = MergedLog(inputs.aliases, wrapped.selection.mapping_lines, keyboard=False)
                 cleanup.callback(log.finish)
-                run = Run(wrapped, inputs, urls, overwrite, log, notes.append)
-                outcomes, commands = run(), run.commands
+                transcode = Transcode(wrapped, inputs, urls, overwrite, log, notes.append)
+                outcomes = transcode()
+                commands = transcode.commands
                 _verify(wrapped, outcomes, temporaries)
             else:
                 with unchanged(inputs, urls, overwrite) as child:

@@ -6,6 +6,7 @@ import pytest
 from support import decode, describe, make_clip, read_plane, rms, run_ffmpeg, shared, write_y4m
 
 import jndenc
+from jndenc.ffmpeg.log import listing
 from jndenc.media import probe
 
 MASTERING = "G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,50)"
@@ -155,7 +156,8 @@ def test_hdr_is_kept(transcode, tmp_path, codec):
     with av.open(str(output)) as container:
         stream = container.streams.video[0]
         video = probe.describe(stream, next(container.decode(stream)))
-    colour, location = video.colour, probe.chroma_location(probe.listing(output)["0:0"])
+    colour = video.colour
+    location = listing.chroma_location(probe.list_streams(output)["0:0"])
     assert (video.pix_fmt, colour.transfer, colour.primaries) == ("yuv420p10le", 16, 9)
     assert (colour.matrix, colour.light, location) == (9, (1000, 400), "topleft")
     expected = [13250, 34500, 7500, 3000, 34000, 16000, 15635, 16450, 10000000, 50]

@@ -157,7 +157,7 @@ def test_hls_has_the_same_segments(both, tmp_path, keys):
 def test_pipes_and_progress(both, media, segment_bytes, has_pipes):
     both("-i late.ts -f matroska out.mkv")
     program = f"from jndenc.wrapper import feed; feed._SEGMENT_BYTES = {segment_bytes}; "
-    program += f"from jndenc.media import channels; channels._HAS_PIPES = {has_pipes}; "
+    program += f"from jndenc.ffmpeg import channels; channels._HAS_PIPES = {has_pipes}; "
     program += "from jndenc.cli import main; main()"
     words = ["ffmpeg", "--strict", "-i", "-", "-progress", "told.txt", "-f", "matroska", "pipe:1"]
     with open("out.mkv", "wb") as output:
