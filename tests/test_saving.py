@@ -1,4 +1,4 @@
-"""The claim itself: on a small title, the default needs fewer bytes than ffmpeg at equal quality."""
+"""The claim: on a small title, the default needs fewer bytes than ffmpeg at equal quality."""
 
 import re
 

@@ -29,7 +29,7 @@ from jndenc.engine.prefilter import Filtered
 from jndenc.engine.run import Encoded, run_encode
 from jndenc.media import probe
 from jndenc.media.source import Source
-from jndenc.output.mux import Carried
+from jndenc.output.mux import MappedStream
 
 _EXCERPT_FRAMES, _SHARE, _FEWEST, _MOST = 40, 0.055, 8, 60
 # ffmpeg's usual rate for each channel of converted sound, in bit/s.
@@ -145,11 +145,11 @@ def _excerpt_bytes(sizes: Array, key_share: float) -> float:
     return float(len(sizes) * (sizes[1:].mean() + key_share * sizes[0]))
 
 
-def _carried_bytes(carried: Carried, packets: _Packets, seconds: float) -> float:
-    if carried.codec == "copy" or carried.stream.type != "audio":
-        return packets.sizes[carried.stream.index]
-    usual = _CHANNEL_RATE * getattr(carried.stream, "channels", 2)
-    return seconds / 8 * (parse_bitrate(carried.bitrate) if carried.bitrate else usual)
+def _mapped_bytes(mapped: MappedStream, packets: _Packets, seconds: float) -> float:
+    if mapped.codec == "copy" or mapped.stream.type != "audio":
+        return packets.sizes[mapped.stream.index]
+    usual = _CHANNEL_RATE * getattr(mapped.stream, "channels", 2)
+    return seconds / 8 * (parse_bitrate(mapped.bitrate) if mapped.bitrate else usual)
 
 
 def _sampled(
@@ -177,9 +177,9 @@ def _sampled(
     if plan.config.bitrate:
         size = plan.config.bitrate / 8 * frames / plan.working.rate
     muxer = job.muxer(folder)
-    size += sum(_carried_bytes(carried, packets, seconds) for carried in muxer.streams)
+    size += sum(_mapped_bytes(mapped, packets, seconds) for mapped in muxer.streams)
     per_packet, per_byte = _OVERHEADS[job.container.name]
-    written = frames + sum(packets.counts[carried.stream.index] for carried in muxer.streams)
+    written = frames + sum(packets.counts[mapped.stream.index] for mapped in muxer.streams)
     return EncodeResult(
         output=job.output,
         frames=frames,

@@ -15,7 +15,7 @@ from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import prefiltered
 from jndenc.engine.run import Encoded, join, run_encode
 from jndenc.engine.shots import Shot
-from jndenc.media import probe
+from jndenc.ffmpeg.log import listing
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
 from jndenc.output.mux import Muxer
@@ -64,7 +64,7 @@ class EncodeJob:
         self.video, self.output, self.graph = video, output, encoder.vf
         self.container, self._audio = Container.for_path(output), encoder.audio
         self.container.check_codec(find_encoder(encoder.codec).name, output)
-        location = probe.chroma_location(video.listed)
+        location = listing.chroma_location(video.listed)
         video.format = replace(
             video.format, colour=replace(video.format.colour, chroma_location=location)
         )
@@ -106,7 +106,7 @@ class EncodeJob:
             outcome = send(to_ffmpeg(command, f"writing {self.output}", container.global_header))
         muxer.finish(path)
         start = video.start + float(sent[0].pts * plan.coded.time_base)
-        kept = [carried.stream.index for carried in muxer.streams]
+        kept = [mapped.stream.index for mapped in muxer.streams]
         sound = Sound(video.path, kept, start) if kept else None
         verify(path, self.output, container.name, outcome.frames, muxer.video_number, sound)
         result = finished(plan, outcome, path, self.output)

@@ -8,12 +8,12 @@ from jndenc.calibration import load_calibration
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.encoders.config import EncoderConfig
 from jndenc.encoders.options import Options, parse_bitrate, split_params
+from jndenc.ffmpeg.log import failures
 from jndenc.media.formats import VideoFormat
 
 _FIELD_CODERS = {"mpeg2video", "mpeg4", "prores_ks", "dnxhd", "h264_nvenc", "h264_qsv"}
 _INTRA_ONLY = ("prores", "dnxhd", "mjpeg", "cfhd", "dvvideo", "jpeg2000", "liboapv", "libwebp")
 _LOSSLESS = {"ffv1", "ffvhuff", "huffyuv", "magicyuv", "png", "rawvideo", "utvideo", "v210"}
-_REFUSED_OPTION = re.compile(r"(?:Error parsing option|Unknown option:|Invalid value for) .*")
 
 
 class Help(NamedTuple):
@@ -149,13 +149,10 @@ class VideoEncoder:
         command += ["-pix_fmt", video.pix_fmt, "-c:v", self.name, *self._trial_arguments(options)]
         done = ffmpeg.run([*command, "-f", "rawvideo", "-"])
         log = done.stderr
-        if refused := _REFUSED_OPTION.search(log) or re.search(
-            "AVOption .* has not been used", log
-        ):
-            raise UsageError(f"{self.name} does not take this setting: {refused[0].rstrip('.')}")
+        if refused := failures.refused_option(log):
+            raise UsageError(f"{self.name} does not take this setting: {refused}")
         if done.returncode:
-            usage = re.search("Unrecognized option|Unable to parse|out of range|Error setting", log)
-            error = UsageError if usage else EncoderError
+            error = UsageError if failures.is_usage_error(log) else EncoderError
             cause = ffmpeg.cause(log.splitlines())
             raise error(f"{self.name} cannot start with these settings: {cause}")
         return done.stdout, log

@@ -12,6 +12,7 @@ from jndenc.encoders.base import CrfScale, VideoEncoder
 from jndenc.encoders.config import Buffer, EncoderConfig, Handover
 from jndenc.encoders.limits import Params
 from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, Options, join_params, split_params
+from jndenc.ffmpeg.log import failures
 from jndenc.media.formats import VideoFormat
 
 PRESETS = (
@@ -158,7 +159,7 @@ class InProcessEncoder(VideoEncoder):
     def read_config(self, options: Options, video: VideoFormat) -> EncoderConfig:
         stream, log = self.trial(options, video)
         params = Params(self.given_params(options), _used_params(stream))
-        return self._config(params, video, skips_offsets="skipping ROI" in log)
+        return self._config(params, video, skips_offsets=failures.skipped_roi(log))
 
     def under_lookahead(self, config: EncoderConfig, replaces_tree: bool) -> EncoderConfig:
         """The config once jndenc's lookahead stands before the encoder."""
