@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if importlib.util.find_spec("jndenc.filters") is None:
     __path__.append(os.path.dirname(__path__[0]))
 
+from jndenc import former_modules
 from jndenc.catalogue import list_models, list_stages
 from jndenc.core.errors import EncoderError, InputError, JndencError, OutputError, UsageError
 from jndenc.models import Model
@@ -32,12 +33,14 @@ if TYPE_CHECKING:
     from jndenc.metrics.visibility import pspnr, sapd, visibility_map
     from jndenc.photo.compress import JpegResult, PhotosResult, compress_photo, compress_photos
     from jndenc.reports.compare import compare
-    from jndenc.reports.comparison import Comparison
+    from jndenc.reports.compare_result import Comparison
     from jndenc.reports.score import score
     from jndenc.reports.score_result import ScoreResult
     from jndenc.wrapper.wrap import WrapResult, wrap_ffmpeg
 
 __version__ = "0.2.0"
+
+former_modules.install()
 
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
 _LAZY = {
@@ -58,7 +61,7 @@ _LAZY = {
     "wrapper.wrap": ("WrapResult", "wrap_ffmpeg"),
     "reports.score_result": ("ScoreResult",),
     "reports.score": ("score",),
-    "reports.comparison": ("Comparison",),
+    "reports.compare_result": ("Comparison",),
     "metrics.visibility": ("pspnr", "sapd", "visibility_map"),
 }
 

@@ -21,7 +21,7 @@ from jndenc.cli.output import print_table
 from jndenc.experiments.train import PhotoSet
 from jndenc.experiments.trainer import Trainer
 from jndenc.filters.textbook.noise import add_noise, shaped_noise
-from jndenc.metrics.scores import score
+from jndenc.measure.scores import score
 from jndenc.models import patterns, saliency
 from jndenc.models.learned import attention, weights
 

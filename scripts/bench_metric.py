@@ -15,18 +15,18 @@ from statistics import fmean
 
 import jndenc
 from jndenc.encoders.encoders import comparable_crfs
+from jndenc.measure.scores import video_size
 from jndenc.metrics.bdrate import bd_rate
-from jndenc.metrics.scores import video_size
-from jndenc.reports.trials import Sample
+from jndenc.reports.lossless_copy import LosslessCopy
 
 
 def measure(scorer, clip, folder):
-    sample, crfs = Sample.take(clip, jndenc.Encoder(), 300, folder), comparable_crfs("libx264")
+    copy, crfs = LosslessCopy.take(clip, jndenc.Encoder(), 300, folder), comparable_crfs("libx264")
     files = [folder / f"{side}{crf}.mkv" for side in ("plain", "ours") for crf in crfs]
     for crf, plain, ours in zip(crfs, files, files[len(crfs) :], strict=False):
-        sample.encode_plain(crf, plain)
-        sample.encode_with(jndenc.Processing(), crf, ours)
-    scores = json.loads(subprocess.check_output([*shlex.split(scorer), sample.path, *files]))
+        copy.encode_plain(crf, plain)
+        copy.encode_with(jndenc.Processing(), crf, ours)
+    scores = json.loads(subprocess.check_output([*shlex.split(scorer), copy.path, *files]))
     points = [{"bytes": video_size(f)[0], "score": s} for f, s in zip(files, scores, strict=True)]
     return bd_rate(points[: len(crfs)], points[len(crfs) :], "score")
 

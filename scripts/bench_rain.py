@@ -14,8 +14,8 @@ import numpy as np
 
 import jndenc
 from jndenc import ffmpeg
+from jndenc.measure.scores import video_size
 from jndenc.media.convert import plane_views
-from jndenc.metrics.scores import video_size
 
 
 def luma(path):

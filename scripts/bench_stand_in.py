@@ -19,9 +19,10 @@ from bench_speed import make_clip, timed
 from clips import LOSSLESS
 
 from jndenc import ffmpeg
+from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
+from jndenc.measure.scores import score
 from jndenc.metrics.bdrate import bd_rate
-from jndenc.metrics.local import LOCAL_METRICS, local_scores
-from jndenc.metrics.scores import PERCEPTUAL, score
+from jndenc.metrics.local import LOCAL_METRICS
 
 PROGRAMS = ffmpeg.executable(), str(Path(sys.executable).with_name("jndenc-ffmpeg"))
 HEIGHTS = (1080, 720, 480, 360)
@@ -44,7 +45,7 @@ def ladder(program, clip, stem, options):
     return words
 
 
-def saving(clip, folder, frames):
+def saving(clip, folder):
     subprocess.run(ladder(PROGRAMS[0], clip, folder / "source", LOSSLESS), check=True)
     curves = {height: ([], []) for height in HEIGHTS}
     for side, program in enumerate(PROGRAMS):
@@ -52,9 +53,7 @@ def saving(clip, folder, frames):
             subprocess.run(ladder(program, clip, folder / "rung", ["-crf", crf]), check=True)
             for height in HEIGHTS:
                 pair = folder / f"source{height}.mkv", folder / f"rung{height}.mkv"
-                curves[height][side].append(
-                    score(*pair, PERCEPTUAL, 5) | local_scores(*pair, frames)
-                )
+                curves[height][side].append(score(*pair, (*PERCEPTUAL, *LOCAL_METRICS), 5))
     for height, sides in curves.items():
         local = (f"{metric} {bd_rate(*sides, metric):+.1f}" for metric in LOCAL_METRICS)
         print(f"{height}p: perceptual {fmean(bd_rate(*sides, m) for m in PERCEPTUAL):+.1f}", *local)
@@ -81,6 +80,6 @@ if __name__ == "__main__":
         source = Path(name, "in.mkv")
         make_clip(given.clip, source, given.frames, "1920x1080")
         if given.saving:
-            saving(source, Path(name), given.frames)
+            saving(source, Path(name))
         else:
             speed(source, Path(name))

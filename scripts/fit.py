@@ -25,10 +25,11 @@ from jndenc.analysis.frames import analyse
 from jndenc.analysis.samples import take_samples
 from jndenc.core.streaming import neighbourhoods, one_core
 from jndenc.filters import reference, temporal
+from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
+from jndenc.measure.scores import score
 from jndenc.media.source import Source
 from jndenc.metrics.bdrate import log_rate_curve
-from jndenc.metrics.local import LOCAL_METRICS, local_scores
-from jndenc.metrics.scores import PERCEPTUAL, score
+from jndenc.metrics.local import LOCAL_METRICS
 from jndenc.rc import guard, persistence, quantiser, tree
 
 PLAIN_CRFS, TRIAL_CRFS = (19, 24, 29, 35), (24, 29)
@@ -46,8 +47,8 @@ def trial(clip, encoder, stages, factors):
         MODULES[name].TUNING = dataclasses.replace(tuning, **own)
     with tempfile.TemporaryDirectory() as folder, one_core():
         output = Path(folder, "trial.mkv")
-        frames = jndenc.encode(clip, output, encoder, jndenc.Processing(stages=stages)).frames
-        return score(clip, output, PERCEPTUAL, vmaf_step=5) | local_scores(clip, output, frames)
+        jndenc.encode(clip, output, encoder, jndenc.Processing(stages=stages))
+        return score(clip, output, (*PERCEPTUAL, *LOCAL_METRICS), vmaf_step=5)
 
 
 @functools.cache

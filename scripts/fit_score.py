@@ -36,8 +36,10 @@ def reduced(path):
 
 def features(source, coded, rate):
     """A few moments' octaves. ColorVideoVDP sees each frame late, and so the first for longer."""
-    pairs, late = list(zip(source, coded, strict=True)), views.reach(rate)
-    windows = list(views.windows(pairs[:1] * late + pairs + pairs[-1:] * late, rate))[late:-late]
+    pairs = list(zip(source, coded, strict=True))
+    late = views.reach(rate)
+    padded = pairs[:1] * late + pairs + pairs[-1:] * late
+    windows = [padded[start : start + 2 * late + 1] for start in range(len(pairs))]
     windows = [[windows[0][0]] * len(windows[0])] * (late // 2) + windows[: -(late // 2)]
     found = []
     for window in (

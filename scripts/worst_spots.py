@@ -6,11 +6,9 @@ The upper row is where jndenc is worst against plain, and the lower where plain 
 """
 
 import argparse
-import itertools
 import tempfile
 from pathlib import Path
 
-import av
 import numpy as np
 from clips import make_variant
 from PIL import Image
@@ -18,16 +16,14 @@ from PIL import Image
 import jndenc
 from jndenc import ffmpeg
 from jndenc.core.planes import crop_around
-from jndenc.metrics.local import worst_spot
-from jndenc.metrics.scores import video_size
+from jndenc.measure.scores import video_size
+from jndenc.measure.spots import worst_spot
 
 CROP = (112, 160)
 
 
-def crop(path, index, centre):
-    with av.open(str(path)) as container:
-        frame = next(itertools.islice(container.decode(video=0), index, None))
-    return frame.to_ndarray(format="rgb24")[crop_around(centre, CROP, (frame.height, frame.width))]
+def row(spot, pictures):
+    return np.hstack([rgb[crop_around(spot.centre, CROP, rgb.shape)] for rgb in pictures])
 
 
 def sheet(source, crf, folder):
@@ -39,9 +35,13 @@ def sheet(source, crf, folder):
         if abs(ratio - 1) < 0.015:
             break
         crf += 5.5 * np.log2(ratio)
-    spots = worst_spot(source, ours, plain), worst_spot(source, plain, ours)
-    print(f"{source.stem}: plain is {ratio - 1:+.1%} in size; spots {spots}", flush=True)
-    return np.vstack([np.hstack([crop(p, *spot) for p in (source, plain, ours)]) for spot in spots])
+    upper = worst_spot(source, ours, plain)
+    lower = worst_spot(source, plain, ours)
+    places = [(spot.frame, spot.centre) for spot in (upper, lower)]
+    print(f"{source.stem}: plain is {ratio - 1:+.1%} in size; spots {places}", flush=True)
+    top = row(upper, (upper.source, upper.rival, upper.encoded))
+    bottom = row(lower, (lower.source, lower.encoded, lower.rival))
+    return np.vstack([top, bottom])
 
 
 if __name__ == "__main__":

@@ -1,78 +1,144 @@
-"""What was written against version 0.1.0 keeps working. `RELEASE` was recorded from it."""
+"""What was written against a release keeps working. `scripts/record_release.py` records one."""
 
-import inspect
 import json
 import pickle
+import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-import typer
+from PIL import Image
+from support import noisy_pan, photo, read_plane, write_y4m
 
 import jndenc
-from jndenc import Encoder, Jpeg, Processing
-from jndenc.cli.commands import app
+from jndenc import Encoder, Processing
 from jndenc.farm import state
 from jndenc.farm.items import Item, VideoSettings
 
-RELEASE = json.loads((Path(__file__).parent / "data/release-0.1.0.json").read_text("utf-8"))
+TESTS = Path(__file__).parent
+RECORDER = runpy.run_path(str(TESTS.parent / "scripts/record_release.py"))
+RELEASES = {
+    path.stem.removeprefix("release-"): json.loads(path.read_text("utf-8"))
+    for path in sorted(TESTS.glob("data/release-*.json"))
+}
 
 
-def spelled(parameter):
-    """As in the record: a star if it is keyword-only, and its default if that is plain."""
-    name = f"*{parameter.name}" if parameter.kind is parameter.KEYWORD_ONLY else parameter.name
-    if parameter.default is parameter.empty:
-        return name
-    plain = isinstance(parameter.default, str | int | float | None)
-    return f"{name}={parameter.default!r}" if plain else f"{name}=…"
+def each(section):
+    cases = [(version, name) for version, r in RELEASES.items() for name in r.get(section, ())]
+    return pytest.mark.parametrize(("version", "name"), cases)
 
 
-@pytest.mark.parametrize("name", RELEASE["parameters"])
-def test_names_keep_their_arguments_and_records_their_fields(name):
+def unpickled_class(module, name):
+    return pickle.loads(f"c{module}\n{name}\n.".encode())
+
+
+@each("parameters")
+def test_names_keep_their_arguments_and_records_their_fields(version, name):
     """A result record's fields are also those of its JSON."""
-    found, old = getattr(jndenc, name), RELEASE["parameters"][name]
+    found = getattr(jndenc, name)
     assert name in jndenc.__all__
-    assert pickle.loads(f"c{RELEASE['modules'][name]}\n{name}\n.".encode()) is found
+    assert unpickled_class(RELEASES[version]["modules"][name], name) is found
     if name.endswith("Error"):
         assert issubclass(found, jndenc.JndencError)
         return
-    now = [spelled(parameter) for parameter in inspect.signature(found).parameters.values()]
+    old = RELEASES[version]["parameters"][name]
+    now = RECORDER["parameters"](name)
     positional = [parameter for parameter in old if parameter[0] != "*"]
     assert now[: len(positional)] == positional and set(old) <= set(now)
     if not name.endswith("Result"):
         assert all("=" in parameter for parameter in set(now) - set(old))
 
 
-@pytest.mark.parametrize("command", RELEASE["flags"])
-def test_commands_keep_their_flags(command):
-    parameters = typer.main.get_command(app).commands[command].params
-    assert set(RELEASE["flags"][command]) <= {flag for p in parameters for flag in p.opts}
+@each("flags")
+def test_commands_keep_their_flags(version, name):
+    assert set(RELEASES[version]["flags"][name]) <= set(RECORDER["flags"]()[name])
 
 
-def test_pickles_load():
-    encoded, wrapped, encoder = pickle.loads(RELEASE["pickle"].encode())
+@each("pickles")
+def test_pickles_load(version, name):
+    pickled, fields = RELEASES[version]["pickles"][name]
+    record = pickle.loads(pickled.encode("latin-1"))
+    assert type(record).__name__ == name
+    assert RECORDER["fields"](record).items() >= fields.items()
+
+
+def test_pickles_of_the_first_release_load():
+    encoded, wrapped, encoder = pickle.loads(RELEASES["0.1.0"]["pickle"].encode())
     assert (encoded.shots[0].crf, wrapped.shots, encoder) == (20, (), Encoder(crf=20))
+    assert unpickled_class("jndenc.scoring.result", "Spot")(1.5, 2, 3, 4).frame == 2
+
+
+def test_a_pickle_loads_before_jndenc_is_imported():
+    pickled = RELEASES["0.2.0"]["pickles"]["Comparison"][0].encode()
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).clips[0].outcomes[0].stages)"
+    assert subprocess.check_output([sys.executable, "-c", code], input=pickled) == b"('text',)\n"
+
+
+@each("fingerprints")
+def test_settings_keep_their_fingerprints(version, name):
+    assert RECORDER["fingerprints"]()[name] == RELEASES[version]["fingerprints"][name]
+
+
+def write_version_1(path, record):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps({"format_version": 1, **record}))
 
 
 def test_a_finished_batch_is_unchanged(tmp_path):
-    tuned = Encoder(codec="x265", crf=20.0), Processing(stages="temporal", effort="max")
-    settings = {
-        "default": VideoSettings(Encoder(), Processing()),
-        "tuned": VideoSettings(*tuned),
-        "photo": Jpeg(level=2),
-        "filtered": VideoSettings(Encoder(vf="hflip"), Processing()),
-    }
-    keys = {k: state.fingerprint(Item("/absent/in.mp4", "in.mp4", v)) for k, v in settings.items()}
-    filtered = keys.pop("filtered")
-    assert keys == RELEASE["fingerprints"]
-
-    # A receipt as that version stored it; only the output's size and time are of today.
+    keys = RELEASES["0.2.0"]["fingerprints"]
+    # A receipt as both releases stored it; only the output's size and time are of today.
     (tmp_path / "in.mp4").write_bytes(b"video")
     outcome = {"name": "in.mp4", "kept": False, "larger": False, "bytes": 5, "warnings": []}
-    receipt = {"key": RELEASE["fingerprints"]["default"], "source": "/absent/in.mp4"}
+    receipt = {"key": keys["default"], "source": "/absent/in.mp4"}
     receipt |= {"files": [["in.mp4", state.stamp(tmp_path / "in.mp4")]], "outcome": outcome}
-    path = tmp_path / ".jndenc/done/20/208120424a36b3d542dec6f7.json"
-    path.parent.mkdir(parents=True)
-    path.write_text(json.dumps({**receipt, "format_version": 1}))
-    place = state.Place(tmp_path, Item("/absent/in.mp4", "in.mp4", settings["default"]))
+    write_version_1(tmp_path / ".jndenc/done/20/208120424a36b3d542dec6f7.json", receipt)
+    item = Item("/absent/in.mp4", "in.mp4", VideoSettings(Encoder(), Processing()))
+    place = state.Place(tmp_path, item)
     assert place.finished(keys["default"], overwrite=False) == outcome
-    assert place.finished(filtered, overwrite=False) is None
+    assert place.finished(keys["filtered"], overwrite=False) is None
+
+
+def test_an_interrupted_batch_goes_on_by_its_plan(tmp_path):
+    """Its chunk, which other code encoded, is encoded again, and its report is replaced."""
+    pytest.importorskip("distributed")
+    source = write_y4m(tmp_path / "in.y4m", noisy_pan(75, 48, 64)[1])
+    out = tmp_path / "out"
+    settings = VideoSettings(Encoder(), Processing(stages=()))
+    item = Item(str(source), "in.mkv", settings)
+    work = state.Place(out, item).work / state.fingerprint(item)
+    # A new plan would have three chunks.
+    chunks = [
+        {"start": 0, "stop": 20, "lead": 0, "stamps": list(range(23)), "entry": None},
+        {"start": 20, "stop": 75, "lead": 3, "stamps": list(range(17, 75)), "entry": 17},
+    ]
+    write_version_1(work / "plan-1.json", {"chunks": chunks})
+    stale = {"versions": "jndenc 0.1.0", "pieces": [], "shots": [], "warnings": []}
+    write_version_1(work / "chunk-0-20.json", stale)
+    write_version_1(out / "report.jsonl", {"source": "a.mp4", "output": "a.mp4", "status": "kept"})
+
+    batch = jndenc.Batch(workers=1, chunk_seconds=1)
+    result = jndenc.encode_batch(source, out, *settings, batch=batch)
+    assert [(file.chunks, file.reused_chunks) for file in result.files] == [(2, 0)]
+    assert len(read_plane(out / "in.mkv")) == 75
+    assert json.loads((out / "report.jsonl").read_text())["status"] == "encoded"
+
+
+def test_training_goes_on_from_a_checkpoint_of_version_1(tmp_path):
+    """The shipped weights, themselves of version 1, spare the repository a checkpoint's size."""
+    torch = pytest.importorskip("torch")
+    from safetensors.torch import load_file, save_file
+
+    from jndenc.experiments.train import PhotoSet
+    from jndenc.models.learned.weights import SHIPPED
+
+    Image.fromarray(photo(48, 56)).save(source := tmp_path / "a.png")
+    training = {"size": "small", "codec_steps": 2, "steps": 2, "batch": 2, "crop": 32}
+    training |= {"learning_rate": 0.002, "seed": 0}
+    facts = {"format_version": 1, **training, "photos": 1}
+    facts["photos_digest"] = PhotoSet(source, 32).digest()
+    tensors = {f"network/{name}": value for name, value in load_file(SHIPPED).items()}
+    tensors["losses"] = torch.tensor([5.0, 4.0])
+    save_file(tensors, tmp_path / "w.safetensors.checkpoint", {"jndenc": json.dumps(facts)})
+    result = jndenc.train_model(source, tmp_path / "w.safetensors", jndenc.Training(**training))
+    assert (result.resumed_at, result.codec_loss) == (2, (5, 4))

@@ -62,7 +62,7 @@ def compile_(
     ] = False,
 ) -> None:
     """Compile the kernels now and not in the first encode, as when building an image."""
-    from jndenc.reports.rehearsal import rehearse
+    from jndenc.cli.precompile import rehearse
 
     rehearse(everything)
     say("The kernels are ready.")

@@ -17,7 +17,7 @@ from jndenc.models import DEFAULT_MODEL, with_weights
 def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | None) -> None:
     report(result, as_json, f"Report: {page}" if page else "")
     if not as_json:
-        from jndenc.reports.pages.table import CAPTION, legend, summary_tables, verdict
+        from jndenc.reports.pages.compare_table import CAPTION, legend, summary_tables, verdict
 
         for table in summary_tables(result):
             print_table(table)
@@ -106,7 +106,7 @@ def demo(
     json: o.Json = False,
 ) -> None:
     """Generate a synthetic clip, encode it, and compare the result with plain ffmpeg."""
-    from jndenc.reports.demo import write_demo_clip
+    from jndenc.reports.demo_clip import write_demo_clip
 
     clip, page = out / "synthetic.mkv", out / "report.html"
     write_demo_clip(clip)

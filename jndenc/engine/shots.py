@@ -21,9 +21,10 @@ from jndenc.engine.joining import Piece
 from jndenc.engine.pieces import FEWEST_FRAMES, PieceEncoder
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.spool import Spool
+from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE, FfmpegMetrics
+from jndenc.measure.pairs import open_trial_pairs
 from jndenc.media.formats import VideoFormat
-from jndenc.media.source import Source
-from jndenc.metrics import distortion, scores, views
+from jndenc.metrics.distortion import JndScore
 from jndenc.models import hdr
 from jndenc.rc.target import Scale, Target, next_crf, search
 
@@ -72,11 +73,8 @@ def checked_target(plan: EncodePlan) -> Target:
         raise UsageError(
             f"`min_crf` is above {encoders.JOINABLE[plan.codec]}, {plan.codec}'s highest"
         )
-    if (
-        target.metric != "jnd"
-        and min(plan.working.width, plan.working.height) < scores.SMALLEST_SIDE
-    ):
-        raise UsageError(f"{target.metric} needs {scores.SMALLEST_SIDE} pixels a side; use jnd")
+    if target.metric != "jnd" and min(plan.working.width, plan.working.height) < SMALLEST_SIDE:
+        raise UsageError(f"{target.metric} needs {SMALLEST_SIDE} pixels a side; use jnd")
     return target
 
 
@@ -135,23 +133,11 @@ class _Trials:
 
     def _score(self, piece: Piece, skipped: float) -> tuple[float, float | None]:
         metric, working = self._target.metric, self._encoder.plan.working
-        with Source(piece.path) as coded:
-            # The file lacks the tags, and has the encoder's padding.
-            stored = replace(coded.format, pix_fmt=working.pix_fmt, colour=working.colour)
-            pairs = zip(self._read(), coded.frames(stored), strict=True)
+        with open_trial_pairs(self._read(), working, piece.path) as pairs:
             if metric == "jnd":
-                seen = (
-                    (views.reduced(a, working, self._zoom), views.reduced(b, working, self._zoom))
-                    for a, b in pairs
-                )
-                with contextlib.closing(prefetch(seen, 2)) as ahead:
-                    found = list(distortion.moments(ahead, float(working.rate)))
-                settled = [moment for moment in found if moment.frame >= skipped * working.rate]
-                return distortion.distortion(settled or found)
-            with scores.Scorer(working, (metric,)) as scorer:
-                for pair in pairs:
-                    scorer.add(*pair)
-                score = scorer.result()[metric]
+                found = pairs.measure(JndScore(working, self._zoom, skipped=skipped))
+                return found["jnd"], found["worst_jnd"]
+            score = pairs.measure(FfmpegMetrics(working, (metric,)))[metric]
         if math.isnan(score):
             raise EncoderError(f"ffmpeg gives no {metric} for {working.pix_fmt}; use jnd")
         return min(score, _HIGHEST_SCORE), None

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -22,15 +22,15 @@ from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.core.streaming import Progress, counted
 from jndenc.encoders.encoders import EncoderConfig
 from jndenc.engine.pipeline import map_contexts
+from jndenc.experiments.colours import heat_map
 from jndenc.experiments.map_files import save_still_map, save_video_map
 from jndenc.media.files import PathLike, check_input, staged
-from jndenc.media.formats import working_format
+from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.images import as_array, image_array, not_an_image
 from jndenc.media.source import Source
 from jndenc.models import DEFAULT_MODEL, Chroma, Model, load_model, model_parts
 from jndenc.models.video import still_thresholds
 from jndenc.photo import photos
-from jndenc.reports.pages.colours import heat_map
 from jndenc.settings import FORMAT_VERSION, Processing
 
 R = TypeVar("R")
@@ -116,12 +116,20 @@ def colour_thresholds(image: Array, model: Model) -> Floats | None:
     return None
 
 
+def frame_contexts(
+    function: Callable[[Context], R], frames: Iterable[Frame], working: VideoFormat, model: Model
+) -> Generator[R, None, None]:
+    """Call `function` on every frame's context, with no stage and no encoder."""
+    settings = Processing(stages=(), model=model)
+    return map_contexts(function, frames, working, settings, EncoderConfig(23.0))
+
+
 def video_contexts(
     function: Callable[[Context], R], video: Source, model: Model
 ) -> Generator[R, None, None]:
-    """Call `function` on every frame's context, with no stage and no encoder."""
-    working, settings = working_format(video.format)[0], Processing(stages=(), model=model)
-    return map_contexts(function, video.frames(working), working, settings, EncoderConfig(23.0))
+    """As `frame_contexts`, for a whole file."""
+    working = working_format(video.format)[0]
+    return frame_contexts(function, video.frames(working), working, model)
 
 
 def native_thresholds(context: Context, model: Model) -> Floats:

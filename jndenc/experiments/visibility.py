@@ -1,7 +1,7 @@
 """Show where an encode differs visibly from its source."""
 
-import itertools
-from collections.abc import Generator
+from collections import deque
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +14,17 @@ from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats
 from jndenc.core.streaming import Progress, counted
 from jndenc.core.viewing import Viewing
+from jndenc.experiments.colours import inferno
 from jndenc.experiments.map_files import save_still_map, save_video_map
-from jndenc.experiments.maps import MAP_SUFFIXES, jnd_map, video_contexts
+from jndenc.experiments.maps import MAP_SUFFIXES, frame_contexts, jnd_map
+from jndenc.measure.pairs import open_pairs, unconverted_pairs
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
-from jndenc.media.pairs import open_pairs
 from jndenc.media.source import Source
+from jndenc.metrics.distortion import JndScore
 from jndenc.metrics.visibility import decibels, excess, visibility_map
 from jndenc.models import DEFAULT_MODEL, Model, domains, load_model
 from jndenc.photo import photos
-from jndenc.reports.pages.colours import inferno
-from jndenc.reports.score import trace
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,25 +54,30 @@ def _check_size(original: Array, distorted: Array, encoded: Path) -> None:
 def _paired(
     video: Source, encoded: Path, model: Model
 ) -> Generator[tuple[Frame, Array, Floats], None, None]:
-    """Yield each source frame with the encode's luma and the thresholds, paired by index."""
-    found = video_contexts(lambda c: (c.analysis.frame, c.thresholds.pixels), video, model)
-    with Source(encoded) as other, closing(found):
-        coded = other.frames(working_format(other.format)[0])
-        for original, distorted in itertools.zip_longest(found, coded):
-            if original is None or distorted is None:
-                raise InputError(f"{encoded}: the frame count differs from that of {video.path}")
-            _check_size(original[1], distorted.planes[0], encoded)
-            yield original[0], distorted.levels(), original[1]
+    """Yield each source frame with the encode's luma and the thresholds."""
+    working = working_format(video.format)[0]
+    # The thresholds need later frames of the source, so the encode's wait here for theirs.
+    waiting: deque[Array] = deque()
+    with Source(encoded) as other:
+
+        def sources() -> Iterator[Frame]:
+            for source, coded in unconverted_pairs(video, other):
+                _check_size(source.planes[0], coded.planes[0], encoded)
+                waiting.append(coded.levels())
+                yield source
+
+        found = frame_contexts(
+            lambda c: (c.analysis.frame, c.thresholds.pixels), sources(), working, model
+        )
+        with closing(found):
+            for frame, thresholds in found:
+                yield frame, waiting.popleft(), thresholds
 
 
-def video_pspnr(source: Path, encoded: Path) -> float:
-    """The PSPNR of a whole encode under the default model."""
-    with (
-        Source(source) as video,
-        closing(_paired(video, encoded, load_model(DEFAULT_MODEL))) as pairs,
-    ):
-        squares = [np.mean(excess(p.levels(), luma, jnd) ** 2) for p, luma, jnd in pairs]
-    return decibels(float(np.mean(squares)))
+def _overall_score(source: Path, encoded: Path) -> float:
+    with open_pairs(source, encoded) as pairs:
+        zoom = Viewing().zoom(pairs.video.width, pairs.video.height)
+        return pairs.measure(JndScore(pairs.video, zoom, every_frame=True))["jnd"]
 
 
 @checked
@@ -86,7 +91,8 @@ def write_visibility(
     progress: Progress | None = None,
 ) -> VisibilityResult:
     """Write the chance that each pixel's error is seen: .npy, or a heat map in .png or .mp4."""
-    source, encoded, output, model = Path(source), Path(encoded), Path(output), load_model(model)
+    source, encoded, output = Path(source), Path(encoded), Path(output)
+    model = load_model(model)
     require_choice("map format", output.suffix.lower(), MAP_SUFFIXES)
     records = []
 
@@ -100,7 +106,8 @@ def write_visibility(
         if photos.is_still(source):
             original, distorted = (photos.read_photo(path).luma() for path in (source, encoded))
             _check_size(original, distorted, encoded)
-            jnd, notes = jnd_map(original, model), []
+            notes = []
+            jnd = jnd_map(original, model)
             jnd = domains.to_pixels(jnd) if model.domain == "dct" else jnd
             save_still_map(judged(original, distorted, jnd), inferno, temporary)
         else:
@@ -112,8 +119,7 @@ def write_visibility(
                 notes = save_video_map(maps, video.format, inferno, temporary)
         overall = None
         if source.is_file() and encoded.is_file():
-            with open_pairs(source, encoded) as both:
-                overall = trace(both, Viewing())[0]
+            overall = _overall_score(source, encoded)
     visible, squares, total = np.mean(records, axis=0).tolist()
     return VisibilityResult(
         output=output,

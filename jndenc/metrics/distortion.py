@@ -1,15 +1,20 @@
 """A video's visibility score in JNDs: over all of it, frame by frame, and at its worst spot."""
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future
 from statistics import fmean
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, block_count
-from jndenc.core.streaming import core_count, ordered_map, thread_pool
+from jndenc.core.streaming import core_count, thread_pool
+from jndenc.media.formats import VideoFormat
 from jndenc.metrics import thresholds, views
+from jndenc.metrics.metric import Metric
 from jndenc.metrics.views import View
 
 # A spot is this many points of its map across: 1.7 degrees, or 64 pixels on a desktop.
@@ -35,7 +40,8 @@ def jnds(energy: Array | float) -> Array:
     return thresholds.in_jnds(energy, thresholds.tuning())
 
 
-def _moment(index: int, window: list[tuple[View, View]], rate: float) -> Moment:
+def moment(index: int, window: Sequence[tuple[View, View]], rate: float) -> Moment:
+    """From a `views.window` of the source's and the encode's views, shown `rate` a second."""
     source, coded = (views.smoothed(side, rate) for side in zip(*window, strict=True))
     found = thresholds.energies(thresholds.octaves(source, coded), thresholds.tuning())
     whole = thresholds.pooled(np.array([cv2.mean(octave) for octave in found]))
@@ -46,17 +52,6 @@ def _moment(index: int, window: list[tuple[View, View]], rate: float) -> Moment:
     return Moment(index, float(whole), spots)
 
 
-def moments(
-    pairs: Iterable[tuple[View, View]], rate: float, every_frame: bool = False
-) -> Iterator[Moment]:
-    """From the source's and the encode's `reduced` frames, shown `rate` a second."""
-    windows = enumerate(views.windows(pairs, rate))
-    chosen = (job for job in windows if every_frame or views.is_sampled(job[0], rate))
-    workers = min(core_count(), 4)
-    with thread_pool(workers, "score") as pool:
-        yield from ordered_map(lambda job: _moment(*job, rate), chosen, pool, workers)
-
-
 class Distortion(NamedTuple):
     """In JNDs. The `worst` spot has the score that the video would have if all of it were so."""
 
@@ -64,10 +59,82 @@ class Distortion(NamedTuple):
     worst: float
 
 
-def distortion(found: Iterable[Moment]) -> Distortion:
-    energies, peaks = zip(*((moment.energy, moment.spots.max()) for moment in found), strict=True)
-    return Distortion(float(jnds(fmean(energies))), float(jnds(max(peaks))))
-
-
 def of_still(source: View, coded: View) -> Distortion:
-    return distortion([_moment(0, [(source, coded)], 1.0)])
+    found = moment(0, [(source, coded)], 1.0)
+    return Distortion(float(jnds(found.energy)), float(jnds(found.spots.max())))
+
+
+class Spot(NamedTuple):
+    """The worst spot of a frame: its score, and its middle in the source's pixels."""
+
+    jnd: float
+    frame: int
+    x: int
+    y: int
+
+
+class JndScore(Metric):
+    """Gives "jnd" and "worst_jnd", as in `Distortion`. `zoom` is as in `views.reduced`.
+
+    It scores about eight frames a second, or `every_frame`. The first `skipped` seconds count only
+    if nothing else is scored. After `result`, `spots` has each scored frame's worst.
+    """
+
+    def __init__(
+        self, video: VideoFormat, zoom: float, every_frame: bool = False, skipped: float = 0
+    ) -> None:
+        self._video = video
+        self._rate = float(video.rate)
+        self._zoom = zoom
+        self._every_frame = every_frame
+        self._first_counted = skipped * video.rate
+        self._reach = views.reach(self._rate)
+        self._recent: deque[tuple[View, View]] = deque(maxlen=2 * self._reach + 1)
+        self._added = 0
+        self._workers = min(core_count(), 4)
+        self._pool = thread_pool(self._workers, "score")
+        self._pending: deque[Future[Moment]] = deque()
+        self._energies: list[float] = []
+        self.spots: list[Spot] = []
+
+    def add(self, source: Frame, coded: Frame) -> None:
+        before, after = (views.reduced(side, self._video, self._zoom) for side in (source, coded))
+        self._recent.append((before, after))
+        self._added += 1
+        # A frame can be scored once those within reach after it have come.
+        if self._added > self._reach:
+            self._start(self._added - 1 - self._reach)
+
+    def _start(self, index: int) -> None:
+        if not (self._every_frame or views.is_sampled(index, self._rate)):
+            return
+        first = max(index - self._reach, 0)
+        near = list(self._recent)[first - self._added :]
+        window = views.window(near, index - first, self._rate)
+        self._pending.append(self._pool.submit(moment, index, window, self._rate))
+        if len(self._pending) > self._workers:
+            self._collect()
+
+    def _collect(self) -> None:
+        found = self._pending.popleft().result()
+        place = found.worst_place(self._video.width, self._video.height)
+        self._energies.append(found.energy)
+        self.spots.append(Spot(float(jnds(found.spots.max())), found.frame, *place))
+
+    def result(self) -> dict[str, float]:
+        for index in range(max(self._added - self._reach, 0), self._added):
+            self._start(index)
+        while self._pending:
+            self._collect()
+        first = next((n for n, s in enumerate(self.spots) if s.frame >= self._first_counted), 0)
+        return {
+            "jnd": float(jnds(fmean(self._energies[first:]))),
+            "worst_jnd": max(spot.jnd for spot in self.spots[first:]),
+        }
+
+    def per_frame(self) -> list[float]:
+        """After `result`, each scored frame's own score."""
+        return jnds(np.array(self._energies)).tolist()
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)

@@ -1,17 +1,15 @@
 """Scores that feel damage in one spot, which a mean over the frame hides."""
 
-import contextlib
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterable
 from statistics import fmean
 
-import av
 import cv2
 import numpy as np
 
 from jndenc.analysis.prediction import FLAT_MASKING
+from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, block_means
-from jndenc.media import probe
+from jndenc.metrics.metric import Metric
 from jndenc.metrics.ssimulacra import ssimulacra2
 
 LOCAL_METRICS = ("ssimu2", "spots")
@@ -19,6 +17,9 @@ SPOT = 32
 _WORST_SHARE = 0.02
 # SSIMULACRA 2 takes most of a second for a frame of 1080p, so it sees only about this many.
 _SCORED_FRAMES = 8
+
+# Converts a source's and an encode's frame to uint8 RGB.
+ToRgb = Callable[[Frame, Frame], list[Array]]
 
 
 def block_errors(source: Array, coded: Array, side: int = SPOT) -> Floats:
@@ -39,49 +40,57 @@ def worst_blocks(errors: Iterable[Floats]) -> float:
     return float(-10 * np.log10(worst)) if worst else float("inf")
 
 
-def _side_by_side(*paths: Path) -> Iterator[tuple[av.VideoFrame, ...]]:
-    with contextlib.ExitStack() as stack:
-        files = [stack.enter_context(probe.open_input(path)) for path in paths]
-        yield from zip(*(file.decode(video=0) for file in files), strict=True)
-
-
-def _as_rgb(frames: tuple[av.VideoFrame, ...]) -> list[Array]:
-    """All by the first one's tags and in its size, since an encode may lose tags or be padded."""
-    first = frames[0]
-    for frame in frames[1:]:
-        frame.color_range, frame.colorspace = first.color_range, first.colorspace
-    return [frame.to_ndarray(format="rgb24")[: first.height, : first.width] for frame in frames]
-
-
 def _grey(rgb: Array) -> Array:
     return cv2.cvtColor(rgb.astype(np.float32), cv2.COLOR_RGB2GRAY)
 
 
-def local_scores(source: Path, encoded: Path, frames: int) -> dict[str, float]:
-    """`LOCAL_METRICS` for a video of `frames` frames, from a sample of them."""
-    # Odd steps meet every place in a run of B frames.
-    step, scores, errors = frames // _SCORED_FRAMES | 1, [], []
-    for index, pair in enumerate(_side_by_side(source, encoded)):
-        for_blocks, for_score = index % 3 == 1, index % step == step // 2
-        if for_blocks or for_score:
-            before, after = _as_rgb(pair)
-        if for_blocks:
-            errors.append(block_errors(_grey(before), _grey(after)))
-        if for_score:
-            scores.append(ssimulacra2(before, after))
-    return {"ssimu2": fmean(scores), "spots": worst_blocks(errors)}
+def largest_excess(source: Array, coded: Array, rival: Array) -> tuple[float, tuple[int, int]]:
+    """The most by which `coded` exceeds `rival` in `block_errors`, and that block's middle.
+
+    The pictures are uint8 RGB. The middle is a row and a column.
+    """
+    original = _grey(source)
+    excess = block_errors(original, _grey(coded)) - block_errors(original, _grey(rival))
+    block = np.unravel_index(excess.argmax(), excess.shape)
+    row, column = (
+        min(SPOT * int(n) + SPOT // 2, side - 1)
+        for n, side in zip(block, original.shape, strict=True)
+    )
+    return float(excess.max()), (row, column)
 
 
-def worst_spot(source: Path, encoded: Path, rival: Path) -> tuple[int, tuple[int, int]]:
-    """The frame, and the pixel in it, where an encode's visible error most exceeds its rival's."""
-    found = []
-    for index, frames in enumerate(_side_by_side(source, encoded, rival)):
-        original, ours, theirs = map(_grey, _as_rgb(frames))
-        excess = block_errors(original, ours) - block_errors(original, theirs)
-        block = np.unravel_index(excess.argmax(), excess.shape)
-        row, column = (
-            min(SPOT * int(n) + SPOT // 2, side - 1)
-            for n, side in zip(block, original.shape, strict=True)
-        )
-        found.append((float(excess.max()), index, (row, column)))
-    return max(found)[1:]
+class WorstBlocks(Metric):
+    """Gives "spots": the `worst_blocks` of every third frame."""
+
+    def __init__(self, rgb: ToRgb) -> None:
+        self._rgb = rgb
+        self._index = 0
+        self._errors: list[Floats] = []
+
+    def add(self, source: Frame, coded: Frame) -> None:
+        if self._index % 3 == 1:
+            before, after = map(_grey, self._rgb(source, coded))
+            self._errors.append(block_errors(before, after))
+        self._index += 1
+
+    def result(self) -> dict[str, float]:
+        return {"spots": worst_blocks(self._errors)}
+
+
+class Ssimulacra(Metric):
+    """Gives "ssimu2": the mean SSIMULACRA 2 of a few of a video's `frames`."""
+
+    def __init__(self, rgb: ToRgb, frames: int) -> None:
+        self._rgb = rgb
+        # Odd steps meet every place in a run of B frames.
+        self._step = frames // _SCORED_FRAMES | 1
+        self._index = 0
+        self._scores: list[float] = []
+
+    def add(self, source: Frame, coded: Frame) -> None:
+        if self._index % self._step == self._step // 2:
+            self._scores.append(ssimulacra2(*self._rgb(source, coded)))
+        self._index += 1
+
+    def result(self) -> dict[str, float]:
+        return {"ssimu2": fmean(self._scores)}

@@ -1,7 +1,7 @@
 """What the eye takes in of a video: pictures at a fixed angular size, smoothed over time."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import cv2
@@ -9,7 +9,6 @@ import numpy as np
 
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, floats
-from jndenc.core.streaming import neighbourhoods
 from jndenc.media.formats import FULL_RANGE, VideoFormat
 from jndenc.models import hdr
 
@@ -97,12 +96,11 @@ def reach(rate: float) -> int:
     return math.ceil(_MEMORY_SECONDS * rate / 2)
 
 
-def windows(items: Iterable[tuple[View, View]], rate: float) -> Iterator[list[tuple[View, View]]]:
-    """Yield the frames around each, mirrored at the video's ends.
+def window(near: Sequence[tuple[View, View]], middle: int, rate: float) -> list[tuple[View, View]]:
+    """The frames within `reach` of `near[middle]`, mirrored where the video ends sooner.
 
     Repeating the last frame instead would leave its errors unsmoothed, and make it the worst.
     """
     side = reach(rate)
-    for near, middle in neighbourhoods(items, side, side):
-        order = np.pad(range(len(near)), (side - middle, side + middle + 1 - len(near)), "reflect")
-        yield [near[index] for index in order]
+    order = np.pad(range(len(near)), (side - middle, side + middle + 1 - len(near)), "reflect")
+    return [near[index] for index in order]

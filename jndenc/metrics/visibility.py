@@ -4,12 +4,15 @@ Arrays share one shape and the 8-bit scale.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jndenc.core.errors import UsageError
+from jndenc.core.frame import Frame
 from jndenc.core.planes import Floats
+from jndenc.metrics.metric import Metric
 
 
 def _errors(original: ArrayLike, distorted: ArrayLike, jnd: ArrayLike) -> tuple[Floats, Floats]:
@@ -40,6 +43,21 @@ def sapd(original: ArrayLike, distorted: ArrayLike, jnd: ArrayLike) -> float:
 def pspnr(original: ArrayLike, distorted: ArrayLike, jnd: ArrayLike) -> float:
     """The PSNR in dB of errors beyond pixel thresholds (survey eq. 23); infinite if none is."""
     return decibels(float(np.mean(excess(original, distorted, jnd) ** 2)))
+
+
+class Pspnr(Metric):
+    """Gives "pspnr" over a whole video's luma. `thresholds` yields each source frame's JND."""
+
+    def __init__(self, thresholds: Iterator[Floats]) -> None:
+        self._thresholds = thresholds
+        self._squares: list[np.floating] = []
+
+    def add(self, source: Frame, coded: Frame) -> None:
+        beyond = excess(source.levels(), coded.levels(), next(self._thresholds))
+        self._squares.append(np.mean(beyond**2))
+
+    def result(self) -> dict[str, float]:
+        return {"pspnr": decibels(float(np.mean(self._squares)))}
 
 
 def visibility_map(original: ArrayLike, distorted: ArrayLike, jnd: ArrayLike) -> Floats:

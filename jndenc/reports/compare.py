@@ -9,53 +9,62 @@ from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress
 from jndenc.encoders import encoders
-from jndenc.experiments.visibility import video_pspnr
+from jndenc.experiments.maps import video_contexts
+from jndenc.measure.ffmpeg_metrics import METRICS
+from jndenc.measure.scores import score
 from jndenc.media.files import PathLike, path_list, staged
 from jndenc.media.source import Source
-from jndenc.metrics.local import LOCAL_METRICS, local_scores
-from jndenc.metrics.scores import METRICS, score
-from jndenc.reports.comparison import ClipComparison, Comparison, average, finite, judge
-from jndenc.reports.pages.page import render
-from jndenc.reports.stills import take_stills
-from jndenc.reports.trials import Sample
+from jndenc.metrics.local import LOCAL_METRICS
+from jndenc.metrics.visibility import Pspnr
+from jndenc.models import DEFAULT_MODEL, load_model
+from jndenc.reports.compare_pictures import take_stills
+from jndenc.reports.compare_result import ClipComparison, Comparison, average, finite, judge
+from jndenc.reports.lossless_copy import LosslessCopy
+from jndenc.reports.pages.compare_page import render
 from jndenc.settings import Encoder, Processing
 
 _FEWEST_FRAMES = 6
 
 
+def _scores(source: Path, encoded: Path) -> dict[str, float]:
+    with Source(source) as video:
+        maps = video_contexts(lambda c: c.thresholds.pixels, video, load_model(DEFAULT_MODEL))
+        with contextlib.closing(maps):
+            return score(source, encoded, (*METRICS, *LOCAL_METRICS), others=[Pspnr(maps)])
+
+
 def _measure(
     source: Path,
-    sample: Sample,
+    copy: LosslessCopy,
     choices: Sequence[Processing],
     crfs: Sequence[float],
     advance: Callable[[], None],
 ) -> tuple[ClipComparison, list[str]]:
-    trial, notes = sample.path.with_name("trial.mkv"), list(sample.warnings)
+    trial = copy.path.with_name("trial.mkv")
+    notes = list(copy.warnings)
 
     def point(crf: float, seconds: float) -> dict[str, float]:
         advance()
-        scores = score(sample.path, trial) | {"pspnr": video_pspnr(sample.path, trial)}
-        scores |= local_scores(sample.path, trial, sample.frames)
-        return {"crf": crf, "seconds": seconds, **scores}
+        return {"crf": crf, "seconds": seconds, **_scores(copy.path, trial)}
 
-    plain = [point(crf, sample.encode_plain(crf, trial)) for crf in crfs]
-    outcomes = []
+    plain = [point(crf, copy.encode_plain(crf, trial)) for crf in crfs]
+    savings = []
     for choice in choices:
-        sample.warm_up(choice)
+        copy.warm_up(choice)
         tested = []
         for crf in crfs:
-            result = sample.encode_with(choice, crf, trial)
+            result = copy.encode_with(choice, crf, trial)
             tested.append(point(crf, result.seconds))
             notes += result.warnings
-        outcome, reasons = judge(result.stages, plain, tested, (*METRICS, "pspnr", *LOCAL_METRICS))
+        saving, reasons = judge(result.stages, plain, tested, (*METRICS, "pspnr", *LOCAL_METRICS))
         notes += [f"no BD-rate on {metric}: {reason}" for metric, reason in reasons.items()]
-        outcomes.append(outcome)
+        savings.append(saving)
     clip = ClipComparison(
         source=source,
-        frames=sample.frames,
-        sampled=sample.sampled,
+        frames=copy.frames,
+        sampled=copy.sampled,
         plain=finite(plain),
-        outcomes=tuple(outcomes),
+        outcomes=tuple(savings),
     )
     return clip, [f"{source.name}: {note}" for note in dict.fromkeys(notes)]
 
@@ -89,7 +98,8 @@ def compare(
     # A bad file is found now, not after the others have been encoded.
     for path in paths:
         Source(path).container.close()
-    done, total = 0, len(paths) * len(crfs) * (1 + len(choices))
+    done = 0
+    total = len(paths) * len(crfs) * (1 + len(choices))
 
     def advance() -> None:
         nonlocal done
@@ -97,16 +107,18 @@ def compare(
         if progress:
             progress(done, total)
 
-    clips, stills, notes = [], [], []
+    clips = []
+    stills = []
+    notes = []
     with staged(Path(report), overwrite, paths) if report else contextlib.nullcontext() as page:
         for path in paths:
             with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
-                sample = Sample.take(path, encoder, max_frames, Path(folder))
-                clip, warnings = _measure(path, sample, choices, crfs, advance)
+                copy = LosslessCopy.take(path, encoder, max_frames, Path(folder))
+                clip, warnings = _measure(path, copy, choices, crfs, advance)
                 clips.append(clip)
                 notes += warnings
                 if page:
-                    stills.append(take_stills(sample, choices[0], clip))
+                    stills.append(take_stills(copy, choices[0], clip))
         by_choice = zip(*(clip.outcomes for clip in clips), strict=True)
         result = Comparison(
             codec=name,

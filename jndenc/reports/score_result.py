@@ -2,16 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
-
-
-class Spot(NamedTuple):
-    """The worst spot of a frame: its score, and its middle in the source's pixels."""
-
-    jnd: float
-    frame: int
-    x: int
-    y: int
 
 
 @dataclass(frozen=True, kw_only=True)

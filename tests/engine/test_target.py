@@ -18,7 +18,7 @@ import jndenc
 from jndenc import Encoder, Processing
 from jndenc.analysis.cuts import mark_cuts
 from jndenc.core.frame import Frame
-from jndenc.metrics.scores import score
+from jndenc.measure.scores import score
 from jndenc.rc.target import SPOT_ALLOWANCE, Scale, Target, inheriting, search
 
 

@@ -6,9 +6,9 @@ import pytest
 from support import make_clip, noisy_pan, read_plane, write_y4m
 
 import jndenc
+from jndenc.measure.scores import score
 from jndenc.metrics.bdrate import NoCurve, bd_rate
-from jndenc.metrics.scores import score
-from jndenc.reports.trials import Sample
+from jndenc.reports.lossless_copy import LosslessCopy
 
 
 def curve(sizes, scores):
@@ -63,9 +63,9 @@ def test_long_inputs_are_sampled_throughout(tmp_path):
     frames = [np.full((32, 32), level) for level in range(240)]
     source = write_y4m(tmp_path / "in.y4m", frames)
     jndenc.encode(source, tmp_path / "in.mp4", jndenc.Encoder(crf=0, params="keyint=50"))
-    sample = Sample.take(tmp_path / "in.mp4", jndenc.Encoder(), 30, tmp_path)
+    copy = LosslessCopy.take(tmp_path / "in.mp4", jndenc.Encoder(), 30, tmp_path)
     expected = [*range(35, 45), *range(115, 125), *range(195, 205)]
-    assert sample.sampled and read_plane(sample.path)[:, 0, 0].tolist() == expected
+    assert copy.sampled and read_plane(copy.path)[:, 0, 0].tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -77,9 +77,9 @@ def test_long_inputs_are_sampled_throughout(tmp_path):
 )
 def test_a_graph_shapes_the_sample_of_both_sides(tmp_path, graph, levels):
     source = write_y4m(tmp_path / "in.y4m", [np.full((48, 64), level) for level in range(120)])
-    sample = Sample.take(source, jndenc.Encoder(vf=graph), 30, tmp_path)
-    assert sample.sampled and read_plane(sample.path)[:, 0, 0].tolist() == levels
-    assert bool(sample.warnings) == ("framestep" in graph)
-    sample.encode_plain(20, tmp_path / "a.mkv")
-    sample.encode_with(jndenc.Processing(), 20, tmp_path / "b.mkv")
+    copy = LosslessCopy.take(source, jndenc.Encoder(vf=graph), 30, tmp_path)
+    assert copy.sampled and read_plane(copy.path)[:, 0, 0].tolist() == levels
+    assert bool(copy.warnings) == ("framestep" in graph)
+    copy.encode_plain(20, tmp_path / "a.mkv")
+    copy.encode_with(jndenc.Processing(), 20, tmp_path / "b.mkv")
     assert {read_plane(tmp_path / name).shape for name in ("a.mkv", "b.mkv")} == {(30, 32, 32)}

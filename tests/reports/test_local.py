@@ -5,7 +5,8 @@ from scipy import ndimage
 from ssimulacra2 import compute_ssimulacra2
 from support import photo, texture, write_y4m
 
-from jndenc.metrics.local import local_scores, worst_spot
+from jndenc.measure.scores import score
+from jndenc.measure.spots import worst_spot
 from jndenc.metrics.ssimulacra import ssimulacra2
 
 
@@ -25,5 +26,6 @@ def test_one_smeared_spot_is_found_and_outweighs_even_noise(tmp_path):
     smeared, noisy = frames.copy(), frames + np.random.default_rng(0).normal(0, 2, frames.shape)
     smeared[4, 64:96, 96:128] = 128
     paths = [write_y4m(tmp_path / f"{n}.y4m", f) for n, f in enumerate((frames, smeared, noisy))]
-    assert worst_spot(*paths) == (4, (80, 112))
-    assert local_scores(*paths[:2], 9)["spots"] < local_scores(*paths[::2], 9)["spots"] - 10
+    assert worst_spot(*paths)[:2] == (4, (80, 112))
+    smear, noise = (score(paths[0], path, ["spots"])["spots"] for path in paths[1:])
+    assert smear < noise - 10

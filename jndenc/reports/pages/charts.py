@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-from jndenc.reports.comparison import Point
+from jndenc.reports.compare_result import Point
 
 _COLOURS = ("#777777", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
 _WIDTH, _HEIGHT = 300, 220

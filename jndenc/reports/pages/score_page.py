@@ -10,15 +10,17 @@ import numpy as np
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, crop_around, floats
 from jndenc.core.viewing import Viewing
+from jndenc.experiments.colours import inferno
+from jndenc.measure.pairs import open_pairs
 from jndenc.media.convert import to_rgb
-from jndenc.media.pairs import open_pairs
 from jndenc.metrics import distortion, views
+from jndenc.metrics.distortion import Spot
 from jndenc.rc.target import SPOT_ALLOWANCE
 from jndenc.reports.pages import charts, html
-from jndenc.reports.pages.colours import inferno
-from jndenc.reports.score_result import ScoreResult, Spot
+from jndenc.reports.score_result import ScoreResult
 
-_CROP, _MOST_CROPS = (144, 192), 3
+_CROP = (144, 192)
+_MOST_CROPS = 3
 # The score that is brightest in the heat map.
 _HOTTEST = 2 * SPOT_ALLOWANCE
 
@@ -50,11 +52,14 @@ def _heat_map(rgb: Array, moment: distortion.Moment) -> Array:
 
 def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
     with open_pairs(result.source, result.encoded) as pairs:
-        video, rate = pairs.video, float(pairs.video.rate)
+        video = pairs.video
+        rate = float(video.rate)
         zoom = Viewing(result.display, result.shown_size).zoom(video.width, video.height)
-        chosen, reach = _apart(spots, rate / 2), views.reach(rate)
+        chosen = _apart(spots, rate / 2)
+        reach = views.reach(rate)
         shown: dict[int, tuple[Frame, Frame]] = {}
-        near, last = [], max(spot.frame for spot in chosen) + reach
+        near = []
+        last = max(spot.frame for spot in chosen) + reach
         for index, pair in enumerate(itertools.islice(pairs.frames, last + 1)):
             if index in (spot.frame for spot in chosen):
                 shown[index] = pair
@@ -62,7 +67,8 @@ def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
                 near.append(
                     (views.reduced(pair[0], video, zoom), views.reduced(pair[1], video, zoom))
                 )
-    moment = list(distortion.moments(near, rate, every_frame=True))[min(result.worst_frame, reach)]
+    window = views.window(near, min(result.worst_frame, reach), rate)
+    moment = distortion.moment(result.worst_frame, window, rate)
     heat = _heat_map(to_rgb(shown[result.worst_frame][0], video), moment)
     caption = f"Frame {result.worst_frame}: from 0 JND (black) to {_HOTTEST:g} or more (yellow)"
     parts = ["<h2>Where it shows</h2>", html.figure(heat, caption), "<h2>The worst spots</h2>"]

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
+from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
 from jndenc.metrics.bdrate import NoCurve, Points, bd_rate
-from jndenc.metrics.scores import PERCEPTUAL
 
 # `crf`, `bytes`, `seconds` and each metric's score, which is None if missing or infinite.
 Point = dict[str, float | None]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
+class Saving:
     """One choice of stages against plain ffmpeg.
 
     `bd_rate` is in percent per metric, and for "perceptual", the mean of VMAF-NEG, SSIM and
@@ -34,17 +34,17 @@ class ClipComparison:
     frames: int
     sampled: bool
     plain: tuple[Point, ...]
-    outcomes: tuple[Outcome, ...]
+    outcomes: tuple[Saving, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """Each clip has one outcome per choice of stages, and `mean` averages them over the clips."""
+    """Each clip has a `Saving` per choice of stages, and `mean` averages them over the clips."""
 
     codec: str
     preset: str | None
     clips: tuple[ClipComparison, ...]
-    mean: tuple[Outcome, ...]
+    mean: tuple[Saving, ...]
     warnings: tuple[str, ...]
 
 
@@ -59,25 +59,26 @@ def _mean(values: Sequence[float | None]) -> float | None:
 
 def judge(
     stages: tuple[str, ...], plain: Points, tested: Points, metrics: Sequence[str]
-) -> tuple[Outcome, Mapping[str, str]]:
-    """Return the outcome, and why each missing BD-rate is missing."""
+) -> tuple[Saving, Mapping[str, str]]:
+    """Return the saving, and why each missing BD-rate is missing."""
     rates: dict[str, float | None] = {}
     reasons = {}
     for metric in metrics:
         try:
             rates[metric] = bd_rate(plain, tested, metric)
         except NoCurve as reason:
-            rates[metric], reasons[metric] = None, str(reason)
+            rates[metric] = None
+            reasons[metric] = str(reason)
     rates["perceptual"] = _mean([rates[metric] for metric in PERCEPTUAL])
     ratio = sum(p["seconds"] for p in tested) / sum(p["seconds"] for p in plain)
-    return Outcome(stages=stages, bd_rate=rates, time_ratio=ratio, points=finite(tested)), reasons
+    return Saving(stages=stages, bd_rate=rates, time_ratio=ratio, points=finite(tested)), reasons
 
 
-def average(outcomes: Sequence[Outcome]) -> Outcome:
+def average(savings: Sequence[Saving]) -> Saving:
     """A missing curve leaves the mean undefined, except that grey clips have no chroma."""
     rates = {}
-    for metric in outcomes[0].bd_rate:
-        values = [outcome.bd_rate[metric] for outcome in outcomes]
+    for metric in savings[0].bd_rate:
+        values = [saving.bd_rate[metric] for saving in savings]
         rates[metric] = _mean([v for v in values if v is not None or metric != "psnr_uv"])
-    stages = tuple(dict.fromkeys(name for outcome in outcomes for name in outcome.stages))
-    return Outcome(stages=stages, bd_rate=rates, time_ratio=fmean(o.time_ratio for o in outcomes))
+    stages = tuple(dict.fromkeys(name for saving in savings for name in saving.stages))
+    return Saving(stages=stages, bd_rate=rates, time_ratio=fmean(s.time_ratio for s in savings))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jndenc.reports.comparison import Comparison, Outcome
+from jndenc.reports.compare_result import Comparison, Saving
 
 LABELS = {
     "perceptual": "Perceptual",
@@ -22,22 +22,22 @@ CAPTION = (
 )
 
 
-def column_names(outcomes: Sequence[Outcome]) -> list[str]:
-    return [f"jndenc {n + 1}" for n in range(len(outcomes))] if outcomes[1:] else ["jndenc"]
+def column_names(savings: Sequence[Saving]) -> list[str]:
+    return [f"jndenc {n + 1}" for n in range(len(savings))] if savings[1:] else ["jndenc"]
 
 
 def legend(comparison: Comparison) -> list[str]:
     """The stages behind each column."""
     named = zip(column_names(comparison.mean), comparison.mean, strict=True)
-    return [f"{name}: stages {', '.join(outcome.stages) or 'none'}" for name, outcome in named]
+    return [f"{name}: stages {', '.join(saving.stages) or 'none'}" for name, saving in named]
 
 
-def _table(title: str, outcomes: Sequence[Outcome]) -> list[list[str]]:
-    rows = [[title, *column_names(outcomes)]]
+def _table(title: str, savings: Sequence[Saving]) -> list[list[str]]:
+    rows = [[title, *column_names(savings)]]
     for metric, label in LABELS.items():
-        rates = (outcome.bd_rate[metric] for outcome in outcomes)
+        rates = (saving.bd_rate[metric] for saving in savings)
         rows.append([label, *("n/a" if rate is None else f"{rate:+.1f}%" for rate in rates)])
-    return [*rows, ["Time", *(f"{outcome.time_ratio:.2f}×" for outcome in outcomes)]]
+    return [*rows, ["Time", *(f"{saving.time_ratio:.2f}×" for saving in savings)]]
 
 
 def summary_tables(comparison: Comparison) -> list[list[list[str]]]:

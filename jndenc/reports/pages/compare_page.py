@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from html import escape
 
 from jndenc.core.planes import Array
-from jndenc.reports.comparison import ClipComparison, Comparison
+from jndenc.experiments.colours import HEAT_SCALES, OFFSET_SCALE
+from jndenc.reports.compare_result import ClipComparison, Comparison
 from jndenc.reports.pages import charts, html
-from jndenc.reports.pages.colours import HEAT_SCALES, OFFSET_SCALE
-from jndenc.reports.pages.table import (
+from jndenc.reports.pages.compare_table import (
     CAPTION,
     LABELS,
     column_names,
@@ -41,7 +41,7 @@ class Stills:
 
 def _section(clip: ClipComparison, stills: Stills) -> str:
     names = ["plain ffmpeg", *column_names(clip.outcomes)]
-    series = [clip.plain, *(outcome.points for outcome in clip.outcomes)]
+    series = [clip.plain, *(saving.points for saving in clip.outcomes)]
     curves = "".join(
         charts.rate_quality_chart(
             label if metric in _UNITLESS else f"{label}, dB", metric, series, names

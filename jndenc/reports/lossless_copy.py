@@ -1,4 +1,4 @@
-"""Trial encodes of a lossless sample, by plain ffmpeg and by jndenc with the same settings."""
+"""The lossless copy of a video that `compare` encodes, by plain ffmpeg and by jndenc alike."""
 
 import itertools
 import time
@@ -12,16 +12,19 @@ from jndenc.core.errors import EncoderError, InputError
 from jndenc.engine.pipeline import warm_up
 from jndenc.engine.plan import plan_encode
 from jndenc.engine.prefilter import filter_framewise, prefiltered, why_not_in_parts
+from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE
 from jndenc.media.formats import working_format
 from jndenc.media.source import Source
-from jndenc.metrics.scores import SMALLEST_SIDE
-from jndenc.reports import samples
+from jndenc.reports import excerpts
 from jndenc.settings import Encoder, Processing
 
 
 @dataclass(frozen=True)
-class Sample:
-    """A lossless file at `path`, in the format that `encoder` takes."""
+class LosslessCopy:
+    """A lossless file at `path`, in the format that `encoder` takes.
+
+    `sampled` says that it holds only a part of the video.
+    """
 
     path: Path
     encoder: Encoder
@@ -30,25 +33,27 @@ class Sample:
     warnings: tuple[str, ...]
 
     @classmethod
-    def take(cls, source: Path, encoder: Encoder, most_frames: int, folder: Path) -> "Sample":
+    def take(cls, source: Path, encoder: Encoder, most_frames: int, folder: Path) -> "LosslessCopy":
         path = folder / "sample.mkv"
         with Source(source) as video:
             shown = prefiltered(video, encoder.vf)
-            plan, notes = plan_encode(shown.format, encoder), []
+            plan = plan_encode(shown.format, encoder)
+            notes = []
             if min(plan.coded.width, plan.coded.height) < SMALLEST_SIDE:
                 raise InputError(f"{source}: the metrics need {SMALLEST_SIDE} pixels a side")
-            long, filtered = samples.is_long(video, most_frames), None
+            long = excerpts.is_long(video, most_frames)
+            filtered = None
             if not encoder.vf:
-                excerpts = samples.spread_frames(video, plan.working, most_frames)
+                chosen = excerpts.spread_frames(video, plan.working, most_frames)
             elif long and not why_not_in_parts(video, encoder.vf):
                 planar = working_format(video.format)[0]
-                spread = samples.spread_frames(video, planar, most_frames)
+                spread = excerpts.spread_frames(video, planar, most_frames)
                 parts = filter_framewise(spread, planar, encoder.vf, source, plan.working)
-                excerpts = video.readers.enter_context(closing(parts))
+                chosen = video.readers.enter_context(closing(parts))
             else:
                 filtered = shown.frames(plan.working)
-                excerpts = itertools.islice(filtered, most_frames)
-            frames = samples.write_lossless(excerpts, plan.coded, path)
+                chosen = itertools.islice(filtered, most_frames)
+            frames = excerpts.write_lossless(chosen, plan.coded, path)
             if not frames:
                 raise InputError(f"{source}: seeking finds no frames; copy it into MKV first")
             sampled = long or frames == most_frames != video.expected_frames
@@ -56,7 +61,7 @@ class Sample:
                 sampled = next(filtered, None) is not None
                 if sampled:
                     notes.append(f"only the first {frames} frames after `vf` are compared")
-        # The sample is filtered already, for both sides.
+        # The copy is filtered already, for both sides.
         warnings = *video.warnings, *plan.warnings, *notes
         return cls(path, replace(encoder, vf=None), frames, sampled, warnings)
 

@@ -1,0 +1,1 @@
+"""Read a source and its encode side by side, and run metrics over them."""
