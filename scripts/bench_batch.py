@@ -1,6 +1,7 @@
 """Measure how `jndenc batch` scales. Run nothing else meanwhile.
 
 python scripts/bench_batch.py workers CLIP...  two one-core workers against one, on one long file
+python scripts/bench_batch.py joins CLIP...    the bytes that two and five chunks cost
 python scripts/bench_batch.py small CLIP       200 small clips against a loop over `encode`
 python scripts/bench_batch.py planning CLIP    the client's memory with 100,000 files
 """
@@ -56,6 +57,20 @@ def workers(clips, folder):
     print(f"Indexing and muxing: {(time.perf_counter() - started) / seconds[1]:.1%} of the work")
 
 
+def joins(clips, folder):
+    """Give clips without cuts: a chunk begins at a cut where it can."""
+    for number, clip in enumerate(clips):
+        with Source(Path(clip)) as video:
+            seconds = video.seconds
+        sizes = []
+        for count in (1, 2, 5):
+            out = folder / f"{number}-{count}"
+            result = timed("batch", clip, "--out", out, "--chunk-seconds", seconds / count)[2]
+            (record,) = result["files"]
+            sizes.append(record["bytes"])
+            print(f"{clip}, {record['chunks'] or 1} chunks: {sizes[-1] / sizes[0] - 1:+.1%} bytes")
+
+
 def copies(clip, folder, count):
     make_clip(clip, folder / "clip.mp4", 25, "320x180")
     paths = [folder / "in" / f"{number // 1000}" / f"{number}.mp4" for number in range(count)]
@@ -97,7 +112,7 @@ def planning(clips, folder):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (workers, small, planning)}
+    jobs = {job.__name__: job for job in (workers, joins, small, planning)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

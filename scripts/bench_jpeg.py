@@ -2,6 +2,7 @@
 
     python scripts/bench_jpeg.py sizes PHOTO...   bytes against libjpeg at equal scores
     python scripts/bench_jpeg.py fit PHOTO...     search for better constants, on crops
+    python scripts/bench_jpeg.py paper PHOTO...   how far above its target `paper` lands
     python scripts/bench_jpeg.py speed PHOTO      time and memory on a 12-megapixel mosaic of it
 
 `sizes` and `fit` need `pip install pyjpegli jpeglib`, and `butteraugli_main` from
@@ -148,6 +149,13 @@ def fit(paths):
         print(least, {k: round(v, 3) for k, v in dataclasses.asdict(tuning).items()}, flush=True)
 
 
+def paper(paths):
+    settings = jndenc.Jpeg(method="paper")
+    for path in paths:
+        result = jndenc.compress_photo(path, scratch("paper.jpg"), settings, overwrite=True)
+        print(f"{path.name:30}{result.psnr - result.target_psnr:+.2f} dB")
+
+
 def speed(paths):
     source, output = scratch("large.jpg"), scratch("out.jpg")
     rgb = np.pad(load(paths[0])[0], [(0, 3000), (0, 4000), (0, 0)], "symmetric")[:3000, :4000]
@@ -177,7 +185,7 @@ def speed(paths):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (sizes, fit, speed)}
+    jobs = {job.__name__: job for job in (sizes, fit, paper, speed)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

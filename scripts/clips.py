@@ -7,6 +7,8 @@ import argparse
 import subprocess
 from pathlib import Path
 
+import cache
+
 from jndenc import ffmpeg
 
 LOSSLESS = ["-c:v", "libx264", "-qp", "0", "-preset", "ultrafast"]
@@ -33,18 +35,18 @@ VARIANTS = {
 
 
 def make_variant(clip, variant, folder, crop=None, frames=None):
-    """Write the variant unless it is there, and return its path."""
+    """Write the variant unless it is there and up to date, and return its path."""
     path = Path(folder, f"{Path(clip).stem}-{variant}.mkv")
-    if not path.exists():
-        graph, encoder = VARIANTS[variant]
-        if variant == "rescaled":
-            clip, crop = make_variant(clip, "compressed", folder, crop, frames), None
-        if crop:
-            graph = "crop='min(iw,{})':'min(ih,{})',".format(*crop.split("x")) + graph
-        length = ["-frames:v", str(frames)] if frames else []
-        arguments = ["-i", clip, "-an", "-vf", graph, *length, *encoder, path]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        subprocess.run([ffmpeg.executable(), *ffmpeg.QUIET, *arguments], check=True)
+    graph, encoder = VARIANTS[variant]
+    if variant == "rescaled":
+        clip = make_variant(clip, "compressed", folder, crop, frames)
+    elif crop:
+        graph = "crop='min(iw,{})':'min(ih,{})',".format(*crop.split("x")) + graph
+    length = ["-frames:v", str(frames)] if frames else []
+    options = ["-an", "-vf", graph, *length, *encoder]
+    command = [ffmpeg.executable(), *ffmpeg.QUIET, "-y", "-i", clip, *options, path]
+    key = cache.key(clip, options, uses_jndenc=False)
+    cache.refresh(path, key, lambda: subprocess.run(command, check=True))
     return path
 
 

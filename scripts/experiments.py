@@ -3,6 +3,7 @@
     python scripts/experiments.py ranking PHOTO... [--sheet F.png]   noise at 26 dB, every model
     python scripts/experiments.py jpeg PHOTO... [--quality N]        Jiang's smoothing before JPEG
     python scripts/experiments.py zeng PHOTO...                      the noise that models hide
+    python scripts/experiments.py orderly PHOTO...                   Zeng's orderly pixels, if flat
     python scripts/experiments.py stages CLIP...                     BD-rate and time of each stage
 
 `ranking` needs the extra `learned`. Photos are used in grey, cut to their central 512x512 pixels,
@@ -17,15 +18,17 @@ from pathlib import Path
 import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageOps
+from scipy import ndimage
 
 import jndenc
 from jndenc.cli.output import print_table
 from jndenc.filters.textbook.block_mean import block_mean
 from jndenc.filters.textbook.noise import add_noise, shaped_noise
-from jndenc.metrics.scores import PERCEPTUAL, score
+from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
+from jndenc.measure.scores import score
 from jndenc.metrics.visibility import decibels
 from jndenc.models import MODELS
-from jndenc.reports.pages.table import LABELS, summary_tables
+from jndenc.reports.pages.compare_table import LABELS, summary_tables
 from jndenc.settings import STAGES
 
 # Jiang et al., table III: mean opinion scores at 26 dB, where 0 is the original.
@@ -123,6 +126,16 @@ def zeng(options):
     print_table(rows)
 
 
+def orderly(options):
+    """The share of `zeng2019`'s orderly pixels that are so only by Wu's cut-off for flat ones."""
+    for path in options.files:
+        parts = jndenc.jnd_parts(grey(path), "zeng2019")
+        texture = parts["orderly_texture"] + parts["disorderly_texture"]
+        slopes = [ndimage.prewitt(texture, axis, mode="nearest") for axis in (0, 1)]
+        flat = np.hypot(*slopes) < 15
+        print(f"{path.name:30}{flat[parts['complexity'] == 1].mean():.1%}")
+
+
 def stages(options):
     choices = [jndenc.Processing(stages=name) for name in STAGES]
     _, *rows = summary_tables(jndenc.compare(options.files, choices=choices))[-1]
@@ -132,7 +145,9 @@ def stages(options):
 
 
 if __name__ == "__main__":
-    experiments = {function.__name__: function for function in (ranking, jpeg, zeng, stages)}
+    experiments = {
+        function.__name__: function for function in (ranking, jpeg, zeng, orderly, stages)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

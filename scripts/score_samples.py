@@ -2,17 +2,20 @@
 
     python scripts/score_samples.py CLIP... --scorer COMMAND --work FOLDER [--drawn 8]
 
-COMMAND is run with a source and its distorted copies, and prints their JODs as a JSON list. Each
-clip gets the `CODECS` and some of the `FILTERS`, at strengths that are drawn with a fixed seed.
+COMMAND, such as "python scripts/colorvideovdp.py", is run with a source and its distorted copies,
+and prints their JODs as a JSON list. Each clip gets the `CODECS` and some of the `FILTERS`, at
+strengths that are drawn with a fixed seed.
 """
 
 import argparse
+import functools
 import json
 import random
 import shlex
 import subprocess
 from pathlib import Path
 
+import cache
 from clips import LOSSLESS, make_variant
 
 import jndenc
@@ -53,6 +56,18 @@ def distort(source, name, rng, path):
     ffmpeg.run(["-y", "-i", source, *options, path]).check_returncode()
 
 
+def write_scores(clip, source, options):
+    rng = random.Random(clip.stem)
+    names = [*CODECS, *rng.sample(sorted(FILTERS), options.drawn)]
+    paths = [options.work / f"{source.stem}@{name}.mkv" for name in names]
+    for name, path in zip(names, paths, strict=True):
+        distort(source, name, rng, path)
+    printed = subprocess.check_output([*shlex.split(options.scorer), source, *paths])
+    scores = dict(zip(names, json.loads(printed.splitlines()[-1]), strict=True))
+    source.with_suffix(".json").write_text(json.dumps(scores))
+    print(clip.stem, *(f"{jod:.2f}" for jod in scores.values()), flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clips", nargs="+", type=Path)
@@ -61,19 +76,10 @@ def main():
     parser.add_argument("--drawn", type=int, default=8)
     options = parser.parse_args()
     for clip in options.clips:
-        source, rng = (
-            make_variant(clip, "plain", options.work, CROP, FRAMES),
-            random.Random(clip.stem),
-        )
-        if not source.with_suffix(".json").exists():
-            names = [*CODECS, *rng.sample(sorted(FILTERS), options.drawn)]
-            paths = [options.work / f"{source.stem}@{name}.mkv" for name in names]
-            for name, path in zip(names, paths, strict=True):
-                distort(source, name, rng, path)
-            printed = subprocess.check_output([*shlex.split(options.scorer), source, *paths])
-            scores = dict(zip(names, json.loads(printed.splitlines()[-1]), strict=True))
-            source.with_suffix(".json").write_text(json.dumps(scores))
-            print(clip.stem, *(f"{jod:.2f}" for jod in scores.values()), flush=True)
+        source = make_variant(clip, "plain", options.work, CROP, FRAMES)
+        key = cache.key(source, CODECS, FILTERS, options.drawn, options.scorer, uses_jndenc=True)
+        write = functools.partial(write_scores, clip, source, options)
+        cache.refresh(source.with_suffix(".json"), key, write)
 
 
 if __name__ == "__main__":
