@@ -15,21 +15,19 @@ from statistics import fmean
 
 import jndenc
 from jndenc.encoders import find_encoder
+from jndenc.measure.scores import video_size
 from jndenc.metrics.bdrate import bd_rate
-from jndenc.metrics.scores import video_size
-from jndenc.reports.trials import Sample
+from jndenc.reports.lossless_copy import LosslessCopy
 
 
 def measure(scorer, clip, folder):
-    sample, crfs = (
-        Sample.take(clip, jndenc.Encoder(), 300, folder),
-        find_encoder("x264").comparable_crfs(),
-    )
+    copy = LosslessCopy.take(clip, jndenc.Encoder(), 300, folder)
+    crfs = find_encoder("x264").comparable_crfs()
     files = [folder / f"{side}{crf}.mkv" for side in ("plain", "ours") for crf in crfs]
     for crf, plain, ours in zip(crfs, files, files[len(crfs) :], strict=False):
-        sample.encode_plain(crf, plain)
-        sample.encode_with(jndenc.Processing(), crf, ours)
-    scores = json.loads(subprocess.check_output([*shlex.split(scorer), sample.path, *files]))
+        copy.encode_plain(crf, plain)
+        copy.encode_with(jndenc.Processing(), crf, ours)
+    scores = json.loads(subprocess.check_output([*shlex.split(scorer), copy.path, *files]))
     points = [{"bytes": video_size(f)[0], "score": s} for f, s in zip(files, scores, strict=True)]
     return bd_rate(points[: len(crfs)], points[len(crfs) :], "score")
 

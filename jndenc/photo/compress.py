@@ -13,7 +13,6 @@ from jndenc.core.streaming import Progress, core_count, ordered_map, thread_pool
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
 from jndenc.photo import first_jnd, paper, photos, segments
-from jndenc.rc.target import Target
 from jndenc.settings import Jpeg
 
 _LARGEST_SIDE = 65500
@@ -97,14 +96,14 @@ def _compress(
 ) -> tuple[float, int, paper.Attempt, float | None]:
     """Return the PSNR aimed at, the quality, the file, and under a target its score."""
     reach = functools.partial(_reach, photo, luma, settings.method)
-    if settings.target is None:
+    target = settings.parsed_target
+    if target is None:
         quality, found = reach(psnr)
         if found.psnr < psnr:
             photo.warnings.append(f"no JPEG reaches {psnr:.2f} dB; the best is {found.psnr:.2f} dB")
         return psnr, quality, found, None
     from jndenc.photo.aiming import aim
 
-    target = Target.parse(settings.target)
     psnr, quality, found, score = aim(photo.image, reach, target, psnr)
     if (judged := target.judged(*score)) > target.value:
         photo.warnings.append(f"no JPEG reaches jnd={target.value:.3g}; the best is {judged:.2f}")
