@@ -1,126 +1,165 @@
-"""Measure how the stages' constants bear on the saving, or fit the model of the bitrate.
+"""Refit the constants in jndenc/calibration. Without --write, nothing is changed.
 
-    python scripts/fit.py stages CLIP... --vary tree.slope=1.15 guard.threshold=1.3 [--rounds 6]
+    python scripts/fit.py stages TITLE... --cache FOLDER --job web --vary tree.slope=0.3 ...
     python scripts/fit.py rate CLIP... [--check CLIP...]
+    python scripts/fit.py guard CLIP... [--check CLIP...]                       (needs torch)
 
-Clips are used whole, so give crops from `clips.py`. `stages` multiplies or divides all the named
-constants at once, at random, and prints the change in BD-rate that a regression puts down to each
-one's step up. That takes far fewer encodes than moving one at a time. Move those whose effect is
-well beyond the noise, and repeat.
+`stages` encodes titles with all the named constants moved up or down by their steps at once, at
+random. A regression tells what each step changes in the saving, which takes far fewer encodes than
+moving one at a time. Each shot counts by its bytes. A constant whose effect stands out from the
+noise moves by one step; repeat until none does. Then bring the quality that it prints to 0 or a
+little above, by the level of the QP.
+
+`rate` fits the model by which a bitrate becomes a CRF, and `guard` the guard's network.
 """
 
 import argparse
 import dataclasses
 import functools
+import json
 import multiprocessing
+import re
 import tempfile
+from importlib import resources
 from pathlib import Path
 
+import guard_network
+import jobs
 import numpy as np
 from scipy.optimize import least_squares
 
 import jndenc
-from jndenc.analysis import frame_types
 from jndenc.analysis.frames import analyse
 from jndenc.analysis.samples import take_samples
-from jndenc.core.streaming import neighbourhoods, one_core
-from jndenc.filters import reference, temporal
-from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
-from jndenc.measure.scores import score
+from jndenc.calibration import as_calibration, load_calibration, read_values
+from jndenc.calibration.values import Rate
+from jndenc.core.streaming import neighbourhoods
+from jndenc.encoders import find_encoder, in_process
 from jndenc.media.source import Source
-from jndenc.metrics.bdrate import log_rate_curve
-from jndenc.metrics.local import LOCAL_METRICS
-from jndenc.rc import guard, persistence, quantiser, tree
+from jndenc.rc import quantiser
 
-PLAIN_CRFS, TRIAL_CRFS = (19, 24, 29, 35), (24, 29)
-METRICS = (*PERCEPTUAL, *LOCAL_METRICS)
-MODULES = {
-    module.__name__.rpartition(".")[2]: module
-    for module in (frame_types, reference, tree, guard, temporal, persistence)
-}
-SHIPPED = {name: module.TUNING for name, module in MODULES.items()}
+RATE_CRFS = (19, 24, 29, 35)
+# What is minimised: the means, without selling the worst spots and frames for them.
+OBJECTIVE = {"saving": 1.0, "spots": 0.15, "frames": 0.05}
 
 
-def trial(clip, encoder, stages, factors):
-    for name, tuning in SHIPPED.items():
-        own = {k: v * factors.get(f"{name}.{k}", 1) for k, v in vars(tuning).items()}
-        MODULES[name].TUNING = dataclasses.replace(tuning, **own)
-    with tempfile.TemporaryDirectory() as folder, one_core():
-        output = Path(folder, "trial.mkv")
-        jndenc.encode(clip, output, encoder, jndenc.Processing(stages=stages))
-        return score(clip, output, (*PERCEPTUAL, *LOCAL_METRICS), vmaf_step=5)
+def write(name, changes):
+    """Put values, given by section and name, into an encoder's file."""
+    path = Path(str(resources.files("jndenc.calibration") / f"{name}.json"))
+    stored = json.loads(path.read_text())
+    for section, values in changes.items():
+        stored.setdefault(section, {}).update(values)
+    text = json.dumps(stored, indent=2)
+    path.write_text(re.sub(r"\[[^\]]*\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n")
 
 
-@functools.cache
-def plain_points(pool, clip, codec):
-    encoders = (jndenc.Encoder(codec=codec, crf=crf) for crf in PLAIN_CRFS)
-    return pool.starmap(trial, [(clip, encoder, "none", {}) for encoder in encoders])
+def moved(name, moves):
+    """The values that `moves`, such as {"tree.slope": 0.3}, change."""
+    values = read_values(name)
+    changes = {}
+    for key, move in moves.items():
+        section, field = key.split(".")
+        changes.setdefault(section, {})[field] = round(values[section][field] + move, 4)
+    return changes
 
 
-def measure_effects(pool, options):
-    steps = {name: float(step) for name, step in (word.split("=") for word in options.vary)}
-    rng, signs, jobs = np.random.default_rng(0), [], []
-    for number, clip in enumerate(options.clips):
-        for turn in range(options.rounds):
-            signs.append(rng.choice([-1, 1], len(steps)))
-            encoder = jndenc.Encoder(codec=options.codec, crf=TRIAL_CRFS[(number + turn) % 2])
-            # Opposite pairs cancel all that belongs to the clip.
-            for powers in (signs[-1], -signs[-1]):
-                factors = {n: steps[n] ** float(p) for n, p in zip(steps, powers, strict=True)}
-                jobs.append((clip, encoder, options.stages, factors))
-    rates = []
-    for job, found in zip(jobs, pool.starmap(trial, jobs, 1), strict=True):
-        plain = plain_points(pool, job[0], options.codec)
-        rates.append([np.log(found["bytes"]) - log_rate_curve(plain, m)(found[m]) for m in METRICS])
-    rates = 100 * np.array(rates)
-    changes = (rates[::2] - rates[1::2]) / 2
-    effects = np.linalg.lstsq(signs, changes)[0]
-    noise = (changes - signs @ effects).std(axis=0) / np.sqrt(max(len(signs) - len(steps), 1))
-    print(f"{'':28}" + "".join(f"{metric:>10}" for metric in METRICS))
-    for name, values in (
-        ("mean", rates.mean(axis=0)),
+def trial(title, job, moves, folder):
+    def calibration(name):
+        changes = moved(name, moves)
+        return as_calibration({s: v | changes.get(s, {}) for s, v in read_values(name).items()})
+
+    in_process.load_calibration = calibration
+    options = jobs.job_options(job, jobs.web_rate(title, folder))
+    ours = jobs.measured(title, options, jndenc.Processing())
+    return jobs.judged(ours, jobs.plain_curve(title, job, folder))
+
+
+def fit_stages(pool, options, name):
+    steps = {key: float(step) for key, step in (word.split("=") for word in options.vary)}
+    cases = [(title, job) for title in options.clips for job in options.job or ["web"]]
+    pool.starmap(jobs.web_rate, [(title, options.cache) for title in options.clips])
+    pool.starmap(jobs.plain_curve, [(*case, options.cache) for case in cases], 1)
+    signs = np.random.default_rng(options.seed).choice([-1, 1], (options.pairs, len(steps)))
+    trials = []
+    for number, row in enumerate(signs):
+        # Opposite pairs cancel all that belongs to the title and the job.
+        for way in (row, -row):
+            moves = {key: step * sign for (key, step), sign in zip(steps.items(), way, strict=True)}
+            trials.append((*cases[number % len(cases)], moves, options.cache))
+    rows = pool.starmap(trial, trials, 1)
+    columns = [*rows[0], "objective"]
+    table = np.array([[*r.values(), sum(r[k] * w for k, w in OBJECTIVE.items())] for r in rows])
+    differences = (table[::2] - table[1::2]) / 2
+    effects = np.linalg.lstsq(signs, differences)[0]
+    freedom = max(len(signs) - len(steps), 1)
+    noise = (differences - signs @ effects).std(axis=0) / np.sqrt(freedom)
+    print(f"{'':26}" + "".join(f"{column:>10}" for column in columns))
+    for title, values in (
+        ("mean", table.mean(0)),
         ("noise", noise),
         *zip(steps, effects, strict=True),
     ):
-        print(f"{name:28}" + "".join(f"{value:+10.2f}" for value in values))
+        print(f"{title:26}" + "".join(f"{value:+10.2f}" for value in values))
+    clear = {k: e for k, e in zip(steps, effects[:, -1], strict=True) if abs(e) > 2 * noise[-1]}
+    return moved(name, {key: -np.sign(effect) * steps[key] for key, effect in clear.items()})
 
 
-def fit_rate(pool, options):
+def plain_bits(clip, codec, crf):
+    with tempfile.TemporaryDirectory() as folder:
+        encoder = jndenc.Encoder(codec=codec, crf=crf, audio="none")
+        plain = jndenc.Processing(stages="none")
+        return 8 * jndenc.encode(clip, Path(folder, "out.mkv"), encoder, plain).bytes
+
+
+def fit_rate(pool, options, name):
     @functools.cache
-    def sampled(clip):
+    def observed(clip):
         with Source(clip) as video:
             frames = analyse(video.frames(video.format))
-            return [take_samples(*near) for near in neighbourhoods(frames, 1, 0)]
+            samples = [take_samples(*near) for near in neighbourhoods(frames, 1, 0)]
+        return samples, pool.starmap(plain_bits, [(clip, options.codec, c) for c in RATE_CRFS])
 
-    def misses(clips, log_model):
+    def misses(clips, logarithms):
         """The CRF that the model gives for each plain encode's size, minus the true one."""
         found = []
-        for clip in clips:
-            bits = sum(quantiser.frame_bits(s, tuple(np.exp(log_model))) for s in sampled(clip))
-            sizes = np.log([8 * point["bytes"] for point in plain_points(pool, clip, "x264")])
-            found += [*(np.interp(-sizes, -np.log(bits), quantiser.CRFS) - PLAIN_CRFS)]
+        for samples, sizes in map(observed, clips):
+            bits = sum(quantiser.frame_bits(s, Rate(*np.exp(logarithms))) for s in samples)
+            found += [*(np.interp(-np.log(sizes), -np.log(bits), quantiser.CRFS) - RATE_CRFS)]
         return np.array(found)
 
-    start = np.log(quantiser.RATE_MODEL)
-    best = least_squares(functools.partial(misses, options.clips), start, diff_step=0.01)
-    print("RATE_MODEL =", tuple(float(f"{value:.3g}") for value in np.exp(best.x)))
+    start = np.log(dataclasses.astuple(load_calibration(name).rate))
+    best = least_squares(functools.partial(misses, options.clips), start, diff_step=0.01).x
     for title, clips in (("fitted", options.clips), ("left out", options.check)):
         if clips:
-            print(f"{title}: {np.sqrt(np.mean(misses(clips, best.x) ** 2)):.1f} CRF rms")
+            print(f"{title}: {np.sqrt(np.mean(misses(clips, best) ** 2)):.1f} CRF rms")
+    return {"rate": vars(Rate(*(float(f"{value:.3g}") for value in np.exp(best))))}
+
+
+def fit_guard(pool, options, _name):
+    network = guard_network.refit(pool, options.codec, options.clips, options.check)
+    return {"guard_network": vars(network)}
 
 
 def main():
+    fits = {"stages": fit_stages, "rate": fit_rate, "guard": fit_guard}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["stages", "rate"])
+    parser.add_argument("what", choices=fits)
     parser.add_argument("clips", nargs="+", type=Path)
+    parser.add_argument("--codec", default="x264", help="whose calibration is fitted")
+    parser.add_argument("--write", action="store_true")
     parser.add_argument("--check", nargs="+", type=Path, default=[])
-    parser.add_argument("--vary", nargs="+", default=["tree.slope=1.15"], metavar="NAME=FACTOR")
-    parser.add_argument("--rounds", type=int, default=6)
-    parser.add_argument("--codec", default="x264")
-    parser.add_argument("--stages")
+    parser.add_argument("--cache", type=Path, default=Path("build/cache"))
+    parser.add_argument("--job", action="append", help="as in bench_titles.py")
+    parser.add_argument("--vary", nargs="+", default=["tree.slope=0.3"], metavar="NAME=STEP")
+    parser.add_argument("--pairs", type=int, default=12, help="more than there are constants")
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    name = find_encoder(options.codec).calibration
     with multiprocessing.Pool() as pool:
-        (measure_effects if options.what == "stages" else fit_rate)(pool, options)
+        changes = fits[options.what](pool, options, name)
+    print(json.dumps(changes))
+    if options.write:
+        write(name, changes)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,6 @@ def bytes_at_equal_quality(source, folder, options):
 @pytest.mark.parametrize("codec", ["libx264", "libx265"])
 def test_the_default_needs_fewer_bytes_than_ffmpeg(title, tmp_path, codec):
     ratios = bytes_at_equal_quality(title, tmp_path, f"-c:v {codec}")
-    print(ratios)
     assert max(ratios) < 0.97
 
 
@@ -80,5 +79,4 @@ def test_a_tree_of_the_wrong_sign_would_fail_that(title, tmp_path, monkeypatch, 
 
     monkeypatch.setattr(tree.Tree, "_terms", flipped)
     ratios = bytes_at_equal_quality(title, tmp_path, f"-c:v {codec}")
-    print(ratios)
     assert min(ratios) > 1

@@ -12,11 +12,11 @@ from jndenc.core.errors import InputError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, counted
+from jndenc.ffmpeg.log.listing import chroma_location
 from jndenc.media.convert import fill
 from jndenc.media.files import check_input
 from jndenc.media.formats import UNSPECIFIED, VideoFormat, encodable_size, is_rgb, working_format
 from jndenc.media.graphs import through
-from jndenc.media.probe import chroma_location
 from jndenc.media.source import Source
 from jndenc.metrics.metric import Metric
 from jndenc.models import hdr

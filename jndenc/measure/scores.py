@@ -7,7 +7,7 @@ from jndenc.core.errors import InputError
 from jndenc.measure.ffmpeg_metrics import METRICS, FfmpegMetrics
 from jndenc.measure.pairs import open_stored_pairs
 from jndenc.media import probe
-from jndenc.metrics.local import LOCAL_METRICS, Ssimulacra, WorstBlocks
+from jndenc.metrics.local import LOCAL_METRICS, SCORED_FRAMES, Ssimulacra, WorstBlocks
 from jndenc.metrics.metric import Metric
 
 
@@ -25,6 +25,7 @@ def score(
     names: Sequence[str] = METRICS,
     vmaf_step: int = 1,
     others: Sequence[Metric] = (),
+    ssimu2_frames: int = SCORED_FRAMES,
 ) -> dict[str, float]:
     """Return the encode's `bytes`, its scores `names`, and those of the `others`.
 
@@ -39,7 +40,7 @@ def score(
             metrics.append(FfmpegMetrics(pairs.video, filters, vmaf_step))
         metrics += others
         if "ssimu2" in names:
-            metrics.append(Ssimulacra(pairs.rgb, frames))
+            metrics.append(Ssimulacra(pairs.rgb, frames, ssimu2_frames))
         if "spots" in names:
             metrics.append(WorstBlocks(pairs.rgb))
         return {"bytes": float(size), **pairs.measure(*metrics)}

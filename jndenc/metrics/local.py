@@ -16,7 +16,7 @@ LOCAL_METRICS = ("ssimu2", "spots")
 SPOT = 32
 _WORST_SHARE = 0.02
 # SSIMULACRA 2 takes most of a second for a frame of 1080p, so it sees only about this many.
-_SCORED_FRAMES = 8
+SCORED_FRAMES = 8
 
 # Converts a source's and an encode's frame to uint8 RGB.
 ToRgb = Callable[[Frame, Frame], list[Array]]
@@ -78,12 +78,12 @@ class WorstBlocks(Metric):
 
 
 class Ssimulacra(Metric):
-    """Gives "ssimu2": the mean SSIMULACRA 2 of a few of a video's `frames`."""
+    """Gives "ssimu2": the mean SSIMULACRA 2 of about `scored` of a video's `frames`."""
 
-    def __init__(self, rgb: ToRgb, frames: int) -> None:
+    def __init__(self, rgb: ToRgb, frames: int, scored: int = SCORED_FRAMES) -> None:
         self._rgb = rgb
         # Odd steps meet every place in a run of B frames.
-        self._step = frames // _SCORED_FRAMES | 1
+        self._step = frames // scored | 1
         self._index = 0
         self._scores: list[float] = []
 

@@ -1,63 +1,56 @@
-"""Fit the guard's network to real encodes, and write rc/guard.json. Needs torch.
+"""Fit the guard's network to real encodes, for `fit.py guard`.
 
-    python scripts/fit_guard.py --fit CLIP... [--check CLIP...]
-
-Clips are used whole, so give crops from `clips.py`. Each is encoded by x264 without the guard, and
-the network learns every macroblock's visible error. One of its inputs is its own result for the
-block's references, so the fit is repeated.
+Each clip is encoded without the guard, and the network learns every macroblock's visible error.
+One of its inputs is its own result for the block's references, so the fit is repeated.
 """
 
-import argparse
-import json
-import multiprocessing
+import dataclasses
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 
 import jndenc
-from jndenc.analysis.graph import Node
+from jndenc.calibration.values import GuardNetwork
 from jndenc.core.streaming import one_core
-from jndenc.engine import lookahead
 from jndenc.media.source import Source
 from jndenc.metrics.local import block_errors
-from jndenc.rc import guard
+from jndenc.rc import guard, tree
+from jndenc.rc.qp import add_terms
 
 CRFS, ROUNDS, STEPS, HIDDEN = (21, 30), 3, 2500, 16
 # From the levels of limited-range video to those of the display.
 CONTRAST = np.float32(255 / 219)
 
 
-class Recorder(lookahead.Adviser):
-    """Keeps each frame's node and offsets, in coding order."""
+def observe(clip, codec, crf):
+    """Return (node, offsets, true visible error) for each frame, in coding order."""
+    frames = []
 
-    frames = ()
+    class Recorder(tree.Offsets):
+        def __call__(self, window):
+            # These are the terms that the guard sees. The stage's own result has one more, which
+            # takes back what the encoder adds by itself.
+            terms = tree.Tree.of(window, self._setup).terms
+            for node, own in zip(window.leaving, terms, strict=False):
+                frame = SimpleNamespace(crf=node.analysis.frame.crf)
+                light = SimpleNamespace(index=node.number, frame=frame)
+                frames.append((dataclasses.replace(node, analysis=light), add_terms([own])))
+            return super().__call__(window)
 
-    def advise(self, batch, horizon, is_end):
-        advised = super().advise(batch, horizon, is_end)
-        offsets = {analysis.index: analysis.advice.tree_offsets for analysis in advised}
-        for node in (node for group in batch for node in group):
-            light = SimpleNamespace(
-                index=node.number, frame=SimpleNamespace(crf=node.analysis.frame.crf)
-            )
-            kept = Node(light, node.references, node.aq, node.noise, node.prediction)
-            Recorder.frames += ((kept, offsets[node.number]),)
-        return advised
-
-
-def observe(clip, crf):
-    """Return (node, offsets, true visible error) for each frame."""
-    lookahead.Adviser, Recorder.frames = Recorder, ()
-    with tempfile.TemporaryDirectory() as folder, one_core():
-        output, stages = Path(folder, "out.mkv"), jndenc.Processing(stages="reference,qp-tree")
-        jndenc.encode(clip, output, jndenc.Encoder(crf=crf), stages)
+    recording = mock.patch.object(tree, "Offsets", Recorder)
+    with tempfile.TemporaryDirectory() as folder, one_core(), recording:
+        output = Path(folder, "out.mkv")
+        stages = jndenc.Processing(stages="reference,qp-tree")
+        jndenc.encode(clip, output, jndenc.Encoder(codec=codec, crf=crf), stages)
         with Source(clip) as source, Source(output) as coded:
             pairs = zip(source.frames(source.format), coded.frames(source.format), strict=True)
             errors = [
                 block_errors(a.levels() * CONTRAST, b.levels() * CONTRAST, 16) for a, b in pairs
             ]
-    return [(node, offsets, errors[node.number]) for node, offsets in Recorder.frames]
+    return [(node, offsets, errors[node.number]) for node, offsets in frames]
 
 
 def run(frames, weights):
@@ -102,24 +95,14 @@ def fit(encodes):
     return weights
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fit", nargs="+", type=Path, required=True)
-    parser.add_argument("--check", nargs="+", type=Path, default=[])
-    options = parser.parse_args()
-    with multiprocessing.Pool() as pool:
-        fitted, checked = (
-            pool.starmap(observe, [(clip, crf) for clip in clips for crf in CRFS], 1)
-            for clips in (options.fit, options.check)
-        )
+def refit(pool, codec, clips, left_out):
+    fitted, checked = (
+        pool.starmap(observe, [(clip, codec, crf) for clip in group for crf in CRFS], 1)
+        for group in (clips, left_out)
+    )
     weights = fit(fitted)
-    rows = (json.dumps([round(float(value), 4) for value in row]) for row in weights)
-    Path(guard.__file__).with_name("guard.json").write_text("[\n" + ",\n".join(rows) + "\n]\n")
     for title, encodes in (("fitted", fitted), ("left out", checked)):
         found = [np.corrcoef(*run(frames, weights)[1:])[0, 1] for frames in encodes]
         if found:
             print(f"{title}: correlation {np.median(found):.2f}, at least {min(found):.2f}")
-
-
-if __name__ == "__main__":
-    main()
+    return GuardNetwork(*([round(float(value), 4) for value in row] for row in weights))
