@@ -40,10 +40,16 @@ class _Planes:
         ]
 
 
-def _luma_blocks(node: Node, strength: float, tuning: values.Reference) -> pull.Blocks:
+def _luma_blocks(node: Node, setup: StageSetup) -> pull.Blocks:
+    tuning = setup.calibration.reference
     frame = node.analysis.frame
     found = node.prediction
-    noise = quantiser_noise(frame.crf + node.aq)
+    # An estimate from a bitrate is of the quantiser itself.
+    crf = frame.crf if setup.has_bitrate else frame.crf + setup.duration_offset(frame)
+    coarseness = np.interp(crf, (tuning.repeating_crf, tuning.coarser_crf), (0, 1))
+    # Never 0, since the kernel divides by the tolerance.
+    strength = setup.strength * max(1 - node.analysis.compressed * (1 - float(coarseness)), 0.01)
+    noise = quantiser_noise(crf + node.aq)
     detail = tuning.detail * found.texture + 1
     tolerance = noise * detail / (noise + detail) * (tuning.tolerance * strength * frame.unit**2)
     # In a fade, a frame would pull its reference to its own brightness.
@@ -88,8 +94,7 @@ def filter_references(
     nodes: Sequence[Node],
     known: Mapping[int, Node],
     wanted: Collection[int],
-    strength: float,
-    tuning: values.Reference,
+    setup: StageSetup,
 ) -> tuple[dict[int, tuple[Array, ...]], dict[int, Floats]]:
     """Walk back through `nodes`, which are in coding order. `known` holds all their references.
 
@@ -108,7 +113,7 @@ def filter_references(
             # Little is lost if a B frame that stays as it is speaks only for itself.
             gathers = number in walked and (number in wanted or not known[number].is_b)
             live[number] = _Planes(known[number], gathers)
-        blocks = [_luma_blocks(node, strength, tuning)]
+        blocks = [_luma_blocks(node, setup)]
         copied = blocks[0].gain
         for index, plane in enumerate(own.samples):
             if index:
@@ -125,7 +130,7 @@ def filter_references(
             )
             errors.setdefault(node.number, error / frame.unit**2)
         if is_reference and node.number in wanted:
-            filtered[node.number] = _filtered(frame, own, blocks, tuning)
+            filtered[node.number] = _filtered(frame, own, blocks, setup.calibration.reference)
     return filtered, errors
 
 
@@ -148,8 +153,6 @@ class Filter:
             references = {number for node in nodes for number in node.references}
             nodes = [node for node in nodes if node.number in references or not node.is_b]
         wanted = {node.number for node in window.leaving if setup.effort == "max" or not node.is_b}
-        planes, errors = filter_references(
-            nodes, known, wanted, setup.strength, setup.calibration.reference
-        )
+        planes, errors = filter_references(nodes, known, wanted, setup)
         window.errors.update(errors)
         return planes

@@ -19,6 +19,7 @@ from jndenc.core.frame import QpTerms
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Floats
 from jndenc.rc.qp import add_terms
+from jndenc.rc.running import RunningMean
 from jndenc.rc.tree import Tree
 
 # The usual error is a mean whose memory halves over this many frames.
@@ -68,21 +69,6 @@ def visible_error(inputs: Floats, weights: Floats) -> Floats:
     return np.exp2(np.minimum(_evaluate(inputs, weights), 10))
 
 
-class UsualError:
-    """The running mean of the visible error."""
-
-    def __init__(self) -> None:
-        self._sum = self._count = 0.0
-
-    def including(self, coming: list[float]) -> float:
-        return (self._sum + sum(coming)) / (self._count + len(coming))
-
-    def add(self, mean: float) -> None:
-        kept = 0.5 ** (1 / _HALF_LIFE)
-        self._sum = self._sum * kept + mean
-        self._count = self._count * kept + 1
-
-
 def protection(error: Floats, usual: float, tuning: values.Guard) -> Floats:
     """By how much each block's QP should fall, from its predicted visible error."""
     near = cv2.addWeighted(error, 1 - tuning.spread, cv2.blur(error, (3, 3)), tuning.spread, 0)
@@ -98,7 +84,7 @@ class Offsets:
         self._tuning = setup.calibration.guard
         self._strength = setup.strength * self._tuning.strength
         self._weights = weights_of(setup.calibration.guard_network)
-        self._usual = UsualError()
+        self._usual = RunningMean(_HALF_LIFE)
         # The predicted error of the last window's last reference, by its number.
         self._anchor_error: dict[int, Floats] = {}
 

@@ -10,16 +10,13 @@ import numpy as np
 
 from jndenc.analysis.frames import Analysis
 from jndenc.analysis.samples import Samples
-from jndenc.calibration import values
+from jndenc.calibration import Calibration, values
 from jndenc.core.planes import Array
 
 DEFAULT_CRF = 23.0
 CRFS = np.arange(8.0, 48.0, 2.0)
 # Seconds that an encoder's buffer averages a capped rate over, roughly.
 _BUFFER_SECONDS = 2.0
-# Flat, still video takes far fewer bits than the model's least. Too high a guess blurs it, while
-# too low a one only saves less.
-_HIGHEST_ESTIMATE = 30.0
 
 
 def frame_bits(samples: Samples, model: values.Rate) -> Array:
@@ -38,8 +35,8 @@ def is_estimated(crf: float | None, bitrate: float | None, maxrate: float | None
     return bool(maxrate or (crf is None and bitrate))
 
 
-def _crf_for(bits: Array, budget: float) -> float:
-    return min(float(np.interp(-np.log(budget), -np.log(bits), CRFS)), _HIGHEST_ESTIMATE)
+def _crf_for(bits: Array, budget: float, highest: float) -> float:
+    return min(float(np.interp(-np.log(budget), -np.log(bits), CRFS)), highest)
 
 
 def assign_crfs(
@@ -49,7 +46,7 @@ def assign_crfs(
     maxrate: float | None,
     rate: float,
     ahead: int,
-    model: values.Rate,
+    calibration: Calibration,
 ) -> Iterator[tuple[Analysis, Samples]]:
     """Set each frame's CRF: `crf`, or the one that meets `bitrate`, raised to obey `maxrate`.
 
@@ -59,18 +56,19 @@ def assign_crfs(
     recent: deque[Array] = deque(maxlen=max(round(_BUFFER_SECONDS * rate), ahead + 1))
     spent = np.zeros_like(CRFS)
     count = 0
+    highest = calibration.level.highest_estimate
 
     def release() -> tuple[Analysis, Samples]:
         # As in x264's own average-bitrate mode, all frames so far share one rate factor.
-        level = _crf_for(spent / count, bitrate / rate) if crf is None and bitrate else crf
+        level = _crf_for(spent / count, bitrate / rate, highest) if crf is None and bitrate else crf
         level = DEFAULT_CRF if level is None else level
         if maxrate:
-            level = max(level, _crf_for(np.mean(recent, axis=0), maxrate / rate))
+            level = max(level, _crf_for(np.mean(recent, axis=0), maxrate / rate, highest))
         analysis, samples = waiting.popleft()
         return analysis.deciding(crf=level), samples
 
     for analysis, samples in frames:
-        recent.append(frame_bits(samples, model))
+        recent.append(frame_bits(samples, calibration.rate))
         spent = spent + recent[-1]
         count += 1
         waiting.append((analysis, samples))

@@ -5,26 +5,26 @@ comes from the full-size residual after the filter, and from what the quantiser 
 """
 
 from collections.abc import Sequence
-from statistics import fmean
 
 import numpy as np
 
 from jndenc.analysis.graph import Node, scatter
-from jndenc.analysis.quantiser import TREE_BASE, duration_offset
+from jndenc.analysis.quantiser import TREE_BASE, TREE_SLOPE
 from jndenc.analysis.window import StageSetup, Window
 from jndenc.calibration import values
 from jndenc.core.frame import QpTerms
 from jndenc.core.planes import Floats
+from jndenc.rc import level
+from jndenc.rc.running import RunningMean
 
-_ENCODERS_SLOPE = 2.0
-# x264's `subme` at the preset `veryfast`.
-_CRUDE_SUBME = 2
+# The encoders' QP for a key frame is a running mean of the frames' before it, with this half-life.
+_KEY_HALF_LIFE = 13.5
 
 
 def copied_share(node: Node, error: Floats, tuning: values.Tree) -> Floats:
     """Of each block, 0 to 1. `error` is the residual's mean square once the filter has run."""
     found = node.prediction
-    saving = np.clip(1 - found.inter / (found.intra + 0.25), 0.001, 1)
+    saving = np.clip(1 - found.inter / (found.intra + 0.05), 0.001, 1)
     ignored = node.noise / (node.noise + 3.5 * error)
     return np.exp(tuning.by_error * np.log(ignored) + tuning.by_saving * np.log(saving))
 
@@ -72,10 +72,10 @@ class Tree:
         self._window = window
         self._setup = setup
         self._tuning = tuning = setup.calibration.tree
-        self._is_crude = setup.subme <= _CRUDE_SUBME
+        is_gentle = setup.is_crude or setup.frame_qp.stays
         # Strength scales the departure from the encoders' own tree.
-        self._strength = setup.strength * (tuning.crude_strength if self._is_crude else 1)
-        self.slope = _ENCODERS_SLOPE + self._strength * (tuning.slope - _ENCODERS_SLOPE)
+        self._strength = setup.strength * (tuning.crude_strength if is_gentle else 1)
+        self.slope = TREE_SLOPE + self._strength * (tuning.slope - TREE_SLOPE)
         self._copied = [copied_share(node, self._error(node), tuning) for node in window.nodes]
         self.weights = [np.exp2(node.aq / -tuning.halving) for node in window.nodes]
         self.totals = self.propagate(self.weights)
@@ -90,7 +90,10 @@ class Tree:
 
     def propagate(self, weights: Sequence[Floats]) -> list[Floats]:
         window = self._window
-        return propagate(window.nodes, weights, self._copied, window.unseen, self._tuning)
+        unseen = window.unseen
+        if self._setup.frame_qp.stays:
+            unseen = min(unseen, round(self._tuning.zero_latency_tail))
+        return propagate(window.nodes, weights, self._copied, unseen, self._tuning)
 
     def _error(self, node: Node) -> Floats:
         # The filter knows of no fade, and takes one for an error.
@@ -99,40 +102,29 @@ class Tree:
         return self._window.errors.get(node.number, node.prediction.error)
 
     def _type_step(self, node: Node) -> float:
+        users = self._setup.frame_qp
         if not node.is_b:
-            return 0 if node.references else self._tuning.key
-        is_reference = node.number in self._window.references
-        return self._tuning.middle_b if is_reference else self._tuning.other_b
-
-    def _shift(self, node: Node) -> float:
-        """What keeps the CRF's meaning for this frame's duration, encoder and preset."""
-        setup = self._setup
-        shift = duration_offset(node.analysis.frame.duration * setup.tick or setup.period)
-        if self._is_crude:
-            shift += self._tuning.crude_shift
-        shift += self._tuning.shift
-        return shift if setup.has_tree else shift - self._tuning.treeless
+            return 0.0 if node.references else self._strength * self._tuning.key + users.key_step
+        if node.number in self._window.references:
+            return self._strength * self._tuning.middle_b + users.b_step / 2
+        return self._strength * self._tuning.other_b + users.b_step
 
     def _terms(self) -> list[QpTerms]:
         nodes = self._window.nodes
-        tuning = self._tuning
+        setup = self._setup
         doublings = [np.log2(t / w) for t, w in zip(self.totals, self.weights, strict=True)]
-        # The window as a whole follows the encoders' own slope. Otherwise a CRF would mean more
-        # on still video, and less on noisy video, than it does to them.
-        mean = fmean(d.mean() for node, d in zip(nodes, doublings, strict=True) if not node.is_b)
-        level = (self.slope - _ENCODERS_SLOPE) * (mean - tuning.typical)
-        terms: list[QpTerms] = []
-        for node, doubled in zip(nodes, doublings, strict=True):
-            crf = min(max(node.analysis.frame.crf, 14), 36)
-            terms.append(
-                {
-                    "base": tuning.base + tuning.rise * (crf - 26),
-                    "type": self._strength * self._type_step(node),
-                    "tree": -self.slope * doubled,
-                    "level": level + self._shift(node),
-                }
-            )
-        return terms
+        of_references = [d for node, d in zip(nodes, doublings, strict=True) if not node.is_b]
+        content = level.for_content(self._window, of_references, self.slope, setup)
+        scale = setup.frame_qp.scale
+        return [
+            {
+                "base": level.base(node.analysis.frame, setup),
+                "type": self._type_step(node),
+                "tree": -scale * self.slope * doubled,
+                "level": scale * content + level.for_preset(setup),
+            }
+            for node, doubled in zip(nodes, doublings, strict=True)
+        ]
 
 
 class Offsets:
@@ -140,18 +132,26 @@ class Offsets:
 
     def __init__(self, setup: StageSetup) -> None:
         self._setup = setup
+        self._steps = RunningMean(_KEY_HALF_LIFE)
+        self._after_key = True
 
-    def _in_frame_qp(self, node: Node, window: Window) -> float:
-        """The part of the tree's offsets that the encoder has in the frame's own QP already."""
-        # Under a bitrate, its first guess at that QP is one for its own tree.
-        added = TREE_BASE if self._setup.has_bitrate else 0.0
-        if not node.is_b:
-            return added
-        return added + self._setup.b_step / (2 if node.number in window.references else 1)
+    def _step(self, node: Node, window: Window) -> float:
+        """By how much the encoder raises this frame's QP over a P frame's."""
+        step = 0.0
+        if node.is_b:
+            step = self._setup.b_step / (2 if node.number in window.references else 1)
+        else:
+            if not (node.references or self._after_key):
+                step = self._steps.including()
+            self._after_key = not node.references
+        self._steps.add(step)
+        return step
 
     def __call__(self, window: Window) -> dict[int, QpTerms]:
         tree = Tree.of(window, self._setup)
+        # Under a bitrate, the encoder's first guess at the frames' QP is one for its own tree.
+        guess = TREE_BASE if self._setup.has_bitrate else 0.0
         return {
-            node.number: {**terms, "frame": -self._in_frame_qp(node, window)}
+            node.number: {**terms, "frame": -(guess + self._step(node, window))}
             for node, terms in zip(window.leaving, tree.terms, strict=False)
         }

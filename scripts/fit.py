@@ -2,7 +2,8 @@
 
     python scripts/fit.py stages TITLE... --cache FOLDER --job web --vary tree.slope=0.3 ...
     python scripts/fit.py rate CLIP... [--check CLIP...]
-    python scripts/fit.py guard CLIP... [--check CLIP...]                       (needs torch)
+    python scripts/fit.py bits CLIP... --codec x265
+    python scripts/fit.py guard|source CLIP... [--check CLIP...]                (needs torch)
 
 `stages` encodes titles with all the named constants moved up or down by their steps at once, at
 random. A regression tells what each step changes in the saving, which takes far fewer encodes than
@@ -10,7 +11,8 @@ moving one at a time. Each shot counts by its bytes. A constant whose effect sta
 noise moves by one step; repeat until none does. Then bring the quality that it prints to 0 or a
 little above, by the level of the QP.
 
-`rate` fits the model by which a bitrate becomes a CRF, and `guard` the guard's network.
+`rate` fits the model by which a bitrate becomes a CRF, and `bits` the one by which a rate cap is
+planned. `guard` fits the guard's network, and `source` the one that tells a source's references.
 """
 
 import argparse
@@ -23,20 +25,23 @@ import tempfile
 from importlib import resources
 from pathlib import Path
 
+import av
 import guard_network
 import jobs
 import numpy as np
+import source_network
+from recording import recorded_encode
 from scipy.optimize import least_squares
 
 import jndenc
 from jndenc.analysis.frames import analyse
 from jndenc.analysis.samples import take_samples
 from jndenc.calibration import as_calibration, load_calibration, read_values
-from jndenc.calibration.values import Rate
+from jndenc.calibration.values import FrameBits, Rate
 from jndenc.core.streaming import neighbourhoods
 from jndenc.encoders import find_encoder, in_process
 from jndenc.media.source import Source
-from jndenc.rc import quantiser
+from jndenc.rc import cap, quantiser
 
 RATE_CRFS = (19, 24, 29, 35)
 # What is minimised: the means, without selling the worst spots and frames for them.
@@ -50,7 +55,7 @@ def write(name, changes):
     for section, values in changes.items():
         stored.setdefault(section, {}).update(values)
     text = json.dumps(stored, indent=2)
-    path.write_text(re.sub(r"\[[^\]]*\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n")
+    path.write_text(re.sub(r"\[[^][]*\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n")
 
 
 def moved(name, moves):
@@ -135,13 +140,54 @@ def fit_rate(pool, options, name):
     return {"rate": vars(Rate(*(float(f"{value:.3g}") for value in np.exp(best))))}
 
 
+def sized_frames(clip, codec, crf):
+    """Each frame's node, its blocks' QPs, and the bits that it took."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "out.mkv")
+        frames = recorded_encode(clip, output, jndenc.Encoder(codec=codec, crf=crf))
+        with av.open(str(output)) as container:
+            shown = sorted((p.pts, 8 * p.size) for p in container.demux(video=0) if p.size)
+    return [(node, crf + node.aq + offsets, shown[node.number][1]) for node, offsets in frames]
+
+
+def fit_bits(pool, options, name):
+    encodes = [(clip, options.codec, crf) for clip in options.clips for crf in RATE_CRFS[1:]]
+    frames = [frame for found in pool.starmap(sized_frames, encodes, 1) for frame in found]
+
+    sizes = np.array([bits for *_, bits in frames])
+    # The buffer feels the large frames most.
+    weights = np.sqrt(sizes / sizes.mean())
+
+    def misses(logarithms):
+        model = FrameBits(*np.exp(logarithms))
+        return weights * np.log(
+            [cap.frame_bits(node, qps, model)[0] for node, qps, _ in frames] / sizes
+        )
+
+    start = np.log(dataclasses.astuple(load_calibration(name).frame_bits))
+    best = least_squares(misses, start, diff_step=0.01, loss="soft_l1", max_nfev=12)
+    factor = np.exp(np.median(np.abs(best.fun / weights)))
+    print(f"a frame's bits are missed by a factor of {factor:.2f}")
+    return {"frame_bits": vars(FrameBits(*(float(f"{v:.3g}") for v in np.exp(best.x))))}
+
+
 def fit_guard(pool, options, _name):
     network = guard_network.refit(pool, options.codec, options.clips, options.check)
     return {"guard_network": vars(network)}
 
 
+def fit_source(pool, options, _name):
+    return {"source_network": vars(source_network.refit(pool, options.clips, options.check))}
+
+
 def main():
-    fits = {"stages": fit_stages, "rate": fit_rate, "guard": fit_guard}
+    fits = {
+        "stages": fit_stages,
+        "rate": fit_rate,
+        "bits": fit_bits,
+        "guard": fit_guard,
+        "source": fit_source,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=fits)
     parser.add_argument("clips", nargs="+", type=Path)
@@ -157,9 +203,10 @@ def main():
     name = find_encoder(options.codec).calibration
     with multiprocessing.Pool() as pool:
         changes = fits[options.what](pool, options, name)
-    print(json.dumps(changes))
     if options.write:
         write(name, changes)
+    else:
+        print(json.dumps(changes))
 
 
 if __name__ == "__main__":

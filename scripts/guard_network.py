@@ -4,21 +4,17 @@ Each clip is encoded without the guard, and the network learns every macroblock'
 One of its inputs is its own result for the block's references, so the fit is repeated.
 """
 
-import dataclasses
 import tempfile
 from pathlib import Path
-from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
+from recording import recorded_encode
 
 import jndenc
 from jndenc.calibration.values import GuardNetwork
-from jndenc.core.streaming import one_core
 from jndenc.media.source import Source
 from jndenc.metrics.local import block_errors
-from jndenc.rc import guard, tree
-from jndenc.rc.qp import add_terms
+from jndenc.rc import guard
 
 CRFS, ROUNDS, STEPS, HIDDEN = (21, 30), 3, 2500, 16
 # From the levels of limited-range video to those of the display.
@@ -27,24 +23,10 @@ CONTRAST = np.float32(255 / 219)
 
 def observe(clip, codec, crf):
     """Return (node, offsets, true visible error) for each frame, in coding order."""
-    frames = []
-
-    class Recorder(tree.Offsets):
-        def __call__(self, window):
-            # These are the terms that the guard sees. The stage's own result has one more, which
-            # takes back what the encoder adds by itself.
-            terms = tree.Tree.of(window, self._setup).terms
-            for node, own in zip(window.leaving, terms, strict=False):
-                frame = SimpleNamespace(crf=node.analysis.frame.crf)
-                light = SimpleNamespace(index=node.number, frame=frame)
-                frames.append((dataclasses.replace(node, analysis=light), add_terms([own])))
-            return super().__call__(window)
-
-    recording = mock.patch.object(tree, "Offsets", Recorder)
-    with tempfile.TemporaryDirectory() as folder, one_core(), recording:
+    with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.mkv")
-        stages = jndenc.Processing(stages="reference,qp-tree")
-        jndenc.encode(clip, output, jndenc.Encoder(codec=codec, crf=crf), stages)
+        encoder = jndenc.Encoder(codec=codec, crf=crf)
+        frames = recorded_encode(clip, output, encoder, "reference,qp-tree")
         with Source(clip) as source, Source(output) as coded:
             pairs = zip(source.frames(source.format), coded.frames(source.format), strict=True)
             errors = [

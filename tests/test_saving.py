@@ -2,9 +2,11 @@
 
 import re
 
+import av
 import numpy as np
 import pytest
-from support import run_ffmpeg, texture, write_y4m
+from scipy import ndimage
+from support import decode, frame_types, run_ffmpeg, texture, write_y4m
 
 import jndenc
 from jndenc.rc import tree
@@ -45,26 +47,72 @@ def measured(output, source):
     return np.log(output.stat().st_size), *map(float, scores)
 
 
-def bytes_at_equal_quality(source, folder, options):
-    """Ours over plain ffmpeg's, by SSIM and by PSNR."""
+def against_ffmpeg(source, folder, options, rate=25):
+    """Our bytes over plain ffmpeg's: as they are, then at equal SSIM and at equal PSNR.
+
+    The CRF is 25. Plain ffmpeg also runs at two others, with any cap in `options` to match.
+    """
     output = folder / "out.mp4"
-    command = ["-v", "error", "-y", "-i", str(source), *options.split(), "-crf"]
+
+    def command(step):
+        scaled = re.sub(r"(\d+)k", lambda n: f"{int(n[1]) * 2 ** (-step / 6):.0f}k", options)
+        start = ["-v", "error", "-y", "-r", str(rate), "-i", str(source)]
+        return [*start, *scaled.split(), "-crf", str(25 + step), str(output)]
+
     plain = []
-    for crf in (29, 25, 21):
-        run_ffmpeg(*command, crf, output)
+    for step in (4, 0, -4):
+        run_ffmpeg(*command(step))
         plain.append(measured(output, source))
-    jndenc.wrap_ffmpeg([*command, "25", str(output)])
+    jndenc.wrap_ffmpeg(command(0))
     size, *scores = measured(output, source)
     sizes, *curves = np.transpose(plain)
-    # Beyond the plain encodes, their last stretch goes straight on.
     lines = [np.polyfit(curve, sizes, 1) for curve in curves]
-    return [np.exp(size - np.polyval(line, s)) for line, s in zip(lines, scores, strict=True)]
+    equal = [np.polyval(line, score) for line, score in zip(lines, scores, strict=True)]
+    return np.exp(size - np.array([sizes[1], *equal]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-c:v libx264",
+        "-c:v libx264 -preset veryfast -b_strategy 1 -bf 16",
+        "-c:v libx264 -preset veryfast -x264opts subme=0:rc_lookahead=10",
+        "-c:v libx265",
+        "-c:v libx265 -maxrate 90k -bufsize 180k -x265-params rc-lookahead=40:scenecut=0",
+    ],
+)
+def test_the_default_needs_fewer_bytes_than_ffmpeg(title, tmp_path, options):
+    size, *at_equal_quality = against_ffmpeg(title, tmp_path, options)
+    assert max(at_equal_quality) < 0.97 and size < 1.03
 
 
 @pytest.mark.parametrize("codec", ["libx264", "libx265"])
-def test_the_default_needs_fewer_bytes_than_ffmpeg(title, tmp_path, codec):
-    ratios = bytes_at_equal_quality(title, tmp_path, f"-c:v {codec}")
-    assert max(ratios) < 0.97
+def test_with_zero_latency_a_crf_gives_no_larger_a_file(title, tmp_path, codec):
+    options = f"-c:v {codec} -preset veryfast -tune zerolatency -g 50"
+    assert 0.8 < against_ffmpeg(title, tmp_path, options)[0] < 1.03
+
+
+@pytest.mark.parametrize("codec", ["libx264", "libx265"])
+@pytest.mark.parametrize("rate", [8, 1000])
+def test_that_holds_at_any_frame_rate(title, tmp_path, codec, rate):
+    size, *at_equal_quality = against_ffmpeg(title, tmp_path, f"-c:v {codec}", rate)
+    assert max(at_equal_quality) < 1 and size < 1.03
+    assert decode(tmp_path / "out.mp4")[-1].time == pytest.approx((3 * SHOT - 1) / rate)
+    with av.open(str(tmp_path / "out.mp4")) as container:
+        assert container.streams.video[0].codec_context.framerate == rate
+
+
+@pytest.mark.parametrize("options", ["", "-maxrate 300k -bufsize 600k"])
+def test_a_picture_that_jumps_about_is_no_worse_than_in_ffmpeg(tmp_path, options):
+    """jndenc finds motion that x265 does not, and must not count on it."""
+    wide, rng = texture(420, 700, blur=2), np.random.default_rng(0)
+    frames = []
+    for n in range(40):
+        y, x = round(30 + 25 * np.cos(2.3 * n)), round(30 + 25 * np.sin(1.7 * n))
+        frames.append(wide[y : y + 360, x : x + 640] + rng.normal(0, 1, (360, 640)))
+    source = write_y4m(tmp_path / "shaken.y4m", frames)
+    found = against_ffmpeg(source, tmp_path, f"-c:v libx265 {options}")
+    assert max(found[1:]) < 1.03
 
 
 @pytest.mark.parametrize("codec", ["libx264", "libx265"])
@@ -78,5 +126,27 @@ def test_a_tree_of_the_wrong_sign_would_fail_that(title, tmp_path, monkeypatch, 
         return [{**own, "tree": 2 * mean - own["tree"]} for own in terms]
 
     monkeypatch.setattr(tree.Tree, "_terms", flipped)
-    ratios = bytes_at_equal_quality(title, tmp_path, f"-c:v {codec}")
-    assert min(ratios) > 1
+    assert min(against_ffmpeg(title, tmp_path, f"-c:v {codec}")[1:]) > 1
+
+
+@pytest.mark.parametrize("graph", ["null", "scale=-2:108,hflip"])
+def test_references_fall_where_the_source_had_its_own(tmp_path, graph):
+    """Every fifth frame is no pattern that jndenc would choose by itself."""
+    # A texture that slowly boils, so that every frame brings something new.
+    volume = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=(60, HEIGHT, WIDTH)), (7, 1.5, 1.5)
+    )
+    title = write_y4m(tmp_path / "master.y4m", scene(0) + 12 * volume / volume.std())
+    upload, output = tmp_path / "upload.mp4", tmp_path / "out.mp4"
+    run_ffmpeg("-i", title, "-crf", 20, "-bf", 4, "-b_strategy", 0, upload)
+    theirs = np.array(list(frame_types(upload))) != "B"
+
+    def agreement(source):
+        """The share of the source's references that are ours, and that of its B frames."""
+        jndenc.wrap_ffmpeg(["-v", "error", "-y", "-i", source, "-vf", graph, output])
+        ours = np.array(list(frame_types(output))) != "B"
+        return ours[theirs].mean(), ours[~theirs].mean()
+
+    on_references, on_b_frames = agreement(upload)
+    assert on_references > 0.9 and on_b_frames < 0.4
+    assert np.subtract(*agreement(title)) < 0.25

@@ -6,15 +6,18 @@ where D is its quantiser's noise. The cheapest path through the next frames deci
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
+from jndenc.analysis import source_types
 from jndenc.analysis.frames import Analysis
 from jndenc.analysis.gop import Gop
 from jndenc.analysis.quantiser import TREE_BASE, quantiser_noise
 from jndenc.analysis.samples import Samples
-from jndenc.calibration import values
+from jndenc.calibration import Calibration, values
 from jndenc.core.frame import FrameType
 from jndenc.core.planes import Floats
 
@@ -24,6 +27,9 @@ _LASTING_FRAMES = 4
 _MAY_BE_CUT = 0.75
 # Beyond this, the estimate is all vectors, which the encoder would skip, and B frames seem useless.
 _COARSEST_CRF = 31.0
+# In pixels along either axis, the jump of the picture that the encoder's search always finds, and
+# the one that it seldom does.
+_JOLTS = (20, 40)
 
 
 class Costs(NamedTuple):
@@ -34,6 +40,7 @@ class Costs(NamedTuple):
     as_b: Floats
     as_middle_b: Floats
     is_break: bool
+    traces: Floats | None
 
 
 class Typed(NamedTuple):
@@ -57,6 +64,10 @@ def _is_break(analysis: Analysis, samples: Samples, noise: Floats) -> bool:
     return bool(predicted > _MAY_BE_CUT * alone) and analysis.before.is_cut
 
 
+def _beyond_reach(jolts: Floats) -> Floats:
+    return np.interp(jolts, _JOLTS, (0, 1)).astype(np.float32)
+
+
 def frame_costs(
     analysis: Analysis, samples: Samples, aq: Floats, gop: Gop, tuning: values.FrameTypes
 ) -> Costs:
@@ -69,6 +80,11 @@ def frame_costs(
         tuning.vector * np.log2(1 + 4 * strays)
         for strays in (samples.strays_before, samples.strays_after)
     )
+
+    # The encoder's search starts from the motion around, and may miss a picture that has jumped.
+    lost = np.log2(1 + alone / noise) * tuning.jolt
+    vector_before = vector_before + lost * _beyond_reach(samples.jolts_before)
+    vector_after = vector_after + lost * _beyond_reach(samples.jolts_after)
 
     def cost(errors: Floats, noise: Floats) -> Floats:
         return np.log2(1 + np.maximum(errors, 0) / noise)
@@ -99,6 +115,7 @@ def frame_costs(
         as_b(noise[:, None]),
         as_b(noise[:, None] / (1 + 0.3 * dependants)),
         _is_break(analysis, samples, noise[:, 0]),
+        source_types.traces(samples),
     )
 
 
@@ -111,15 +128,20 @@ def _mini_gop_cost(frames: Sequence[Costs], gop: Gop, tuning: values.FrameTypes)
         table = frames[number].as_middle_b if number in referred_to else frames[number].as_b
         total += float(table[number - earlier - 1, later - number - 1])
     surcharge = tuning.long_run * max(len(frames) / 4 - 1, 0)
-    return total * (1 + surcharge + (tuning.uneven if len(frames) % 4 else 0))
+    if len(frames) == 1:
+        surcharge += tuning.lone_p
+    elif len(frames) % 4:
+        surcharge += tuning.uneven
+    return total * (1 + surcharge)
 
 
 class _Chooser:
     """Holds the frames that have no type yet, and remembers what bears on the next."""
 
-    def __init__(self, gop: Gop, tuning: values.FrameTypes) -> None:
+    def __init__(self, gop: Gop, calibration: Calibration) -> None:
         self._gop = gop
-        self._tuning = tuning
+        self._tuning = calibration.frame_types
+        self._source = source_types.Reader(calibration)
         self._last_key = 0
         self._after_break = False
         self.waiting: list[Costs] = []
@@ -144,17 +166,24 @@ class _Chooser:
             self._known[key] = _mini_gop_cost(self.waiting[start:stop], self._gop, self._tuning)
         return self._known[key]
 
-    def _first_length(self, count: int) -> int:
+    def _first_length(self, count: int, source: source_types.Reading) -> int:
         """The first mini-GOP's length, on the cheapest path through `count` frames."""
         longest = self._gop.longest_run + 1
         if not self._gop.adaptive:
             return min(count, longest)
+        # A reference costs more where the source had a B frame.
+        price = (
+            self._tuning.source
+            * source.evidence
+            * fmean(self._cost(n, n + 1) for n in range(count))
+        )
         onward = [(0.0, 0)] * (count + 1)
         for start in reversed(range(count)):
             stops = range(start + 1, min(start + longest, count) + 1)
             # Of equal costs, as on black frames, the longest run wins.
             onward[start] = min(
-                (self._cost(start, stop) + onward[stop][0], -stop) for stop in stops
+                (self._cost(start, stop) + price * source.doubts[stop - 1] + onward[stop][0], -stop)
+                for stop in stops
             )
         return -onward[0][1]
 
@@ -172,10 +201,11 @@ class _Chooser:
         """Remove the next mini-GOP, and return it in coding order."""
         first = self.waiting[0].analysis.index
         alone = self._must_be_key(0) or self._is_due(0) or self._is_cut(0)
-        length = 1 if alone else self._first_length(self._stretch())
+        source = self._source.read([costs.traces for costs in self.waiting])
+        length = 1 if alone else self._first_length(self._stretch(), source)
         typed = [
             Typed(
-                self.waiting[number - first].analysis,
+                replace(self.waiting[number - first].analysis, compressed=source.evidence),
                 "B" if len(references) > 1 else "P",
                 references,
             )
@@ -184,16 +214,17 @@ class _Chooser:
         if self._must_be_key(length - 1) or self._is_due(length - 1):
             typed[0], self._last_key = Typed(typed[0].analysis, "I", ()), first + length - 1
         self._after_break = self.waiting[length - 1].is_break
+        self._source.left(length)
         del self.waiting[:length]
         self._known = {key: cost for key, cost in self._known.items() if key[0] >= first + length}
         return typed
 
 
 def choose_types(
-    frames: Iterable[Costs], gop: Gop, ahead: int, tuning: values.FrameTypes
+    frames: Iterable[Costs], gop: Gop, ahead: int, calibration: Calibration
 ) -> Iterator[list[Typed]]:
     """Yield mini-GOPs in coding order, each once `ahead` frames beyond its first are known."""
-    chooser = _Chooser(gop, tuning)
+    chooser = _Chooser(gop, calibration)
     remaining = iter(frames)
     while True:
         chooser.waiting += itertools.islice(remaining, ahead + 1 - len(chooser.waiting))

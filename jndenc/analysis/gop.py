@@ -20,7 +20,8 @@ class Gop:
 
     `forced` says that it is told the types, which are otherwise only a forecast of its own. Without
     `adaptive`, every run of B frames is as long as it may be. `lookahead` is the most frames that
-    may be read ahead, or None for any number.
+    may be read ahead, or None for any number. `wanted_lookahead` is how many the user would like
+    to be read, if that is more than the preset does.
 
     `pyramid` makes the middle B frame of a run a reference; where two are in the middle, x264 takes
     the first and x265 the `second_middle`. With `weightb`, the nearer of two references weighs
@@ -36,6 +37,7 @@ class Gop:
     forced: bool = True
     adaptive: bool = True
     lookahead: int | None = None
+    wanted_lookahead: int = 0
     pyramid: bool = True
     second_middle: bool = False
     weightb: bool = True

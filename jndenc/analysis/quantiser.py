@@ -10,6 +10,8 @@ from jndenc.core.planes import Floats
 
 # What x264 and x265 add to the CRF when their tree is on, at the default qcomp of 0.6.
 TREE_BASE = 5.4
+# By how much they then lower a block's QP for each doubling of what is copied from it.
+TREE_SLOPE = 2.0
 
 
 def duration_offset(seconds: float) -> float:
@@ -20,6 +22,31 @@ def duration_offset(seconds: float) -> float:
 def quantiser_noise(qp: Any) -> Floats:
     """The mean squared error, on the 8-bit scale, of rounding to the step of a QP."""
     return np.exp2((qp - 4) / np.float32(3)) / np.float32(12)
+
+
+@dataclass(frozen=True)
+class FrameQp:
+    """The settings by which the encoder alone would set each frame's QP, for our tree to follow.
+
+    `tree_frames` is how far its own tree looks ahead, or 0 without one. The steps are what
+    `ipratio` and `pbratio` add to the QP of key frames and of B frames, beyond their defaults.
+    `fixed_runs` says that the preset would not adapt its runs of B frames, where jndenc does.
+
+    Where no frame may be read ahead, the encoder's own QP for each frame `stays` under our offsets.
+    It follows the frame's cost, and so keeps the CRF's meaning better than we could.
+    """
+
+    tree_frames: int = 40
+    qcomp: float = 0.6
+    key_step: float = 0.0
+    b_step: float = 0.0
+    stays: bool = False
+    fixed_runs: bool = False
+
+    @property
+    def scale(self) -> float:
+        """How strongly our offsets follow the content, where the default `qcomp` gives 1."""
+        return 1.0 if self.stays else (1 - self.qcomp) / (1 - FrameQp.qcomp)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ class Samples:
     product of an earlier and a later residual, which gives the error of any blend of the two. The
     `strays` are how many pixels each vector is from the usual one. `detail` is the error of coding
     a block alone. `weighted` is as `before`, once any flicker of the whole frame is taken out.
+    The `jolts` are (distances): how many pixels the whole picture is from both where it was and
+    where steady motion would have taken it.
     """
 
     places: tuple[Array, Array]
@@ -45,6 +47,8 @@ class Samples:
     shared: Floats
     strays_before: Floats
     strays_after: Floats
+    jolts_before: Floats
+    jolts_after: Floats
 
 
 @functools.cache
@@ -99,8 +103,8 @@ def _follow(
 
 def _track(
     analysis: Analysis, steps: Sequence[tuple[Analysis, Floats]], places: tuple[Array, Array]
-) -> tuple[Floats, Floats]:
-    """Residuals (samples, steps, 256), scaled so that their sums are means, and strays."""
+) -> tuple[Floats, Floats, Floats]:
+    """Residuals (samples, steps, 256) whose sums are means, strays, and the usual vectors."""
     count, luma = len(places[0]), analysis.pyramid[0]
     residuals = np.empty((len(steps), count, 256), np.float32)
     vectors = np.zeros((len(steps) + 1, count, 2), np.float32)
@@ -109,7 +113,16 @@ def _track(
             luma, other.pyramid[0], places, vectors[n], n + 1, onward, residuals[n]
         )
     usual = np.sort(vectors[1:], axis=1)[:, count // 2, None]
-    return residuals.transpose(1, 0, 2), np.abs(vectors[1:] - usual).sum(axis=2).T
+    return residuals.transpose(1, 0, 2), np.abs(vectors[1:] - usual).sum(axis=2).T, usual[:, 0]
+
+
+def _jolts(before: Floats, after: Floats) -> tuple[Floats, Floats]:
+    """From the usual vectors to the frames 1, 2… frames away on each side."""
+    path = np.vstack([before[::-1], np.zeros((1, 2), np.float32), after])
+    velocity = (path[-1] - path[0]) / max(len(path) - 1, 1)
+    steady = np.arange(-len(before), len(after) + 1, dtype=np.float32)[:, None] * velocity
+    jolts = np.minimum(np.abs(path).max(axis=1), np.abs(path - steady).max(axis=1))
+    return jolts[: len(before)][::-1], jolts[len(before) + 1 :]
 
 
 def _without_flicker(residuals: Floats) -> Floats:
@@ -128,9 +141,8 @@ def take_samples(near: Sequence[Analysis], position: int) -> Samples:
     links = [other.before for other in near[1:] if other.before]
     earlier = [(link.earlier, link.rough) for link in reversed(links[:position])]
     later = [(link.later, -link.rough) for link in links[position:]]
-    (before, strays_before), (after, strays_after) = (
-        _track(analysis, steps, places) for steps in (earlier, later)
-    )
+    before, strays_before, usual_before = _track(analysis, earlier, places)
+    after, strays_after, usual_after = _track(analysis, later, places)
     levelled = _without_flicker(before)
     return Samples(
         places,
@@ -142,4 +154,5 @@ def take_samples(near: Sequence[Analysis], position: int) -> Samples:
         np.vecdot(before[:, :, None], after[:, None]),
         strays_before,
         strays_after,
+        *_jolts(usual_before, usual_after),
     )

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from jndenc.analysis.graph import Node
+from jndenc.analysis.quantiser import FrameQp, duration_offset
 from jndenc.calibration import Calibration
-from jndenc.core.frame import QpTerms
+from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.planes import Array, Floats
 
 MiniGop = Sequence[Node]
@@ -25,11 +26,20 @@ class StageSetup:
     period: float
     # The encoder's effort on motion, on x264's scale.
     subme: int
-    # Whether the encoder's preset has a tree of its own, and whether it aims at a bitrate.
-    has_tree: bool
+    frame_qp: FrameQp
     has_bitrate: bool
+    has_b_frames: bool
     # The part of a B frame's QP offset that the encoder adds by itself.
     b_step: float
+
+    def duration_offset(self, frame: Frame) -> float:
+        """What the encoder alone would add to this frame's QP, for the time that it is shown."""
+        return duration_offset(frame.duration * self.tick or self.period)
+
+    @property
+    def is_crude(self) -> bool:
+        """Whether the encoder works as at x264's `veryfast`, or faster."""
+        return self.subme <= 2
 
 
 @dataclass(frozen=True)
@@ -41,13 +51,14 @@ class Window:
 
     The stages of one window run in turn, filters first. A filter records in `errors`, by frame
     number, the mean squared residual that it leaves in each macroblock. `cache` holds whatever
-    several stages need.
+    several stages need of this window, and `history` what they share from one window to the next.
     """
 
     batch: Sequence[MiniGop]
     horizon: Sequence[MiniGop]
     anchor: Node | None
     unseen: int
+    history: dict[str, Any]
     errors: dict[int, Floats] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict)
 

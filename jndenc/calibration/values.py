@@ -13,10 +13,20 @@ class FrameTypes:
     lasting: float
     # The cost of a vector, per doubling of its distance from the usual one.
     vector: float
+    # The share of its cost alone that a block pays where the picture has jumped far.
+    jolt: float
     # The share added to the cost of the longest run, whose quality is the least even.
     long_run: float
     # The share added where the B frames do not make an even pyramid, of three or seven.
     uneven: float
+    # The same for a P frame with no B frames at all.
+    lone_p: float
+    # What it adds to make a reference of the source's B frame, in costs of a P frame near it.
+    source: float
+    # The root mean square of the source network's odds up to which they are taken for chance, and
+    # from which they are believed.
+    no_evidence: float
+    full_evidence: float
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,10 @@ class Reference:
     detail: float
     # The share of dimmed detail that is restored.
     restore: float
+    # Where the source had B frames, the filter is off up to the first CRF, and whole from the
+    # second. At a fine quantiser the encoder can repeat such a source almost exactly.
+    repeating_crf: float
+    coarser_crf: float
 
 
 @dataclass(frozen=True)
@@ -37,16 +51,6 @@ class Tree:
 
     # QP per doubling of a block's weight. The encoders' own is 2.
     slope: float
-    # The offset of a P block that nothing is copied from, at CRF 26, and its rise with each step
-    # of CRF, since a coarser quantiser copies more. They keep the CRF's meaning.
-    base: float
-    rise: float
-    # What this encoder adds to the base.
-    shift: float
-    # The doublings of weight in the P frames of a typical video.
-    typical: float
-    # Presets without a tree of their own give a CRF this much finer a QP.
-    treeless: float
     # Added in B frames that are references, in those that are not, and in key frames.
     middle_b: float
     other_b: float
@@ -61,10 +65,39 @@ class Tree:
     lone_key: float
     # The frames for which the last one in sight is taken to go on as it has.
     tail: float
-    # From `veryfast` down, coarse blocks come out far worse, so the tree departs from the
-    # encoder's own by only this share, and every QP is shifted by this much.
+    # The same where no frame may be read ahead.
+    zero_latency_tail: float
+    # From `veryfast` down, and with no frame in sight, coarse blocks come out far worse. So the
+    # tree departs from the encoder's own by only this share.
     crude_strength: float
-    crude_shift: float
+
+
+@dataclass(frozen=True)
+class Level:
+    """What gives a CRF the quality that it has in plain ffmpeg. Offsets are in QP."""
+
+    # The offset of a P block that nothing is copied from, at CRF 26, and its rise with each step
+    # of CRF, since a coarser quantiser copies more.
+    base: float
+    rise: float
+    # The doublings of weight in the P frames of a typical video.
+    typical: float
+    # How much of the weight is missed by a tree that sees fewer frames than x264's at `medium`.
+    short_lookahead: float
+    # The offset from x264's `veryfast` down.
+    crude: float
+    # The offset for presets with fixed runs of B frames, where choosing them gains more.
+    fixed_runs: float
+    # The offsets for presets without a tree: with B frames, without, and under `zerolatency`.
+    treeless: float
+    treeless_p_only: float
+    zero_latency: float
+    # There, the encoder lowers the QP of still content itself, so this much of the tree's slope is
+    # taken back from the frame as a whole.
+    zero_latency_slope: float
+    # The highest CRF that a bitrate or a cap is taken for. Flat, still video takes far fewer bits
+    # than the rate model's least. Too high a guess blurs it, while too low a one only saves less.
+    highest_estimate: float
 
 
 @dataclass(frozen=True)
@@ -135,6 +168,26 @@ class Rate:
 
 
 @dataclass(frozen=True)
+class FrameBits:
+    """The model of a frame's bits, once its references and QPs are known, for a rate cap.
+
+    A block takes `scale` × log2(1 + (energy ÷ (`dead_zone` × quantiser noise)) ^ `power`) bits, and
+    an `overhead`. Its energy is the residual's, or this share of its texture if that is less.
+    """
+
+    intra_energy: float
+    power: float
+    key_scale: float
+    key_dead_zone: float
+    p_scale: float
+    p_dead_zone: float
+    p_overhead: float
+    b_scale: float
+    b_dead_zone: float
+    b_overhead: float
+
+
+@dataclass(frozen=True)
 class GuardNetwork:
     """Predicts a block's visible error. Each field has a value for each of 16 hidden units.
 
@@ -157,12 +210,24 @@ class GuardNetwork:
 
 
 @dataclass(frozen=True)
+class SourceNetwork:
+    """Tells which frames were references in the source. `hidden` has a row for each input."""
+
+    hidden: list[list[float]]
+    bias: list[float]
+    output: list[float]
+
+
+@dataclass(frozen=True)
 class Calibration:
     frame_types: FrameTypes
     reference: Reference
     tree: Tree
+    level: Level
     guard: Guard
     temporal: Temporal
     persistence: Persistence
     rate: Rate
+    frame_bits: FrameBits
     guard_network: GuardNetwork
+    source_network: SourceNetwork

@@ -1,8 +1,8 @@
 """The one record for a frame of video, from the decoder through the stages to the encoder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,16 @@ from jndenc.core.planes import Array, Floats
 FrameType = Literal["I", "P", "B", ""]
 # Named parts of a frame's QP offsets: one for the whole frame, or one for each macroblock.
 QpTerms = Mapping[str, Floats | float]
+
+
+class Forecast(NamedTuple):
+    """For a frame and those after it: their bits at several QPs, and their types.
+
+    A P frame that is mostly new, as after a cut, counts as an I frame.
+    """
+
+    bits: Array
+    types: Sequence[FrameType]
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,7 @@ class Frame:
     crf: float = 23.0
     qp_offsets: Floats | None = None
     qp_terms: QpTerms = field(default_factory=dict)
+    forecast: Forecast | None = None
 
     @property
     def unit(self) -> int:

@@ -4,16 +4,20 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jndenc.analysis.gop import Gop
-from jndenc.analysis.quantiser import AdaptiveQuant
+from jndenc.analysis.quantiser import AdaptiveQuant, FrameQp
 from jndenc.calibration import Calibration, load_calibration
 from jndenc.media.formats import VideoFormat
 
 
 class Buffer(NamedTuple):
-    """The VBV under a rate cap, and the share of it that is full at the start."""
+    """The VBV under a rate cap, and the share of it that is full at the start.
+
+    `is_signalled` says that the stream itself tells its fullness, which a join would belie.
+    """
 
     bits: float
     start: float
+    is_signalled: bool
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,6 @@ class EncoderConfig:
     # In bit/s.
     bitrate: float | None = None
     maxrate: float | None = None
-    # None also where the stream itself tells its fullness, which a join would belie.
     buffer: Buffer | None = None
     # None where jndenc does not know how the encoder lays out its frames.
     gop: Gop | None = None
@@ -42,13 +45,18 @@ class EncoderConfig:
     no_offsets: str = ""
     # Whether jndenc may turn on adaptive quantisation, at next to no strength, to let them through.
     adds_aq: bool = False
-    # Whether mbtree or cutree is on, and why it may not be replaced.
-    has_tree: bool = True
+    frame_qp: FrameQp = field(default_factory=FrameQp)
+    # Why mbtree or cutree may not be replaced, and why the frame types may not be forced.
     keeps_tree: str = ""
+    keeps_types: str = ""
+    # A setting of the user's whose work jndenc does once it chooses the frame types.
+    replaced: str = ""
     # How many B frames in a row jndenc may use, where that is more than `gop` has.
     longer_runs: int = 0
     # The part of a B frame's QP offset that the encoder is told to add by itself.
     b_step: float = 0.0
+    # Whether jndenc plans the VBV, where the encoder cannot on forced frame types.
+    plans_cap: bool = False
     calibration: Calibration = field(default_factory=load_calibration, repr=False)
 
 

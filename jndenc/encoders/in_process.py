@@ -39,6 +39,11 @@ _NO_AQ = (
 )
 
 
+def _own_name(key: str) -> str:
+    name = key.replace("_", "-")
+    return _SPELLINGS.get(name, name)
+
+
 def _used_params(stream: str) -> dict[str, str]:
     """Read the settings that x264 and x265 write into a stream."""
     found = re.search("options: ([ -~]+)", stream)
@@ -48,10 +53,11 @@ def _used_params(stream: str) -> dict[str, str]:
 
 def _buffer(params: Params) -> Buffer | None:
     kilobits = float(params.used.get("vbv-bufsize", 0))
-    if not kilobits or "hrd" in params.used or params.used.get("nal-hrd", "none") != "none":
+    if not kilobits:
         return None
+    is_signalled = "hrd" in params.used or params.used.get("nal-hrd", "none") != "none"
     start = float(params.given.get("vbv-init", 0.9))
-    return Buffer(1000 * kilobits, min(start / kilobits if start > 1 else start, 1))
+    return Buffer(1000 * kilobits, min(start / kilobits if start > 1 else start, 1), is_signalled)
 
 
 def _crf(params: Params) -> float | None:
@@ -107,14 +113,24 @@ class InProcessEncoder(VideoEncoder):
             pairs += [part.partition("=")[::2] for part in split_params(options.get(option, ""))]
         given = {}
         for key, value in pairs:
-            name = key.replace("_", "-")
+            name = _own_name(key)
             if name.startswith("no-"):
                 name = name.removeprefix("no-")
                 value = "1" if value in limits.OFF else "0"
             # ffmpeg's options take -1 for the encoder's default.
             if value != "-1":
-                given[_SPELLINGS.get(name, name)] = value
+                given[name] = value
         return given
+
+    def _without_relative(self, options: Options) -> dict[str, str]:
+        def stays(key: str) -> bool:
+            return _own_name(key).removeprefix("no-") not in limits.RELATIVE_PARAMS
+
+        kept = {key: value for key, value in options.items() if stays(key)}
+        for key in kept.keys() & self.params_options:
+            parts = split_params(kept[key])
+            kept[key] = join_params(*(part for part in parts if stays(part.partition("=")[0])))
+        return kept
 
     def _trial_arguments(self, options: Options) -> list[str]:
         kept = {}
@@ -150,27 +166,37 @@ class InProcessEncoder(VideoEncoder):
             rc_lookahead=int(params.used.get("rc-lookahead", 0)),
             no_offsets=obstacle or (_NO_AQ if lacks_aq else ""),
             adds_aq=not aq.strength and not obstacle and limits.may_add_aq(params),
-            has_tree=params.is_on(self.tree),
-            keeps_tree=limits.why_tree_stays(params),
+            frame_qp=limits.read_frame_qp(params, self.tree),
+            keeps_tree=limits.why_tree_stays(params, self.tree),
+            keeps_types=limits.why_types_stay(params),
+            replaced=limits.replaced_choice(params),
             longer_runs=limits.longer_runs(gop, params),
             calibration=load_calibration(self.calibration),
         )
 
     def read_config(self, options: Options, video: VideoFormat) -> EncoderConfig:
         stream, log = self.trial(options, video)
-        params = Params(self.given_params(options), _used_params(stream))
+        given = self.given_params(options)
+        used = preset = _used_params(stream)
+        if given.keys() & limits.RELATIVE_PARAMS:
+            preset = _used_params(self.trial(self._without_relative(options), video)[0])
+        params = Params(given, used, preset)
         return self._config(params, video, skips_offsets=failures.skipped_roi(log))
 
-    def under_lookahead(self, config: EncoderConfig, replaces_tree: bool) -> EncoderConfig:
-        """The config once jndenc's lookahead stands before the encoder."""
-        assert config.gop
-        gop = replace(config.gop, bframes=config.longer_runs or config.gop.bframes)
-        b_step = self.b_step if replaces_tree and gop.forced else 0.0
-        return replace(config, gop=gop, b_step=b_step)
+    def behind_stages(
+        self, config: EncoderConfig, has_lookahead: bool, replaces_tree: bool
+    ) -> EncoderConfig:
+        """The config once jndenc's stages stand before the encoder."""
+        gop = config.gop
+        if not (has_lookahead and gop and gop.forced):
+            return config
+        gop = replace(gop, bframes=config.longer_runs or gop.bframes)
+        return replace(config, gop=gop, b_step=self.b_step if replaces_tree else 0.0)
 
-    def tree_off(self, b_step: float = 0.0) -> str:
-        """The parameters that leave the QP to offsets, but for `b_step` more in B frames."""
-        return f"{self.tree}=0:qcomp=1:ipratio=1:pbratio={2 ** (b_step / 6):g}"
+    def tree_off(self, config: EncoderConfig) -> str:
+        """The parameters that leave the QP to offsets, but for the `b_step` in B frames."""
+        params = f"{self.tree}=0:ipratio=1:pbratio={2 ** (config.b_step / 6):g}"
+        return params if config.frame_qp.stays else f"{params}:qcomp=1"
 
     def first_pass_tree_file(self, options: Options) -> Path | None:
         """The file that the encoder's own tree would leave beside a first pass's log."""
@@ -182,18 +208,17 @@ class InProcessEncoder(VideoEncoder):
 
     def _default_params(self, handover: Handover) -> list[str]:
         """Parameters that the user's own override."""
-        gop = handover.config.gop
-        params = []
-        if gop and handover.has_lookahead and gop.forced and gop.bframes:
-            params += [f"bframes={gop.bframes}", "b-adapt=0"]
-        if gop and handover.replaces_tree:
-            params.append(self.tree_off(handover.config.b_step))
-        return params
+        return []
 
     def _overriding_params(self, handover: Handover) -> list[str]:
         """Parameters that override the user's own."""
         config = handover.config
+        gop = config.gop
         params = []
+        if gop and handover.has_lookahead and gop.forced and gop.bframes:
+            params += [f"bframes={gop.bframes}", "b-adapt=0"]
+        if handover.replaces_tree:
+            params.append(self.tree_off(config))
         if config.adds_aq and handover.has_offsets and handover.has_lookahead:
             # At exactly 0, the encoders turn it off again.
             params.append("aq-mode=1:aq-strength=0.001")

@@ -43,7 +43,7 @@ class X264(InProcessEncoder):
 
     def _config(self, params: Params, video: VideoFormat, skips_offsets: bool) -> EncoderConfig:
         config = super()._config(params, video, skips_offsets)
-        key_boost = float(params.used.get("ip-ratio", 1)) if config.has_tree else 1.0
+        key_boost = float(params.used.get("ip-ratio", 1)) if params.is_on(self.tree) else 1.0
         return replace(config, subme=int(params.used.get("subme", 7)), key_boost=key_boost)
 
     def _default_params(self, handover: Handover) -> list[str]:

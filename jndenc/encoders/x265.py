@@ -1,13 +1,45 @@
 """x265."""
 
 import re
+from dataclasses import replace
 
 from jndenc.core.streaming import is_confined
-from jndenc.encoders.config import Handover
+from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.limits import Params
 from jndenc.encoders.options import Options
 from jndenc.media.formats import VideoFormat
+
+# Our plan for the VBV needs a buffer of this many seconds, since packets come back late.
+_SHORTEST_BUFFER = 0.9
+# And under a bitrate, a cap of this many times as much. Otherwise two controls would fight.
+_LEAST_HEADROOM = 1.4
+# In percent of the buffer. Under this, x265's own VBV steps in.
+_LEAST_FULLNESS = 5
+
+
+def _why_own_pattern(params: Params, config: EncoderConfig) -> str:
+    """x265's tree and VBV plan on its own pattern of B frames, whatever types are forced.
+
+    So types are forced only where jndenc does the work of both.
+    """
+    no_offsets = "" if config.adds_aq else config.no_offsets
+    no_tree = config.keeps_tree or no_offsets
+    if no_tree and (config.frame_qp.tree_frames or config.buffer):
+        return no_tree
+    if not (config.buffer and config.maxrate):
+        return ""
+    if config.buffer.bits < _SHORTEST_BUFFER * config.maxrate:
+        return "x265 plans a buffer of under a second on frame types of its own"
+    if config.gop and config.gop.lookahead is not None:
+        return "x265 plans a cap with so short a lookahead on frame types of its own"
+    if config.bitrate and config.maxrate < _LEAST_HEADROOM * config.bitrate:
+        return "x265 plans a bitrate this near its cap on frame types of its own"
+    if "pass" in params.given or "pass" in params.given.get("flags", ""):
+        return "x265 plans two passes under a cap on frame types of its own"
+    if "min-vbv-fullness" in params.given or "vbv-end" in params.given:
+        return "x265 plans your fullness of the buffer on frame types of its own"
+    return ""
 
 
 class X265(InProcessEncoder):
@@ -24,7 +56,7 @@ class X265(InProcessEncoder):
     first_slice = re.compile(rb"\x00?\x00\x00\x01[\x00-\x3f](.)", re.DOTALL)
     # It starts each row of blocks from the frame's QP, and deblocks skipped ones by it. So the QP
     # of a B frame should be near that of its blocks.
-    b_step = 6.0
+    b_step = 5.0
 
     def keeps_dolby_vision(self, pix_fmt: str) -> bool:
         return pix_fmt == "yuv420p10le"
@@ -45,17 +77,30 @@ class X265(InProcessEncoder):
             return "hevc-aq ignores offsets; turn it off"
         return ""
 
+    def _config(self, params: Params, video: VideoFormat, skips_offsets: bool) -> EncoderConfig:
+        config = super()._config(params, video, skips_offsets)
+        assert config.gop
+        if not config.gop.bframes or config.keeps_types:
+            return config
+        reason = _why_own_pattern(params, config)
+        if not reason:
+            return config
+        return replace(config, gop=replace(config.gop, forced=False), keeps_types=reason)
+
+    def behind_stages(
+        self, config: EncoderConfig, has_lookahead: bool, replaces_tree: bool
+    ) -> EncoderConfig:
+        assert config.gop
+        if config.buffer and config.gop.bframes:
+            # Without jndenc's tree there is no plan for the VBV but its own, on its own pattern.
+            gop = config.gop if replaces_tree else replace(config.gop, forced=False)
+            config = replace(config, gop=gop, plans_cap=replaces_tree)
+        return super().behind_stages(config, has_lookahead, replaces_tree)
+
     def _default_params(self, handover: Handover) -> list[str]:
         # It writes its log straight to standard error.
         params = ["log-level=error", *super()._default_params(handover)]
-        config = handover.config
         colour = handover.video.colour
-        if config.gop and handover.has_lookahead and config.gop.bframes:
-            # It needs to see past a run of B frames; only its tree and its VBV need more.
-            needed = config.gop.bframes + 1
-            needs_no_more = handover.replaces_tree and not config.maxrate
-            if config.gop.lookahead is None and (config.rc_lookahead < needed or needs_no_more):
-                params.append(f"rc-lookahead={needed}")
         if is_confined():
             params.append("pools=1:frame-threads=1")
         if colour.mastering:
@@ -66,6 +111,15 @@ class X265(InProcessEncoder):
 
     def _overriding_params(self, handover: Handover) -> list[str]:
         params = super()._overriding_params(handover)
+        config = handover.config
+        gop = config.gop
+        if gop and gop.bframes and handover.has_lookahead:
+            # It needs to see past a run of B frames; only its tree and its VBV need more.
+            needed = gop.bframes + 1
+            if handover.replaces_tree or config.rc_lookahead < needed:
+                params.append(f"rc-lookahead={needed}")
+        if config.plans_cap:
+            params.append(f"min-vbv-fullness={_LEAST_FULLNESS}")
         if handover.video.width <= 48:
             # cutree writes past its buffer, here in our memory, on rows of under four blocks.
             params.append("cutree=0")

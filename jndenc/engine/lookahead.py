@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import Any
 
 from jndenc.analysis import frame_types
 from jndenc.analysis.frame_types import Costs, Typed
@@ -20,7 +21,7 @@ from jndenc.core.streaming import neighbourhoods, ordered_map
 from jndenc.encoders.config import EncoderConfig
 from jndenc.filters import FILTERS
 from jndenc.media.formats import VideoFormat
-from jndenc.rc import OFFSETS
+from jndenc.rc import OFFSETS, cap
 from jndenc.rc.quantiser import assign_crfs
 from jndenc.settings import STAGES, Processing
 
@@ -52,6 +53,7 @@ def spans(config: EncoderConfig, effort: str, workers: int) -> Spans:
     run = gop.longest_run
     batch, horizon = _BATCHES[effort]
     if gop.lookahead is None:
+        horizon = max(horizon, gop.wanted_lookahead - batch)
         return Spans(samples, _CRF_FRAMES, 2 * run + 1, batch, horizon, workers)
     types = run + min(gop.lookahead, 1)
     # Batch and horizon are made of whole mini-GOPs, and so may run over.
@@ -72,7 +74,7 @@ def sampled(
         ahead.queued,
     )
     return assign_crfs(
-        pairs, config.crf, config.bitrate, config.maxrate, rate, ahead.crfs, config.calibration.rate
+        pairs, config.crf, config.bitrate, config.maxrate, rate, ahead.crfs, config.calibration
     )
 
 
@@ -91,7 +93,7 @@ def typed(
         return frame_types.frame_costs(*pair, config.aq.offsets(pair[0].energy), gop, tuning)
 
     priced = ordered_map(costs, pairs, pool, ahead.queued)
-    for group in frame_types.choose_types(priced, gop, ahead.types, tuning):
+    for group in frame_types.choose_types(priced, gop, ahead.types, config.calibration):
         if gop.forced:
             group = [
                 t._replace(analysis=t.analysis.deciding(frame_type=t.frame_type)) for t in group
@@ -135,8 +137,9 @@ class WindowStages:
             tick=float(video.time_base),
             period=float(1 / video.rate),
             subme=config.subme,
-            has_tree=config.has_tree,
+            frame_qp=config.frame_qp,
             has_bitrate=config.crf is None,
+            has_b_frames=config.gop.bframes > 0,
             b_step=config.b_step,
         )
         names = [name for name in processing.stage_names if STAGES[name].lookahead]
@@ -146,8 +149,11 @@ class WindowStages:
         self._offsets: dict[str, WindowOffsets] = {
             name: OFFSETS[name].load().Offsets(setup) for name in names if name in OFFSETS
         }
+        self._setup = setup
+        self._config = config
         self._keyint = config.gop.keyint
         self._last_key = 0
+        self._history: dict[str, Any] = {}
         self._anchor: Node | None = None
 
     def _last_key_of(self, groups: Iterable[MiniGop]) -> int:
@@ -159,9 +165,14 @@ class WindowStages:
         """Return the batch's frames in the order shown, with the stages' results."""
         groups = [*batch, *horizon]
         before_key = self._last_key_of(groups) + self._keyint - 1 - groups[-1][0].number
-        window = Window(batch, horizon, self._anchor, 0 if is_end else max(before_key, 0))
+        window = Window(
+            batch, horizon, self._anchor, 0 if is_end else max(before_key, 0), self._history
+        )
         planes = {name: stage(window) for name, stage in self._filters.items()}
         terms = {name: stage(window) for name, stage in self._offsets.items()}
+        forecasts = {}
+        if self._config.plans_cap:
+            forecasts = cap.forecasts(window, self._setup, self._config.crf)
         # The tree refers back to its window, and so would keep the frames until a collection.
         window.cache.clear()
         self._last_key = self._last_key_of(batch)
@@ -172,7 +183,8 @@ class WindowStages:
                 k: found[node.number] for k, found in planes.items() if node.number in found
             }
             qp_terms = {name: found[node.number] for name, found in terms.items()}
-            results.append(replace(node.analysis, filtered=filtered, qp_terms=qp_terms))
+            analysis = node.analysis.deciding(forecast=forecasts.get(node.number))
+            results.append(replace(analysis, filtered=filtered, qp_terms=qp_terms))
         return results
 
 

@@ -188,7 +188,14 @@ def _weave(top: Frame, bottom: Frame) -> Frame:
         )
 
     terms = {name: doubled(term) for name, term in top.qp_terms.items()}
-    return replace(top, planes=tuple(planes), qp_offsets=doubled(top.qp_offsets), qp_terms=terms)
+    forecast = top.forecast and top.forecast._replace(bits=2 * top.forecast.bits)
+    return replace(
+        top,
+        planes=tuple(planes),
+        qp_offsets=doubled(top.qp_offsets),
+        qp_terms=terms,
+        forecast=forecast,
+    )
 
 
 def apply_stages(

@@ -94,7 +94,7 @@ class EncodePlan:
     @property
     def unwritten_tree_file(self) -> Path | None:
         """The file that a first pass would leave beside its log, had its tree not been replaced."""
-        if self.in_process and self.replaces_tree and self.config.has_tree:
+        if self.in_process and self.replaces_tree and self.config.frame_qp.tree_frames:
             return self.in_process.first_pass_tree_file(self.options)
         return None
 
@@ -146,8 +146,8 @@ def plan_from_options(
     if isinstance(encoder, InProcessEncoder):
         if working.regions and config.no_offsets and not config.adds_aq:
             unused.append(f"addroi is not applied: {config.no_offsets}")
-        if has_lookahead(processing):
-            config = encoder.under_lookahead(config, "qp-tree" in processing.stage_names)
+        replaces_tree = "qp-tree" in processing.stage_names
+        config = encoder.behind_stages(config, has_lookahead(processing), replaces_tree)
     return EncodePlan(
         codec,
         options,

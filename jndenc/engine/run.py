@@ -70,6 +70,7 @@ def join(
     if (
         plan.target
         and plan.config.buffer
+        and not plan.config.buffer.is_signalled
         and len(pieces) > 1
         and not joining.keeps_buffer(pieces, plan)
     ):

@@ -16,6 +16,8 @@ from jndenc.engine.piping import Destination, Outlet, PipedStream
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.side_data import with_side_data
 from jndenc.engine.transport import Packet, Transport, stretched
+from jndenc.rc.cap import CapControl
+from jndenc.rc.qp import add_terms
 
 
 class Sender(contextlib.ExitStack):
@@ -76,6 +78,12 @@ class Sink:
         self._inside: dict[int, Frame] = {}
         self._encoder: av.VideoCodecContext | None = None
         self._sender: Sender | None = None
+        self._cap: CapControl | None = None
+        if plan.config.plans_cap:
+            assert plan.config.maxrate and plan.config.buffer
+            self._cap = CapControl(
+                plan.config.maxrate, plan.config.buffer.bits, plan.config.buffer.start
+            )
         self.frames = self.first_pts = self.end_pts = 0
 
     @property
@@ -131,13 +139,22 @@ class Sink:
         if self.frames > REORDER_FRAMES or (gop and not gop.bframes):
             self._send_held()
 
+    def _within_cap(self, frame: Frame, pts: int) -> Frame:
+        if not self._cap:
+            return frame
+        assert frame.forecast and frame.qp_offsets is not None
+        video = self.plan.coded
+        seconds = float(frame.duration * video.time_base or 1 / video.rate)
+        rise = self._cap.rise(pts, seconds, frame.forecast)
+        return replace(frame, qp_offsets=add_terms([{"stages": frame.qp_offsets, "cap": rise}]))
+
     def _send_held(self) -> None:
         sender, video = self._started(), self.plan.coded
         while self._held and not self.ended:
             frame = self._held.pop(0)
             pts = frame.pts - self.first_pts
             if self._encoder:
-                buffer = self._buffer.load(frame)
+                buffer = self._buffer.load(self._within_cap(frame, pts))
                 buffer.time_base, buffer.pts, buffer.duration = video.time_base, pts, frame.duration
                 self._inside[pts] = replace(frame, planes=(), qp_offsets=None, qp_terms={})
                 self._encode(buffer)
@@ -152,6 +169,8 @@ class Sink:
         for packet in packets:
             assert packet.pts is not None and packet.dts is not None
             frame, key = self._inside.pop(packet.pts), packet.is_keyframe
+            if self._cap:
+                self._cap.coded(packet.pts, 8 * packet.size)
             data = with_side_data(bytes(packet), key, frame.side_data, self.plan)
             end = self.end_pts - self.first_pts if not (buffer or self._inside) else None
             self._sender.send(Packet([data], packet.pts, packet.dts, frame.duration, key), end)

@@ -15,7 +15,8 @@ def _obstacle(name: str, config: EncoderConfig) -> str:
     if STAGES[name].needs_prediction and config.intra_only:
         return "no frame is predicted from another"
     if name == "qp-tree":
-        return config.keeps_tree
+        # On frame types that the encoder does not follow, a tree is worse than none.
+        return config.keeps_tree or config.keeps_types
     if name == "reference" and config.gop and config.gop.lookahead == 0:
         return "the encoder is set to read no frame ahead"
     return ""
@@ -23,14 +24,21 @@ def _obstacle(name: str, config: EncoderConfig) -> str:
 
 def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
     """The default, adapted to what the user has asked of the encoder."""
+    offsets = tuple(name for name in DEFAULT_STAGES if name in OFFSETS)
     if config.lossless:
         return (), ["no stage is applied, since the encode is lossless"]
-    offsets = tuple(name for name in DEFAULT_STAGES if name in OFFSETS)
     if config.keeps_grain:
-        return offsets, ["no filter is applied, since the tune keeps grain"]
-    if config.gop and config.gop.forced:
-        return DEFAULT_STAGES, []
-    return ("temporal", *offsets), []
+        return (), ["no stage is applied: none saves bits where the tune keeps grain"]
+    if not config.gop:
+        return ("temporal", *offsets), []
+    if config.keeps_types:
+        return ("temporal",), [f"only the filter temporal is applied: {config.keeps_types}"]
+    if config.keeps_tree and not config.frame_qp.tree_frames:
+        return (), [f"no stage is applied: {config.keeps_tree}, and none saves bits without a tree"]
+    if config.keeps_tree:
+        # Beside the encoder's own tree, the guard costs more than it gains.
+        return ("reference",), [f"only the filter reference is applied: {config.keeps_tree}"]
+    return DEFAULT_STAGES, []
 
 
 def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, list[str]]:
@@ -46,6 +54,9 @@ def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, l
         notes.append(f"{' and '.join(left_out)} {verb} not applied: {reason}")
     if processing.strength == 0 and names:
         names, notes = (), [*notes, "no stage is applied at strength 0"]
+    chooses_types = any(STAGES[name].needs_prediction for name in names) and not config.keeps_types
+    if config.replaced and chooses_types:
+        notes.append(f"{config.replaced} has no effect, since jndenc chooses the frame types")
     idle = {
         "model": processing.model != DEFAULT_MODEL
         and not any(STAGES[name].thresholds for name in names),

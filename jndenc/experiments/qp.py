@@ -145,11 +145,13 @@ def export_qp(
         shown = prefiltered(video, encoder.vf)
         files = {k: stack.enter_context(staged(p, overwrite, [source])) for k, p in paths.items()}
         plan = _plan(encoder, shown.format)
-        config = replace(plan.config, no_offsets="")
+        config = replace(plan.config, no_offsets="", keeps_types="")
         processing, unused = usable(replace(processing, stages=names), config)
+        if not processing.stage_names:
+            raise UsageError(f"there are no offsets to export: {unused[0]}")
         if replaces_tree := "qp-tree" in processing.stage_names:
             assert plan.in_process
-            notes.append(f"these offsets are for an encode with {plan.in_process.tree_off()}")
+            notes.append(f"these offsets are for an encode with {plan.in_process.tree_off(config)}")
         if config.gop:
             config = replace(config, gop=replace(config.gop, forced=True))
         arrays = {

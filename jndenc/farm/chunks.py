@@ -102,7 +102,7 @@ def why_whole(job: EncodeJob) -> str:
     config = job.plan.config
     if config.bitrate:
         return "chunks cannot share a bitrate"
-    if config.maxrate and (job.plan.target or not config.buffer):
+    if config.maxrate and (job.plan.target or not config.buffer or config.buffer.is_signalled):
         return "the rate cap's buffer could not be kept across the joins"
     if job.graph and (reason := why_not_in_parts(job.video, job.graph)):
         return reason
@@ -187,8 +187,10 @@ def within_buffer(
         lowest, left = drained(piece, plan, fullness)
         if lowest < 0 and fullness < buffer.start:
             with open_job() as job:
-                start = f"vbv-init={max(fullness - 0.001, 0.001):.3f}"
-                job.plan = replace(plan, options=plan.in_process.with_params(plan.options, start))
+                start = round(max(fullness - 0.001, 0.001), 3)
+                options = plan.in_process.with_params(plan.options, f"vbv-init={start}")
+                config = replace(plan.config, buffer=buffer._replace(start=start))
+                job.plan = replace(plan, options=options, config=config)
                 (folder / str(chunk.start)).mkdir()
                 (piece,) = encode_chunk(job, chunk, folder / str(chunk.start), progress)[1]
             left = drained(piece, plan, fullness)[1]

@@ -22,8 +22,14 @@ _NTSC_RATES = [Fraction(1000 * rate, 1001) for rate in (24, 30, 48, 60, 120)]
 _USUAL_RATES = [*map(Fraction, (24, 25, 30, 48, 50, 60, 120)), *_NTSC_RATES]
 
 
+def exact_rate(rounded: Fraction) -> Fraction:
+    """29.97 and its kin stand for the NTSC rates."""
+    near = (ntsc for ntsc in _NTSC_RATES if abs(ntsc - rounded) < 0.005)
+    return next(near, rounded.limit_denominator(1001))
+
+
 def parse_rate(rate: float | Fraction | str) -> Fraction:
-    """Read frames a second; 29.97 and its kin stand for the exact NTSC rates."""
+    """Read frames a second."""
     try:
         exact = Fraction(str(rate))
     except (ValueError, ZeroDivisionError):
@@ -32,8 +38,7 @@ def parse_rate(rate: float | Fraction | str) -> Fraction:
         raise UsageError(
             f'`rate` {rate} is not from 0.001 to 999; write it like 30 or "30000/1001"'
         )
-    near = (ntsc for ntsc in _NTSC_RATES if abs(ntsc - exact) < 0.005)
-    return next(near, exact.limit_denominator(1001))
+    return exact_rate(exact)
 
 
 def own_rate(frame: av.VideoFrame) -> Fraction:

@@ -190,6 +190,9 @@ def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> S
             notes += [*video.plan.notes, *video.notes]
         else:
             why_untreated += video.plan.notes
+            # Nobody expects a saving where no frame is predicted, or nothing is lost.
+            if not (video.plan.config.lossless or video.plan.config.intra_only):
+                notes += video.plan.notes
     if refusals and (mode.strict or not videos):
         raise refusals[0]
     notes += [f"left a video to ffmpeg: {error}" for error in refusals]

@@ -171,6 +171,8 @@ class StandIn:
             except (JndencError, OSError) as error:
                 return self._give_up(error)
             if not split.videos:
+                for note in split.notes:
+                    say(self._warning(note))
                 return self._leave_to_ffmpeg()
             try:
                 self._overwrite = bool([may_overwrite(command, path, ask) for path in existing])

@@ -17,7 +17,7 @@ from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.log import failures, listing
 from jndenc.media import probe, side_data
 from jndenc.media.formats import RANGES_BY_NAME, Colour, VideoFormat, is_rgb
-from jndenc.media.memory import parse_rate
+from jndenc.media.memory import exact_rate
 from jndenc.media.tap import TapPoint, regions_in, side_data_to_tap, with_orientation
 from jndenc.rc.target import Target
 from jndenc.settings import Processing
@@ -145,7 +145,7 @@ def _described(section: str) -> VideoFormat:
     video = listing.video(section)
     if not video:
         raise Rejected(section)
-    rate = parse_rate(video.fps) if video.fps and float(video.fps) else Fraction(25)
+    rate = exact_rate(Fraction(video.fps or 0) or Fraction(25))
     levels = RANGES_BY_NAME.get(video.color_range, 0)
     return VideoFormat(
         video.width,

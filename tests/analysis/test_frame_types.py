@@ -13,16 +13,22 @@ from jndenc.calibration import load_calibration
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import neighbourhoods
 
-TUNING = load_calibration().frame_types
+CALIBRATION = load_calibration()
 
 
 def groups_of(planes, gop, keys=()):
     frames = analyse(Frame((codes(plane),), key=n in keys) for n, plane in enumerate(planes))
     costs = (
-        frame_costs(near[at], take_samples(near, at), np.zeros((6, 8), np.float32), gop, TUNING)
+        frame_costs(
+            near[at],
+            take_samples(near, at),
+            np.zeros((6, 8), np.float32),
+            gop,
+            CALIBRATION.frame_types,
+        )
         for near, at in neighbourhoods(frames, *reach(gop))
     )
-    return list(choose_types(costs, gop, 2 * gop.longest_run + 1, TUNING))
+    return list(choose_types(costs, gop, 2 * gop.longest_run + 1, CALIBRATION))
 
 
 def types_of(planes, gop, keys=()):

@@ -112,13 +112,12 @@ def test_taste_profile_and_key_frames_are_those_of_plain_ffmpeg(edited, tmp_path
     [
         ("-bf 2", "bframes", DEFAULT),
         ("-x264-params b-adapt=0", "bframes b_adapt", DEFAULT),
-        ("-b_strategy 2", "bframes b_adapt", ("temporal", "qp-tree", "qp-guard")),
-        ("-sc_threshold 70", "scenecut b_adapt", ("temporal", "qp-tree", "qp-guard")),
-        ("-mbtree 1", "mbtree qcomp", ("reference", "qp-guard")),
-        ("-x264opts no-mbtree", "mbtree qcomp pb_ratio", ("reference", "qp-guard")),
-        ("-qcomp 0.7", "mbtree qcomp ip_ratio", ("reference", "qp-guard")),
-        ("-x264-params rc_lookahead=12", "mbtree rc_lookahead bframes", ("reference", "qp-guard")),
-        ("-tune grain", "mbtree qcomp ip_ratio bframes b_adapt", ("qp-guard",)),
+        ("-sc_threshold 70", "scenecut b_adapt mbtree qcomp", ("temporal",)),
+        ("-b-bias 20", "b_bias b_adapt mbtree", ("temporal",)),
+        ("-x264-params zones=5,9,b=2", "mbtree qcomp ip_ratio", ("reference",)),
+        ("-x264opts no-mbtree", "mbtree qcomp pb_ratio bframes b_adapt", ()),
+        ("-qcomp 1", "mbtree qcomp bframes b_adapt", ()),
+        ("-tune grain", "mbtree qcomp ip_ratio bframes b_adapt", ()),
         ("-aq-mode 0", "aq mbtree", ("reference",)),
     ],
 )
@@ -127,6 +126,67 @@ def test_what_the_user_set_stays(edited, tmp_path, options, kept, stages):
     theirs, found = stream_settings(plain), stream_settings(ours)
     assert [found[name] for name in kept.split()] == [theirs[name] for name in kept.split()]
     assert result.stages == stages and bool(result.warnings) == (len(stages) < 3)
+
+
+@pytest.mark.parametrize(
+    ("options", "defaults"),
+    [
+        ("-c:v libx264", "-b_strategy 1 -mbtree 1 -qcomp 0.6 -rc-lookahead 40 -sc_threshold 40"),
+        ("-c:v libx264 -preset veryfast", "-x264opts rc_lookahead=10:ipratio=1.4:b-adapt=1"),
+        ("-c:v libx264 -preset superfast", "-x264-params no-mbtree=1"),
+        ("-c:v libx264 -tune zerolatency", "-x264-params rc-lookahead=0:mbtree=0"),
+        ("-c:v libx265", "-x265-params b-adapt=2:cutree=1:rc-lookahead=20:qcomp=0.6:pbratio=1.3"),
+        ("-c:v libx265 -preset veryfast", "-x265-params b-adapt=0"),
+    ],
+)
+def test_repeating_the_presets_values_changes_nothing(edited, tmp_path, options, defaults):
+    def pictures(words):
+        output = tmp_path / "out.mkv"
+        result = jndenc.wrap_ffmpeg(["-y", "-v", "error", "-i", edited, *words.split(), output])
+        assert not [note for note in result.warnings if "reference is not" not in note]
+        return read_plane(output)
+
+    assert np.array_equal(pictures(f"{options} {defaults}"), pictures(options))
+
+
+def test_another_choice_of_b_frames_is_replaced_with_a_warning(edited, tmp_path):
+    result = both(edited, tmp_path, "-c:v", "libx264", "-b_strategy", "2")[2]
+    assert result.stages == DEFAULT
+    assert result.warnings == ("b-adapt=2 has no effect, since jndenc chooses the frame types",)
+
+
+def test_the_tree_follows_qcomp_and_ipratio(edited, tmp_path):
+    def mean_qps(*options):
+        plain, ours, result = both(edited, tmp_path, "-c:v", "libx264", *options)
+        assert result.stages == DEFAULT and not result.warnings
+        return [qp_maps(path)[40].mean() for path in (plain, ours)]
+
+    usual = mean_qps()
+    for options in (("-qcomp", "0.8"), ("-x264-params", "ipratio=2")):
+        theirs, ours = np.subtract(mean_qps(*options), usual)
+        assert abs(theirs) > 0.5 and ours == pytest.approx(theirs, abs=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-c:v libx264 -sc_threshold 70",
+        "-c:v libx265 -x265-params radl=2:open-gop=0:scenecut=0:keyint=30:min-keyint=30",
+        "-c:v libx265 -x265-params zones=5,9,b=2",
+        "-c:v libx265 -b:v 200k -maxrate 200k -bufsize 400k",
+        "-c:v libx265 -crf 20 -maxrate 200k -bufsize 100k",
+    ],
+)
+def test_the_tree_never_runs_on_types_that_the_encoder_chooses(edited, tmp_path, options):
+    command = ["-y", "-v", "error", "-i", edited, *options.split(), tmp_path / "out.mkv"]
+    result = jndenc.wrap_ffmpeg(command, Processing(stages="temporal,qp-tree"))
+    assert result.stages == ("temporal",) and "qp-tree is not applied" in result.warnings[0]
+
+
+def test_an_open_gop_for_discs_gets_no_more_key_frames_than_plain(edited, tmp_path):
+    options = "-c:v libx264 -g 12 -x264-params bluray-compat=1:open-gop=1"
+    plain, ours, _ = both(edited, tmp_path, *options.split())
+    assert frame_types(ours).count("I") <= frame_types(plain).count("I")
 
 
 @pytest.mark.parametrize("preset", ["ultrafast", "superfast", "medium"])
@@ -182,6 +242,21 @@ def test_a_cap_holds(edited, tmp_path, codec):
         assert size <= fullness
         fullness = min(fullness - size + 120_000 / 25, 120_000)
     assert result.stages == DEFAULT and ours.stat().st_size > 0.8 * plain.stat().st_size
+
+
+@pytest.mark.parametrize("stages", [None, "reference,qp-guard"])
+def test_under_a_cap_x265_starves_no_frame(tmp_path, stages):
+    """A P frame that x265 had not planned would get the highest QP, while the buffer is low."""
+    source = write_y4m(tmp_path / "in.y4m", shots([21, 18, 27, 22, 30], 144, 256))
+    command = ["-y", "-v", "error", "-i", source, "-c:v", "libx265", "-crf", "16"]
+    command += ["-maxrate", "200k", "-bufsize", "400k", "-x265-params", "scenecut=0:keyint=50"]
+    run_ffmpeg(*command, tmp_path / "plain.mkv")
+    jndenc.wrap_ffmpeg([*command, tmp_path / "ours.mkv"], Processing(stages=stages))
+    theirs, ours = (
+        np.square(read_plane(tmp_path / name) - read_plane(source)).mean(axis=(1, 2))
+        for name in ("plain.mkv", "ours.mkv")
+    )
+    assert ours.max() < 1.5 * theirs.max() and ours.mean() < 1.1 * theirs.mean()
 
 
 @pytest.mark.parametrize("codec", ["libx264", "libx265"])

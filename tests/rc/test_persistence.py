@@ -34,11 +34,11 @@ def test_a_bitrate_maps_to_about_its_crf(tmp_path):
         size = jndenc.encode(source, tmp_path / f"{crf}.h264", jndenc.Encoder(crf=crf), plain).bytes
         bitrate = size * 8 * 25 / 40
         found.append(
-            list(assign_crfs(sampled, None, bitrate, None, 25, 16, load_calibration().rate))[-1][
+            list(assign_crfs(sampled, None, bitrate, None, 25, 16, load_calibration()))[-1][
                 0
             ].frame.crf
         )
-        capped = list(assign_crfs(sampled, 5, None, bitrate, 25, 16, load_calibration().rate))[-1][
+        capped = list(assign_crfs(sampled, 5, None, bitrate, 25, 16, load_calibration()))[-1][
             0
         ].frame.crf
         assert capped == pytest.approx(found[-1], abs=1)

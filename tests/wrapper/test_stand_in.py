@@ -51,6 +51,14 @@ def test_options_come_from_the_environment_and_the_command_line():
     assert run("-i full.mp4 c.mp4", JNDENC_OPTIONS="--stages nope").returncode == 2
 
 
+def test_where_no_stage_gains_ffmpeg_runs_alone_and_a_warning_says_why():
+    ours = run("-v error -i full.mp4 -tune grain a.mp4")
+    run("-v error -i full.mp4 -tune grain b.mp4", ffmpeg.executable())
+    assert Path("a.mp4").read_bytes() == Path("b.mp4").read_bytes()
+    assert b"no stage is applied" in ours.stderr and b"grain" in ours.stderr
+    assert not run("-v error -i full.mp4 -qp 0 c.mp4").stderr
+
+
 def test_passing_a_command_on_loads_nothing_heavy():
     done = run("-i in.mkv -c copy a.mkv", PYTHONPROFILEIMPORTTIME="1")
     assert done.returncode == 0 and not re.search(rb"\| +(av|numpy|typer)\n", done.stderr)

@@ -10,7 +10,7 @@ _INPUT = re.compile(r"^Input #(\d+), ([^ ]+), from.*?^  Duration: (\S+),", re.MU
 _STREAM = re.compile(r"^ +Stream #(\d+:\d+).*(?:\n {4,}(?!Stream #).*)*", re.MULTILINE)
 _VIDEO = re.compile(
     r"Video: [^\n]*?, (?:\d+ reference frames?, )?(?P<pix_fmt>\w+)(?:\((?P<tags>[^\n]*)\))?, "
-    r"(?P<width>\d+)x(?P<height>\d+)(?:[^\n]*?, (?P<fps>[\d.]+) fps)?"
+    r"(?P<width>\d+)x(?P<height>\d+)(?:[^\n]*?, (?P<fps>[\d.]+k?) fps)?"
 )
 _ORIENTATION = re.compile(r"Spherical Mapping: [^(\n]*\((-?[\d.]+)/(-?[\d.]+)/(-?[\d.]+)\)")
 _FIELD_ORDERS = {"top": "tff", "bottom": "bff"}
@@ -96,7 +96,7 @@ def video(listed: str) -> Video | None:
         width=int(found["width"]),
         height=int(found["height"]),
         pix_fmt=found["pix_fmt"],
-        fps=found["fps"] or "",
+        fps=(found["fps"] or "").replace("k", "000"),
         color_range=color_range[1] if color_range else "",
         chroma_location=chroma_location(f"({tags})"),
         field_order=_FIELD_ORDERS[first_field[1]] if first_field else "",
