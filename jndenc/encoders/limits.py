@@ -89,6 +89,7 @@ def read_gop(params: Params, second_middle: bool) -> Gop:
     used = params.used
     # With intra refresh, keyint is the length of a wave of intra blocks.
     has_keyint = used.get("keyint", "").isdigit() and not params.is_on("intra-refresh")
+    rc_lookahead = int(used.get("rc-lookahead", 0))
     return Gop(
         keyint=int(used["keyint"]) if has_keyint else _ENDLESS,
         min_keyint=int(used.get("keyint-min") or used.get("min-keyint") or 25),
@@ -99,9 +100,7 @@ def read_gop(params: Params, second_middle: bool) -> Gop:
         forced=not why_types_stay(params),
         adaptive=params.is_on("b-adapt") or not params.is_changed("b-adapt"),
         lookahead=_most_frames_ahead(params),
-        wanted_lookahead=int(used.get("rc-lookahead", 0))
-        if params.is_changed("rc-lookahead")
-        else 0,
+        wanted_lookahead=rc_lookahead if params.is_changed("rc-lookahead") else 0,
         pyramid=params.is_on("b-pyramid"),
         second_middle=second_middle,
         weightb=params.is_on("weightb"),

@@ -11,11 +11,11 @@ from jndenc.encoders.options import Options
 from jndenc.media.formats import VideoFormat
 
 # Our plan for the VBV needs a buffer of this many seconds, since packets come back late.
-_SHORTEST_BUFFER = 0.9
+_SHORTEST_BUFFER = 1.45
 # And under a bitrate, a cap of this many times as much. Otherwise two controls would fight.
 _LEAST_HEADROOM = 1.4
 # In percent of the buffer. Under this, x265's own VBV steps in.
-_LEAST_FULLNESS = 5
+_LEAST_FULLNESS = 8
 
 
 def _why_own_pattern(params: Params, config: EncoderConfig) -> str:
@@ -30,7 +30,7 @@ def _why_own_pattern(params: Params, config: EncoderConfig) -> str:
     if not (config.buffer and config.maxrate):
         return ""
     if config.buffer.bits < _SHORTEST_BUFFER * config.maxrate:
-        return "x265 plans a buffer of under a second on frame types of its own"
+        return "x265 plans a buffer of under 1.5 s on frame types of its own"
     if config.gop and config.gop.lookahead is not None:
         return "x265 plans a cap with so short a lookahead on frame types of its own"
     if config.bitrate and config.maxrate < _LEAST_HEADROOM * config.bitrate:

@@ -233,14 +233,14 @@ def test_no_more_frames_are_read_ahead_than_the_user_allows(options, most):
 
 @pytest.mark.parametrize("codec", ["libx264", "libx265"])
 def test_a_cap_holds(edited, tmp_path, codec):
-    options = "-c:v", codec, "-crf", "8", "-maxrate", "120k", "-bufsize", "120k"
+    options = "-c:v", codec, "-crf", "8", "-maxrate", "120k", "-bufsize", "180k"
     plain, ours, result = both(edited, tmp_path, *options)
     with av.open(str(ours)) as container:
         sizes = [8 * packet.size for packet in container.demux(video=0)]
-    fullness = 0.9 * 120_000
+    fullness = 0.9 * 180_000
     for size in sizes:
         assert size <= fullness
-        fullness = min(fullness - size + 120_000 / 25, 120_000)
+        fullness = min(fullness - size + 120_000 / 25, 180_000)
     assert result.stages == DEFAULT and ours.stat().st_size > 0.8 * plain.stat().st_size
 
 
