@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from jndenc.reports.score_result import ScoreResult
     from jndenc.wrapper.wrap import WrapResult, wrap_ffmpeg
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 former_modules.install()
 
