@@ -40,6 +40,7 @@ class Costs(NamedTuple):
     as_b: Floats
     as_middle_b: Floats
     is_break: bool
+    needs_weights: bool
     traces: Floats | None
 
 
@@ -115,7 +116,8 @@ def frame_costs(
         as_b(noise[:, None]),
         as_b(noise[:, None] / (1 + 0.3 * dependants)),
         _is_break(analysis, samples, noise[:, 0]),
-        source_types.traces(samples),
+        gop.weightp and samples.flickers,
+        None if samples.flickers else source_types.traces(samples),
     )
 
 
@@ -129,7 +131,7 @@ def _mini_gop_cost(frames: Sequence[Costs], gop: Gop, tuning: values.FrameTypes)
         total += float(table[number - earlier - 1, later - number - 1])
     surcharge = tuning.long_run * max(len(frames) / 4 - 1, 0)
     if len(frames) == 1:
-        surcharge += tuning.lone_p
+        surcharge += tuning.flicker if frames[0].needs_weights else tuning.lone_p
     elif len(frames) % 4:
         surcharge += tuning.uneven
     return total * (1 + surcharge)

@@ -33,7 +33,7 @@ class Samples:
     error from the frame 1, 2… frames away. `shared` is (samples, distances, distances): the mean
     product of an earlier and a later residual, which gives the error of any blend of the two. The
     `strays` are how many pixels each vector is from the usual one. `detail` is the error of coding
-    a block alone. `weighted` is as `before`, once any flicker of the whole frame is taken out.
+    a block alone. `weighted` is as `before`, with the change taken out if the whole frame `flickers`.
     The `jolts` are (distances): how many pixels the whole picture is from both where it was and
     where steady motion would have taken it.
     """
@@ -43,6 +43,7 @@ class Samples:
     detail: Floats
     before: Floats
     weighted: Floats
+    flickers: bool
     after: Floats
     shared: Floats
     strays_before: Floats
@@ -125,12 +126,12 @@ def _jolts(before: Floats, after: Floats) -> tuple[Floats, Floats]:
     return jolts[: len(before)][::-1], jolts[len(before) + 1 :]
 
 
-def _without_flicker(residuals: Floats) -> Floats:
+def _without_flicker(residuals: Floats) -> tuple[Floats, bool]:
     """A steady fade is left in: B frames follow it, and far better than a chain of weights does."""
     changes = np.median(residuals.mean(axis=2), axis=0)
     steps = 16 * np.diff(changes, prepend=0)
     flickers = np.abs(steps).sum() > 2 * abs(steps.sum()) + _LEAST_FLICKER * len(steps)
-    return residuals - changes[:, None] if flickers else residuals
+    return (residuals - changes[:, None], True) if flickers else (residuals, False)
 
 
 def take_samples(near: Sequence[Analysis], position: int) -> Samples:
@@ -143,13 +144,14 @@ def take_samples(near: Sequence[Analysis], position: int) -> Samples:
     later = [(link.later, -link.rough) for link in links[position:]]
     before, strays_before, usual_before = _track(analysis, earlier, places)
     after, strays_after, usual_after = _track(analysis, later, places)
-    levelled = _without_flicker(before)
+    levelled, flickers = _without_flicker(before)
     return Samples(
         places,
         rows * columns,
         _details(analysis.pyramid[0], *places),
         np.vecdot(before, before),
         np.vecdot(levelled, levelled),
+        flickers,
         np.vecdot(after, after),
         np.vecdot(before[:, :, None], after[:, None]),
         strays_before,

@@ -21,6 +21,8 @@ class FrameTypes:
     uneven: float
     # The same for a P frame with no B frames at all.
     lone_p: float
+    # In its place under flickering light, which only P frames can follow.
+    flicker: float
     # What it adds to make a reference of the source's B frame, in costs of a P frame near it.
     source: float
     # The root mean square of the source network's odds up to which they are taken for chance, and
