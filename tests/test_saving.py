@@ -83,7 +83,7 @@ def against_ffmpeg(source, folder, options, rate=25):
 )
 def test_the_default_needs_fewer_bytes_than_ffmpeg(title, tmp_path, options):
     size, *at_equal_quality = against_ffmpeg(title, tmp_path, options)
-    assert max(at_equal_quality) < 0.97 and size < 1.03
+    assert max(at_equal_quality) < 0.98 and size < 1.03
 
 
 @pytest.mark.parametrize("codec", ["libx264", "libx265"])

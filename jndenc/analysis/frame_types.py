@@ -197,7 +197,9 @@ class _Chooser:
             if self._is_due(position):
                 # In an open GOP, B frames may come right before a key frame.
                 return position + 1 if self._gop.open_gop else position
-        return len(self.waiting)
+        # MP4 stores a held last frame's length with the last packet, which must then be its own.
+        *earlier, last = (costs.analysis.frame.duration for costs in self.waiting)
+        return len(earlier) if earlier and last > 2 * earlier[-1] else len(self.waiting)
 
     def take(self) -> list[Typed]:
         """Remove the next mini-GOP, and return it in coding order."""

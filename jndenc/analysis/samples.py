@@ -33,7 +33,7 @@ class Samples:
     error from the frame 1, 2… frames away. `shared` is (samples, distances, distances): the mean
     product of an earlier and a later residual, which gives the error of any blend of the two. The
     `strays` are how many pixels each vector is from the usual one. `detail` is the error of coding
-    a block alone. `weighted` is as `before`, with the change taken out if the whole frame `flickers`.
+    a block alone. `weighted` is as `before`, less the change of a frame that `flickers`.
     The `jolts` are (distances): how many pixels the whole picture is from both where it was and
     where steady motion would have taken it.
     """

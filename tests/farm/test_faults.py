@@ -91,7 +91,9 @@ def test_a_rate_cap_holds_across_chunks(batch, tmp_path, codec):
     for size in bits:
         assert size <= fullness
         fullness = min(fullness - size + 60_000 / 25, 90_000)
-    assert len(decode(tmp_path / "out" / "a.mkv")) == 100 and np.sum(bits) > 200_000
+    assert len(decode(tmp_path / "out" / "a.mkv")) == 100
+    # Chunks this short end before any packet can correct the plan for x265, so it spends less.
+    assert np.sum(bits) > {"x264": 200_000, "x265": 170_000}[codec]
 
 
 def test_odd_names_and_manifests_get_plain_answers(clip, tmp_path):
