@@ -15,6 +15,12 @@ from jndenc.cli.groups import Group
 from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, say
 from jndenc.models import DEFAULT_MODEL, with_weights
 
+# From "Whole titles" in docs/results.md.
+_WHAT_TITLES_SAVE = (
+    "Real video saves less than this noisy clip: whole titles about 6%, and from 1.5 to 12% by "
+    "the command. `jndenc compare` measures your own."
+)
+
 
 def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | None) -> None:
     report(result, as_json, f"Report: {page}" if page else "")
@@ -112,6 +118,7 @@ def demo(
     with progress("encodes") as advance:
         comparison = jndenc.compare([clip], report=page, overwrite=True, progress=advance)
     _report_comparison(comparison, json, page)
+    say(textwrap.fill(_WHAT_TITLES_SAVE, WIDTH))
 
 
 def map_(
