@@ -24,7 +24,13 @@ RISES = np.array([0.0, 4, 8, 13, 19, 26, 36])
 _STEPS = np.arange(0, RISES[-1] + 0.01, 0.25)
 _MOST_BLOCKS = 2000
 # Shares of the buffer: the least to plan for, and what to leave at the end of the forecast.
-_LEAST, _WANTED = 0.2, 0.55
+# The reserve is large since a shot can cost twice its forecast, and if the buffer runs low,
+# x265's own VBV ruins whole frames.
+_LEAST, _WANTED = 0.45, 0.55
+# From under that reserve, the plan may go down to this share of what is left.
+_KEPT = 0.85
+# Key frames are what the reserve is for, and may take it down to this.
+_LEAST_AFTER_KEY = 0.2
 # A frame that would take more of the buffer is made to fit alone, not by raising all the others.
 _LARGEST = 0.5
 # At most this share of the rate goes into filling the buffer up again.
@@ -34,7 +40,7 @@ _ATTACK, _RELEASE = 0.25, 0.06
 # The same for a frame that is coded afresh anyway.
 _JUMP = 0.4
 # Each packet leaves this share of what the earlier ones of its kind have taught.
-_MEMORY = {"I": 0.5, "P": 0.8, "B": 0.92}
+_MEMORY = {"I": 0.5, "P": 0.8, "B": 0.85}
 
 
 def _coded_as(node: Node) -> FrameType:
@@ -104,15 +110,19 @@ class CapControl:
     def _after(self, fullness: Array, bits: Array | float, seconds: float) -> Array:
         return np.minimum(fullness - bits + self._rate * seconds, self._size)
 
-    def _least_rise(self, fullness: float, bits: Sequence[Array], seconds: float) -> float:
+    def _least_rise(
+        self, fullness: float, bits: Sequence[Array], types: Sequence[FrameType], seconds: float
+    ) -> float:
         """`bits` has a row for each coming frame, with a value for each of `_STEPS`."""
         refill = _REFILL * self._rate * seconds * len(bits)
         wanted = min(_WANTED * self._size, fullness + refill)
-        least = min(_LEAST * self._size, 0.7 * fullness)
+        least = np.full(len(_STEPS), min(_LEAST * self._size, _KEPT * fullness))
         levels = np.full(len(_STEPS), fullness)
         holds = np.full(len(_STEPS), True)
-        for row in bits:
+        for row, kind in zip(bits, types, strict=True):
             row = np.minimum(row, _LARGEST * self._size)
+            if kind == "I":
+                least = np.maximum(least - row, np.minimum(least, _LEAST_AFTER_KEY * self._size))
             holds &= levels - row >= least
             levels = self._after(levels, row, seconds)
         holds &= levels >= wanted
@@ -126,7 +136,7 @@ class CapControl:
             fullness = self._after(fullness, predicted * corrections[kind], shown)
         curves = [np.exp(np.interp(_STEPS, RISES, np.log(row))) for row in forecast.bits]
         bits = [curve * corrections[b] for curve, b in zip(curves, forecast.types, strict=True)]
-        needed = self._least_rise(max(float(fullness), 0), bits, seconds)
+        needed = self._least_rise(max(float(fullness), 0), bits, forecast.types, seconds)
         # Within a shot, each fall in QP has the whole picture coded once more.
         pace = _ATTACK if needed > self._rise else _RELEASE
         if forecast.types[0] == "I":

@@ -40,3 +40,10 @@ def test_the_buffer_neither_runs_dry_nor_goes_unused(seed):
     rises, levels = simulate(bits, rng.uniform(0.75, 1.33, 10).repeat(60))
     assert levels.min() > 0.05
     assert np.mean(bits * np.exp2(rises / -6)) > 0.95 * RATE * SECONDS
+
+
+def test_a_short_shot_that_costs_twice_its_forecast_leaves_a_reserve():
+    shots = np.repeat([0.3, 2.1, 0.3], [100, 52, 100])
+    bits = RATE * SECONDS * shots * np.tile([2.5, 0.5, 0.5, 0.5], 63)
+    _, levels = simulate(bits, np.repeat([0.8, 2.3, 0.8], [100, 52, 100]))
+    assert levels.min() > 0.2
