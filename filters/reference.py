@@ -44,8 +44,7 @@ def _luma_blocks(node: Node, setup: StageSetup) -> pull.Blocks:
     tuning = setup.calibration.reference
     frame = node.analysis.frame
     found = node.prediction
-    # An estimate from a bitrate is of the quantiser itself.
-    crf = frame.crf if setup.has_bitrate else frame.crf + setup.duration_offset(frame)
+    crf = setup.timed_crf(frame)
     coarseness = np.interp(crf, (tuning.repeating_crf, tuning.coarser_crf), (0, 1))
     # Never 0, since the kernel divides by the tolerance.
     strength = setup.strength * max(1 - node.analysis.compressed * (1 - float(coarseness)), 0.01)

@@ -102,6 +102,22 @@ def test_that_holds_at_any_frame_rate(title, tmp_path, codec, rate):
         assert container.streams.video[0].codec_context.framerate == rate
 
 
+def test_the_tree_knows_that_brief_frames_are_quantised_more_coarsely(title, tmp_path, monkeypatch):
+    seen = []
+    share = tree.copied_share
+
+    def recording(node, *others):
+        seen.append(float(np.mean(node.noise / np.exp2(node.aq / 3))))
+        return share(node, *others)
+
+    monkeypatch.setattr(tree, "copied_share", recording)
+    for rate in ("25", "100"):
+        output = tmp_path / f"{rate}.mp4"
+        jndenc.wrap_ffmpeg(["-v", "error", "-r", rate, "-i", title, "-frames:v", "8", output])
+    # The encoders add 2.4 QP for each halving of a frame's time, and 3 QP double the noise.
+    assert seen[-1] / seen[0] == pytest.approx(2 ** (4.8 / 3), rel=0.01)
+
+
 @pytest.mark.parametrize("options", ["", "-maxrate 300k -bufsize 600k"])
 def test_a_picture_that_jumps_about_is_no_worse_than_in_ffmpeg(tmp_path, options):
     """jndenc finds motion that x265 does not, and must not count on it."""

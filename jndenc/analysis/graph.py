@@ -48,12 +48,17 @@ class Node:
 
 
 def predict_node(
-    analysis: Analysis, references: Sequence[Analysis], gop: Gop, aq: AdaptiveQuant, subpel: bool
+    analysis: Analysis,
+    references: Sequence[Analysis],
+    crf: float,
+    gop: Gop,
+    aq: AdaptiveQuant,
+    subpel: bool,
 ) -> Node:
-    """Find how each macroblock of a frame will be predicted from its references."""
+    """Find how each macroblock of a frame will be predicted from its references, at a `crf`."""
     numbers = tuple(other.index for other in references)
     offsets = aq.offsets(analysis.energy)
-    noise = quantiser_noise(analysis.frame.crf + TREE_BASE + offsets)
+    noise = quantiser_noise(crf + TREE_BASE + offsets)
     distances = [abs(number - analysis.index) for number in numbers]
     weight = gop.later_weight(*distances) if len(distances) == 2 else 0.0
     pyramids = [other.pyramid for other in references]

@@ -36,6 +36,11 @@ class StageSetup:
         """What the encoder alone would add to this frame's QP, for the time that it is shown."""
         return duration_offset(frame.duration * self.tick or self.period)
 
+    def timed_crf(self, frame: Frame) -> float:
+        """The CRF that would quantise this frame as coarsely at 25 frames a second."""
+        # An estimate from a bitrate is of the quantiser itself.
+        return frame.crf if self.has_bitrate else frame.crf + self.duration_offset(frame)
+
     @property
     def is_crude(self) -> bool:
         """Whether the encoder works as at x264's `veryfast`, or faster."""

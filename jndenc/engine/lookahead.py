@@ -101,8 +101,28 @@ def typed(
         yield group
 
 
+def stage_setup(processing: Processing, config: EncoderConfig, video: VideoFormat) -> StageSetup:
+    assert config.gop
+    return StageSetup(
+        calibration=config.calibration,
+        strength=processing.strength,
+        effort=processing.effort,
+        tick=float(video.time_base),
+        period=float(1 / video.rate),
+        subme=config.subme,
+        frame_qp=config.frame_qp,
+        has_bitrate=config.crf is None,
+        has_b_frames=config.gop.bframes > 0,
+        b_step=config.b_step,
+    )
+
+
 def predicted(
-    groups: Iterable[list[Typed]], config: EncoderConfig, ahead: Spans, pool: Executor
+    groups: Iterable[list[Typed]],
+    config: EncoderConfig,
+    setup: StageSetup,
+    ahead: Spans,
+    pool: Executor,
 ) -> Iterator[MiniGop]:
     """Find the motion from each frame to its references."""
     gop = config.gop
@@ -118,7 +138,10 @@ def predicted(
 
     def node(job: tuple[Typed, list[Analysis], int]) -> tuple[Node, int]:
         frame, references, count = job
-        return predict_node(frame.analysis, references, gop, config.aq, config.subme > 0), count
+        crf = setup.timed_crf(frame.analysis.frame)
+        return predict_node(
+            frame.analysis, references, crf, gop, config.aq, config.subme > 0
+        ), count
 
     nodes = ordered_map(node, with_references(), pool, 2 * ahead.queued)
     for first, count in nodes:
@@ -128,20 +151,8 @@ def predicted(
 class WindowStages:
     """Runs an encode's window stages on one window after another."""
 
-    def __init__(self, processing: Processing, config: EncoderConfig, video: VideoFormat) -> None:
+    def __init__(self, processing: Processing, config: EncoderConfig, setup: StageSetup) -> None:
         assert config.gop
-        setup = StageSetup(
-            calibration=config.calibration,
-            strength=processing.strength,
-            effort=processing.effort,
-            tick=float(video.time_base),
-            period=float(1 / video.rate),
-            subme=config.subme,
-            frame_qp=config.frame_qp,
-            has_bitrate=config.crf is None,
-            has_b_frames=config.gop.bframes > 0,
-            b_step=config.b_step,
-        )
         names = [name for name in processing.stage_names if STAGES[name].lookahead]
         self._filters: dict[str, WindowFilter] = {
             name: FILTERS[name].load().Filter(setup) for name in names if name in FILTERS

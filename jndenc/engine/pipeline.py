@@ -88,8 +88,9 @@ def _analysed(
     groups = lookahead.typed(pairs, config, ahead, pool)
     if not has_windows:
         return (frame.analysis for group in groups for frame in sorted(group, key=_number))
-    graph = lookahead.predicted(groups, config, ahead, pool)
-    return lookahead.windowed(graph, lookahead.WindowStages(processing, config, video), ahead)
+    setup = lookahead.stage_setup(processing, config, video)
+    graph = lookahead.predicted(groups, config, setup, ahead, pool)
+    return lookahead.windowed(graph, lookahead.WindowStages(processing, config, setup), ahead)
 
 
 def _number(frame: "Typed") -> int:
