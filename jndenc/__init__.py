@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from jndenc.reports.compare_result import Comparison
     from jndenc.reports.score import score
     from jndenc.reports.score_result import ScoreResult
-    from jndenc.wrapper.wrap import WrapResult, wrap_ffmpeg
+    from jndenc.wrapper.wrap import WrappedVideo, WrapResult, wrap_ffmpeg
 
 __version__ = "0.3.0"
 
@@ -58,7 +58,7 @@ _LAZY = {
     "engine.shots": ("Shot",),
     "experiments.train": ("TrainResult", "train_model"),
     "experiments.visibility": ("VisibilityResult", "write_visibility"),
-    "wrapper.wrap": ("WrapResult", "wrap_ffmpeg"),
+    "wrapper.wrap": ("WrapResult", "WrappedVideo", "wrap_ffmpeg"),
     "reports.score_result": ("ScoreResult",),
     "reports.score": ("score",),
     "reports.compare_result": ("Comparison",),
@@ -92,6 +92,7 @@ __all__ = [
     "UsageError",
     "VisibilityResult",
     "WrapResult",
+    "WrappedVideo",
     "Writer",
     "compare",
     "compress_photo",

@@ -150,8 +150,9 @@ class Encoder:
 
     `codec` is x264, x265 or the name of any ffmpeg video encoder. `bitrate` is in bit/s, or text
     such as "2M". `params` are the encoder's own, as "KEY=VALUE:KEY=VALUE". `pix_fmt` changes the
-    depth or chroma format, which are otherwise kept. `target` finds a CRF for each shot: "jnd",
+    depth or chroma format, which are otherwise kept. `target` is the quality to aim at: "jnd",
     "jnd=0.5", "vmaf=95" or "xpsnr=38", perhaps with options, as in "jnd:display=tv:max-crf=30".
+    Beside it, `crf` or `bitrate` is a ceiling.
     `vf` is a filter graph, as ffmpeg's -vf takes it, which runs before the stages. `audio` is
     "copy", "none", or an ffmpeg encoder and perhaps a bitrate, such as "aac:128k"; None copies the
     sound where the container allows, and else converts it.
@@ -183,7 +184,7 @@ class Encoder:
     )
     target: str | None = setting(
         None,
-        "Find the highest CRF for each shot; jnd=0.5 is half a JND.",
+        "Spend only what this quality needs, and no more than --crf or --bitrate would.",
         metavar="jnd|vmaf=N|xpsnr=N",
         panel="Target",
         qualifiers=VideoTargetFlags,
@@ -203,9 +204,8 @@ class Encoder:
 
     def __post_init__(self) -> None:
         check_fields(self)
-        given = [name for name in RATE_CONTROLS if getattr(self, name) is not None]
-        if len(given) > 1:
-            raise UsageError(f"`{given[0]}` and `{given[1]}` exclude each other; give one")
+        if self.crf is not None and self.bitrate is not None:
+            raise UsageError("`crf` and `bitrate` exclude each other; give one")
         if self.target is not None:
             Target.parse(self.target)
         if self.audio is not None and not re.fullmatch(_AUDIO, self.audio):

@@ -23,6 +23,8 @@ from jndenc.rc.tree import Tree
 RISES = np.array([0.0, 4, 8, 13, 19, 26, 36])
 _STEPS = np.arange(0, RISES[-1] + 0.01, 0.25)
 _MOST_BLOCKS = 2000
+# Under a target, whose levels are not yet known, forecasts begin at this one.
+LOWEST_LEVEL = 10.0
 # Shares of the buffer: the least to plan for, and what to leave at the end of the forecast.
 # The reserve is large since a shot can cost twice its forecast, and if the buffer runs low,
 # x265's own VBV ruins whole frames.
@@ -79,11 +81,37 @@ def forecasts(window: Window, setup: StageSetup, crf: float | None) -> dict[int,
     bits = np.array(rows)
     types = [_coded_as(node) for node, _ in shown]
     places = range(len(window.leaving))
-    return {shown[n][0].number: Forecast(bits[n:], types[n:]) for n in places}
+    return {shown[n][0].number: Forecast(bits[n:], types[n:], window.is_end) for n in places}
+
+
+def at_levels(forecast: Forecast, levels: Array) -> Forecast:
+    """A forecast from `LOWEST_LEVEL`, as it would be from each frame's own level."""
+    # The bits double for 6 QP below its first end, and halve for 12 beyond its last.
+    known = np.array([-LOWEST_LEVEL, *RISES, 2 * RISES[-1]])
+    logarithms = np.log2(forecast.bits)
+    first, last = logarithms[:, :1] + LOWEST_LEVEL / 6, logarithms[:, -1:] - RISES[-1] / 12
+    rows = zip(np.hstack([first, logarithms, last]), levels - LOWEST_LEVEL, strict=True)
+    return forecast._replace(bits=np.exp2([np.interp(RISES + up, known, row) for row, up in rows]))
 
 
 def _first_step(holds: Array) -> float:
     return float(_STEPS[holds.argmax() if holds.any() else -1])
+
+
+class Corrections:
+    """The true bits over the predicted ones, by frame type, in an encode at about `rate` bit/s."""
+
+    def __init__(self, rate: float) -> None:
+        self._rate = rate
+        self._sums = {kind: np.zeros(2) for kind in _MEMORY}
+
+    def factors(self, seconds: float) -> dict[str, float]:
+        # Half a frame's worth of the rate stands for the model itself.
+        sums = {kind: both + 0.5 * self._rate * seconds for kind, both in self._sums.items()}
+        return {kind: true / predicted for kind, (true, predicted) in sums.items()}
+
+    def add(self, kind: str, true: float, predicted: float) -> None:
+        self._sums[kind] = _MEMORY[kind] * self._sums[kind] + (true, predicted)
 
 
 class CapControl:
@@ -98,14 +126,8 @@ class CapControl:
         self._fullness = start * size
         # The frames inside the encoder, by pts: their predicted bits, kind and seconds.
         self._inside: dict[int, tuple[float, str, float]] = {}
-        # Running sums of the true and the predicted bits, by frame type.
-        self._sums = {kind: np.zeros(2) for kind in _MEMORY}
+        self._corrections = Corrections(rate)
         self._rise = 0.0
-
-    def _correction(self, kind: str, seconds: float) -> float:
-        # Half a frame's worth of the rate stands for the model itself.
-        true, predicted = self._sums[kind] + 0.5 * self._rate * seconds
-        return true / predicted
 
     def _after(self, fullness: Array, bits: Array | float, seconds: float) -> Array:
         return np.minimum(fullness - bits + self._rate * seconds, self._size)
@@ -130,7 +152,7 @@ class CapControl:
 
     def rise(self, pts: int, seconds: float, forecast: Forecast) -> float:
         """The QP to add to all of a frame that is shown for so long."""
-        corrections = {kind: self._correction(kind, seconds) for kind in _MEMORY}
+        corrections = self._corrections.factors(seconds)
         fullness = np.array(self._fullness)
         for predicted, kind, shown in self._inside.values():
             fullness = self._after(fullness, predicted * corrections[kind], shown)
@@ -150,5 +172,5 @@ class CapControl:
 
     def coded(self, pts: int, bits: int) -> None:
         predicted, kind, seconds = self._inside.pop(pts)
-        self._sums[kind] = _MEMORY[kind] * self._sums[kind] + (bits, predicted)
+        self._corrections.add(kind, bits, predicted)
         self._fullness = max(float(self._after(np.array(self._fullness), bits, seconds)), 0)

@@ -6,7 +6,7 @@ Blocks well above the video's usual error count for more in the tree, so their r
 too.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import cv2
 import numpy as np
@@ -76,6 +76,19 @@ def protection(error: Floats, usual: float, tuning: values.Guard) -> Floats:
     return np.minimum(tuning.slope * np.log2(1 + excess * excess), tuning.most)
 
 
+def predicted_errors(window: Window, setup: StageSetup) -> list[Floats]:
+    """The visible errors that the tree alone would leave in `window.nodes`."""
+    if "errors" not in window.cache:
+        weights = weights_of(setup.calibration.guard_network)
+        errors = dict(window.history.get("anchor_error", {}))
+        for node, own in zip(window.nodes, Tree.of(window, setup).terms, strict=True):
+            errors[node.number] = visible_error(inputs(node, add_terms([own]), errors), weights)
+        last = window.batch[-1][0].number
+        window.history["anchor_error"] = {last: errors[last]}
+        window.cache["errors"] = [errors[node.number] for node in window.nodes]
+    return window.cache["errors"]
+
+
 class Offsets:
     """The stage `qp-guard`."""
 
@@ -83,35 +96,17 @@ class Offsets:
         self._setup = setup
         self._tuning = setup.calibration.guard
         self._strength = setup.strength * self._tuning.strength
-        self._weights = weights_of(setup.calibration.guard_network)
         self._usual = RunningMean(_HALF_LIFE)
-        # The predicted error of the last window's last reference, by its number.
-        self._anchor_error: dict[int, Floats] = {}
-
-    def _errors(self, window: Window, terms: Sequence[QpTerms]) -> list[Floats]:
-        """The visible errors that the tree alone would leave."""
-        errors = dict(self._anchor_error)
-        for node, own in zip(window.nodes, terms, strict=True):
-            found = inputs(node, add_terms([own]), errors)
-            errors[node.number] = visible_error(found, self._weights)
-        last = window.batch[-1][0].number
-        self._anchor_error = {last: errors[last]}
-        return [errors[node.number] for node in window.nodes]
 
     def __call__(self, window: Window) -> dict[int, QpTerms]:
-        tree = Tree.of(window, self._setup)
-        errors = self._errors(window, tree.terms)
+        errors = predicted_errors(window, self._setup)
         means = [float(error.mean()) for error in errors]
         usual = self._usual.including(means)
         for mean in means[: len(window.leaving)]:
             self._usual.add(mean)
-        raised = []
-        for weight, error in zip(tree.weights, errors, strict=True):
-            fall = self._strength * protection(error, usual, self._tuning)
-            raised.append(weight * np.exp2(fall / tree.slope))
-        guarded = tree.propagate(raised)
+        falls = [self._strength * protection(error, usual, self._tuning) for error in errors]
         price = self._tuning.price * self._strength
-        return {
-            node.number: {"guard": price - tree.slope * np.log2(guarded[n] / tree.totals[n])}
-            for n, node in enumerate(window.leaving)
-        }
+        terms = [price + term for term in Tree.of(window, self._setup).term_for(falls)]
+        # A target's prediction needs the horizon's too.
+        window.cache["guard"] = terms
+        return {node.number: {"guard": terms[n]} for n, node in enumerate(window.leaving)}

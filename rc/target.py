@@ -32,6 +32,10 @@ _OPTIONS = (*_CRF_OPTIONS, "display", "shown-size", "satisfied")
 SPOT_ALLOWANCE = 4.0
 # The spread of viewers' first JNDs in VideoSet, in QP: half are satisfied at 29, and 75% at 26.5.
 _VIEWERS_QP = 3.7
+# Where a search on another metric begins.
+_USUAL_CRF = 26.0
+# The CRF of one JND on a desktop, and its fall as the pixels double in size.
+_JND_CRF, _CRF_PER_ZOOM = 29.0, 3.0
 
 
 def _number(text: str, name: str, given: str, lowest: float, highest: float) -> float:
@@ -77,6 +81,7 @@ class Target:
     """A `value` to stay under for "jnd", or to reach for "vmaf" and "xpsnr".
 
     `slack` is how much better a result may be: a share for "jnd", else in the metric's unit.
+    `min_crf` and `bitrate`, in bit/s, are ceilings: it never spends more than they would.
     """
 
     metric: str
@@ -85,6 +90,7 @@ class Target:
     viewing: Viewing = field(default_factory=Viewing)
     min_crf: float = 1
     max_crf: float = math.inf
+    bitrate: float | None = None
 
     @classmethod
     def parse(cls, text: str) -> "Target":
@@ -106,6 +112,13 @@ class Target:
         highest = _number(text, "max-crf", options.get("max-crf", "63"), lowest, 63)
         viewing = Viewing(options.get("display", Viewing.display), options.get("shown-size"))
         return cls(metric, value, facts.slack, viewing, lowest, highest)
+
+    def usual_crf(self, width: int, height: int) -> float:
+        """On x264's scale, the CRF at which typical video of this size meets the target."""
+        if self.metric != "jnd":
+            return _USUAL_CRF
+        zoom = math.log2(self.viewing.zoom(width, height))
+        return _JND_CRF + math.log(self.value) / self.usual_slope - _CRF_PER_ZOOM * zoom
 
     def judged(self, score: float, worst_spot: float | None) -> float:
         """The score that is held against the target: the mean's, unless one spot is far worse."""

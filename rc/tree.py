@@ -64,6 +64,7 @@ def propagate(
 class Tree:
     """A window's tree. Its lists follow `window.nodes`.
 
+    `copied` is the share of each block that comes from its references.
     `weights` say how much each block's own error counts, and `totals` add all that is copied from
     it. `terms` lead from the CRF to each block's QP, apart from the encoder's adaptive offset.
     """
@@ -76,7 +77,7 @@ class Tree:
         # Strength scales the departure from the encoders' own tree.
         self._strength = setup.strength * (tuning.crude_strength if is_gentle else 1)
         self.slope = TREE_SLOPE + self._strength * (tuning.slope - TREE_SLOPE)
-        self._copied = [copied_share(node, self._error(node), tuning) for node in window.nodes]
+        self.copied = [copied_share(node, self._error(node), tuning) for node in window.nodes]
         self.weights = [np.exp2(node.aq / -tuning.halving) for node in window.nodes]
         self.totals = self.propagate(self.weights)
         self.terms = self._terms()
@@ -93,7 +94,13 @@ class Tree:
         unseen = window.unseen
         if self._setup.frame_qp.stays:
             unseen = min(unseen, round(self._tuning.zero_latency_tail))
-        return propagate(window.nodes, weights, self._copied, unseen, self._tuning)
+        return propagate(window.nodes, weights, self.copied, unseen, self._tuning)
+
+    def term_for(self, falls: Sequence[Floats]) -> list[Floats]:
+        """The offsets by which blocks gain these `falls` in QP, and their references with them."""
+        pairs = zip(self.weights, falls, strict=True)
+        raised = self.propagate([weight * np.exp2(fall / self.slope) for weight, fall in pairs])
+        return [-self.slope * np.log2(r / t) for r, t in zip(raised, self.totals, strict=True)]
 
     def _error(self, node: Node) -> Floats:
         # The filter knows of no fade, and takes one for an error.

@@ -72,6 +72,19 @@ def shots(lengths, height=96, width=128):
     return frames
 
 
+def boiling_shots(lengths, height=128, width=192):
+    """As `shots`, but the detail slowly changes, so that every frame costs bits."""
+    from scipy.ndimage import gaussian_filter
+
+    frames = []
+    for number, length in enumerate(lengths):
+        noise = np.random.default_rng(number).normal(size=(length, height, width))
+        volume = gaussian_filter(noise, (5, 2 + number, 2 + number))
+        ground = texture(height, width, number, blur=3 + 2 * number, contrast=35)
+        frames += list(ground + (14 - 3 * number) * volume / volume.std())
+    return frames
+
+
 def write_y4m(path, frames, depth=8, rate=25, interlacing="p"):
     """Frames are luma planes or (Y, Cb, Cr) in 4:2:0, on the 8-bit scale."""
     frames = [f if isinstance(f, tuple) else (f, *[0 * f[::2, ::2] + 128] * 2) for f in frames]

@@ -29,6 +29,15 @@ def each(section):
     return pytest.mark.parametrize(("version", "name"), cases)
 
 
+def includes(now, old):
+    """Records may have gained fields, at any depth."""
+    if isinstance(old, dict):
+        return all(key in now and includes(now[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(now) == len(old) and all(map(includes, now, old))
+    return now == old
+
+
 def unpickled_class(module, name):
     return pickle.loads(f"c{module}\n{name}\n.".encode())
 
@@ -60,7 +69,7 @@ def test_pickles_load(version, name):
     pickled, fields = RELEASES[version]["pickles"][name]
     record = pickle.loads(pickled.encode("latin-1"))
     assert type(record).__name__ == name
-    assert RECORDER["fields"](record).items() >= fields.items()
+    assert includes(RECORDER["fields"](record), fields)
 
 
 def test_pickles_of_the_first_release_load():

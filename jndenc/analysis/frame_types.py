@@ -204,12 +204,17 @@ class _Chooser:
     def take(self) -> list[Typed]:
         """Remove the next mini-GOP, and return it in coding order."""
         first = self.waiting[0].analysis.index
-        alone = self._must_be_key(0) or self._is_due(0) or self._is_cut(0)
+        is_cut = self._is_cut(0)
+        alone = self._must_be_key(0) or self._is_due(0) or is_cut
         source = self._source.read([costs.traces for costs in self.waiting])
         length = 1 if alone else self._first_length(self._stretch(), source)
         typed = [
             Typed(
-                replace(self.waiting[number - first].analysis, compressed=source.evidence),
+                replace(
+                    self.waiting[number - first].analysis,
+                    compressed=source.evidence,
+                    after_cut=is_cut,
+                ),
                 "B" if len(references) > 1 else "P",
                 references,
             )

@@ -33,6 +33,7 @@ class Analysis:
     """What is known about frame number `index`, with its links to the frames next to it.
 
     `compressed` says how clearly the source had B frames near this one, from 0 to 1.
+    `after_cut` says that a shot begins with it; both are known once it has a type.
     `filtered` and `qp_terms` hold the results of the window stages, by their names.
     Copies share `cache`, so other pixels need a new `Analysis`.
     """
@@ -42,6 +43,7 @@ class Analysis:
     before: "Link | None" = None
     after: "Link | None" = None
     compressed: float = 0.0
+    after_cut: bool = False
     filtered: Mapping[str, tuple[Array, ...]] = field(default_factory=dict)
     qp_terms: Mapping[str, QpTerms] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict, repr=False)

@@ -52,7 +52,7 @@ class Window:
     """Mini-GOPs in coding order. A stage decides on the `batch`; the `horizon` comes after it.
 
     `anchor` is the last I or P frame before the batch. At most `unseen` frames follow the horizon
-    before the next key frame.
+    before the next key frame. `is_end` says that the video ends with the batch.
 
     The stages of one window run in turn, filters first. A filter records in `errors`, by frame
     number, the mean squared residual that it leaves in each macroblock. `cache` holds whatever
@@ -64,6 +64,7 @@ class Window:
     anchor: Node | None
     unseen: int
     history: dict[str, Any]
+    is_end: bool = False
     errors: dict[int, Floats] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict)
 

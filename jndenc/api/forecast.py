@@ -176,6 +176,8 @@ def _sampled(
     size = np.average(ratios, weights=list(drawn.values())) * packets.weights.sum()
     if plan.config.bitrate:
         size = plan.config.bitrate / 8 * frames / plan.working.rate
+    elif plan.target and plan.target.bitrate:
+        size = min(size, plan.target.bitrate / 8 * frames / plan.working.rate)
     muxer = job.muxer(folder)
     size += sum(_mapped_bytes(mapped, packets, seconds) for mapped in muxer.streams)
     per_packet, per_byte = _OVERHEADS[job.container.name]

@@ -27,7 +27,7 @@ from jndenc.settings import Encoder, Processing
 class EncodeResult:
     """`seconds` is the time that the job took; `stages` are those that took effect.
 
-    `shots` holds what a target's search found. `source_bytes` is None unless that is a file.
+    `shots` holds what a target did. `source_bytes` is None unless that is a file.
     """
 
     output: Path

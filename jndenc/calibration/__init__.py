@@ -10,9 +10,9 @@ import typing
 from importlib import resources
 from typing import Any
 
-from jndenc.calibration.values import Calibration
+from jndenc.calibration.values import Calibration, ScoreNetwork
 
-__all__ = ["Calibration", "as_calibration", "load_calibration", "read_values"]
+__all__ = ["Calibration", "as_calibration", "load_calibration", "load_score_network", "read_values"]
 
 FORMAT_VERSION = 1
 
@@ -37,3 +37,8 @@ def as_calibration(values: dict[str, dict[str, Any]]) -> Calibration:
 @functools.cache
 def load_calibration(name: str = "x264") -> Calibration:
     return as_calibration(read_values(name))
+
+
+def load_score_network() -> ScoreNetwork:
+    """It serves both encoders, and only a target needs it. `scripts/fit_target.py` rewrites it."""
+    return ScoreNetwork(**read_values("score")["network"])

@@ -190,6 +190,29 @@ class FrameBits:
 
 
 @dataclass(frozen=True)
+class Target:
+    """A JND target in one pass."""
+
+    # Tells the score's network which encoder it predicts for.
+    is_hevc: float
+    # The QP that a block gains for each doubling of its share of the score, where 1 is the mean.
+    steering: float
+    # What is added to every share, so that unseen blocks lose only so much, and the most that
+    # counts. At the neutral share, a block neither gains nor loses.
+    least_share: float
+    most_share: float
+    neutral_share: float
+
+
+@dataclass(frozen=True)
+class ScoreNetwork:
+    """Predicts a block's part of the score. Each layer's `weights` have a row for each output."""
+
+    weights: list[list[list[float]]]
+    biases: list[list[float]]
+
+
+@dataclass(frozen=True)
 class GuardNetwork:
     """Predicts a block's visible error. Each field has a value for each of 16 hidden units.
 
@@ -231,5 +254,6 @@ class Calibration:
     persistence: Persistence
     rate: Rate
     frame_bits: FrameBits
+    target: Target
     guard_network: GuardNetwork
     source_network: SourceNetwork

@@ -17,7 +17,7 @@ from jndenc.cli.output import clock, progress, report, saving, size
 _LISTED_SHOTS = 8
 
 
-def _shots(shots: "tuple[jndenc.Shot, ...]") -> str:
+def _levels(shots: "tuple[jndenc.Shot, ...]") -> str:
     if len(shots) < 2:
         return "".join(f"CRF {shot.crf:.1f} scores {shot.score:.2f}" for shot in shots)
     crfs = [f"{shot.crf:.1f}" for shot in shots]
@@ -25,6 +25,11 @@ def _shots(shots: "tuple[jndenc.Shot, ...]") -> str:
         return f"{len(shots)} shots at CRF {', '.join(crfs)}"
     crfs.sort(key=float)
     return f"{len(shots)} shots at CRF {crfs[0]} to {crfs[-1]}, median {crfs[len(crfs) // 2]}"
+
+
+def _shots(shots: "tuple[jndenc.Shot, ...]") -> str:
+    held = sum(shot.held for shot in shots)
+    return _levels(shots) + (f"; your ceiling held {held}" if held else "")
 
 
 def report_encode(
@@ -111,7 +116,9 @@ def ffmpeg(
         if sys.stdin.isatty()
         else None,
     )
-    report(result, json, _shots(result.shots))
+    aimed = [video for video in result.videos if video.shots]
+    lines = [f"{v.output}, {v.width}x{v.height}: {_shots(v.shots)}" for v in aimed]
+    report(result, json, "\n".join(lines))
     if dry_run and not json:
         first, *rest = map(shlex.join, result.commands)
         applied = f"jndenc: {', '.join(result.stages) or 'no stage'}, then {result.codec}"

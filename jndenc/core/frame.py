@@ -22,6 +22,25 @@ class Forecast(NamedTuple):
 
     bits: Array
     types: Sequence[FrameType]
+    reaches_end: bool = False
+
+
+class Outlook(NamedTuple):
+    """The predicted score of a frame and of those after it, of which `shot_frames` are its shot's.
+
+    `means` and `spots` have a row for each: the logarithms of its energy and of its worst spot's,
+    at several levels. `kept` is the share of the frame before that this one copies. `steering` is
+    the QP offsets that the prediction counts on. A frame that is to be scored has its `source`.
+    """
+
+    means: Array
+    spots: Array
+    shot_frames: int
+    begins_shot: bool
+    kept: float
+    steering: Floats
+    source: "Frame | None"
+    ends_sample: bool
 
 
 @dataclass(frozen=True)
@@ -46,6 +65,7 @@ class Frame:
     qp_offsets: Floats | None = None
     qp_terms: QpTerms = field(default_factory=dict)
     forecast: Forecast | None = None
+    outlook: Outlook | None = None
 
     @property
     def unit(self) -> int:

@@ -7,13 +7,20 @@ from jndenc import ffmpeg
 from jndenc.calibration import load_calibration
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.encoders.config import EncoderConfig
-from jndenc.encoders.options import Options, parse_bitrate, split_params
+from jndenc.encoders.options import Options, join_params, parse_bitrate, split_params
 from jndenc.ffmpeg.log import failures
 from jndenc.media.formats import VideoFormat
 
 _FIELD_CODERS = {"mpeg2video", "mpeg4", "prores_ks", "dnxhd", "h264_nvenc", "h264_qsv"}
 _INTRA_ONLY = ("prores", "dnxhd", "mjpeg", "cfhd", "dvvideo", "jpeg2000", "liboapv", "libwebp")
 _LOSSLESS = {"ffv1", "ffvhuff", "huffyuv", "magicyuv", "png", "rawvideo", "utvideo", "v210"}
+
+# The options and parameters that only an average bitrate needs.
+_AVERAGE_RATE = ("b", "minrate", "bitrate", "tbr", "rc", "pass")
+
+
+def _is_list(option: str) -> bool:
+    return option.endswith(("-params", "opts"))
 
 
 class Help(NamedTuple):
@@ -134,6 +141,23 @@ class VideoEncoder:
         if params:
             options |= self._params_options(params)
         return options
+
+    def given_params(self, options: Options) -> dict[str, str]:
+        """The user's own settings, from wherever they were given."""
+        given = dict(options)
+        for key in filter(_is_list, options):
+            given |= dict(part.partition("=")[::2] for part in split_params(options[key]))
+        return given
+
+    def at_crf(self, options: Options, crf: float, config: EncoderConfig) -> dict[str, str]:
+        """The options with this CRF in place of their own or of their bitrate. A cap stays."""
+        replaced = {"crf", *(_AVERAGE_RATE if config.bitrate else ())}
+        kept = {key: value for key, value in options.items() if key not in replaced}
+        for key in list(filter(_is_list, kept)):
+            parts = split_params(kept.pop(key))
+            if params := join_params(*(p for p in parts if p.partition("=")[0] not in replaced)):
+                kept[key] = params
+        return {**kept, "crf": f"{crf:g}"}
 
     def _trial_arguments(self, options: Options) -> list[str]:
         """The options without those that make no sense for one frame."""

@@ -7,6 +7,7 @@ from jndenc.analysis.gop import Gop
 from jndenc.analysis.quantiser import AdaptiveQuant, FrameQp
 from jndenc.calibration import Calibration, load_calibration
 from jndenc.media.formats import VideoFormat
+from jndenc.rc.target import Target
 
 
 class Buffer(NamedTuple):
@@ -57,6 +58,11 @@ class EncoderConfig:
     b_step: float = 0.0
     # Whether jndenc plans the VBV, where the encoder cannot on forced frame types.
     plans_cap: bool = False
+    # Which of several passes this is, or 0. Whether filler keeps the bitrate constant.
+    passes: int = 0
+    is_padded: bool = False
+    # The target that the offsets meet within this one encode. `crf` is then where they start from.
+    target: Target | None = None
     calibration: Calibration = field(default_factory=load_calibration, repr=False)
 
 

@@ -66,6 +66,13 @@ def _crf(params: Params) -> float | None:
     return float(params.used["crf"]) if "crf" in params.used else None
 
 
+def _passes(given: Options) -> int:
+    flags = given.get("flags", "")
+    if "pass2" in flags or given.get("pass") in ("2", "3"):
+        return 2
+    return 1 if "pass1" in flags or given.get("pass") == "1" else 0
+
+
 class InProcessEncoder(VideoEncoder):
     in_process = True
     joinable = True
@@ -75,6 +82,8 @@ class InProcessEncoder(VideoEncoder):
     params_options: tuple[str, ...]
     # ffmpeg's option for the log of a first pass.
     stats_option: str
+    # The name of its format's decoder.
+    format: str
     # What it calls its tree.
     tree: str
     # Of two B frames in the middle of a run, whether the second becomes the reference.
@@ -121,6 +130,15 @@ class InProcessEncoder(VideoEncoder):
             if value != "-1":
                 given[name] = value
         return given
+
+    def at_crf(self, options: Options, crf: float, config: EncoderConfig) -> dict[str, str]:
+        changed = super().at_crf(options, crf, config)
+        if config.passes and (flags := re.sub(r"\+?pass[12]", "", changed.pop("flags", ""))):
+            changed["flags"] = flags
+        if config.bitrate and config.buffer and config.maxrate:
+            # Under a bitrate, a buffer alone implies a cap.
+            changed.setdefault("maxrate", f"{config.maxrate:.0f}")
+        return changed
 
     def _without_relative(self, options: Options) -> dict[str, str]:
         def stays(key: str) -> bool:
@@ -171,6 +189,8 @@ class InProcessEncoder(VideoEncoder):
             keeps_types=limits.why_types_stay(params),
             replaced=limits.replaced_choice(params),
             longer_runs=limits.longer_runs(gop, params),
+            passes=_passes(params.given),
+            is_padded=params.is_on("filler") or params.is_on("strict-cbr"),
             calibration=load_calibration(self.calibration),
         )
 
@@ -219,7 +239,7 @@ class InProcessEncoder(VideoEncoder):
             params += [f"bframes={gop.bframes}", "b-adapt=0"]
         if handover.replaces_tree:
             params.append(self.tree_off(config))
-        if config.adds_aq and handover.has_offsets and handover.has_lookahead:
+        if config.adds_aq and handover.has_offsets and (handover.has_lookahead or config.target):
             # At exactly 0, the encoders turn it off again.
             params.append("aq-mode=1:aq-strength=0.001")
         if handover.mid_stream and config.key_boost != 1 and not handover.replaces_tree:

@@ -24,6 +24,7 @@ class X264(InProcessEncoder):
     codes_fields = True
     params_options = ("x264opts", "x264-params")
     stats_option = "stats"
+    format = "h264"
     tree = "mbtree"
     second_middle = False
     first_slice = re.compile(rb"\x00?\x00\x00\x01([\x01\x05\x21\x25\x41\x45\x61\x65])")
@@ -55,6 +56,9 @@ class X264(InProcessEncoder):
         if handover.in_pieces:
             # Otherwise the headers depend on the CRF.
             params.append("stitchable=1")
+        if handover.config.target:
+            # Its lookahead thread's queue would only make the scores come back later.
+            params.append("sync-lookahead=0")
         if is_confined():
             params.append("threads=1")
         if colour.mastering:

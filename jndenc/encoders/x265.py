@@ -51,6 +51,7 @@ class X265(InProcessEncoder):
     quicktime_tag = "hvc1"
     params_options = ("x265-params",)
     stats_option = "x265-stats"
+    format = "hevc"
     tree = "cutree"
     second_middle = True
     first_slice = re.compile(rb"\x00?\x00\x00\x01[\x00-\x3f](.)", re.DOTALL)

@@ -12,18 +12,23 @@ from jndenc.core.errors import EncoderError
 from jndenc.core.streaming import neighbourhoods
 from jndenc.engine.piping import Destination, PipedStream
 from jndenc.engine.plan import EncodePlan
+from jndenc.engine.shots import Shot
 from jndenc.engine.sink import Sender
 from jndenc.engine.transport import Packet
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A file of `frames` frames, shown from `pts` to `end` in the video's time base."""
+    """A file of `frames` frames, shown from `pts` to `end` in the video's time base.
+
+    `shots` tells what a target did in one pass, counting from the piece's first frame.
+    """
 
     path: Path
     pts: int
     frames: int
     end: int
+    shots: tuple[Shot, ...] = ()
 
 
 def _packets(piece: Piece, plan: EncodePlan) -> Iterator[tuple[int, av.Packet]]:
@@ -35,6 +40,10 @@ def _packets(piece: Piece, plan: EncodePlan) -> Iterator[tuple[int, av.Packet]]:
                 first = packet.pts if first is None else first
                 seconds = (packet.pts - first) * packet.time_base
                 yield piece.pts + round(seconds / plan.coded.time_base), packet
+
+
+def coded_bytes(piece: Piece, plan: EncodePlan) -> int:
+    return sum(packet.size for _, packet in _packets(piece, plan))
 
 
 def drained(piece: Piece, plan: EncodePlan, fullness: float) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 It works on a batch of frames at a time, with a horizon of later frames in sight.
 """
 
+import functools
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,7 +22,9 @@ from jndenc.core.streaming import neighbourhoods, ordered_map
 from jndenc.encoders.config import EncoderConfig
 from jndenc.filters import FILTERS
 from jndenc.media.formats import VideoFormat
+from jndenc.metrics import views
 from jndenc.rc import OFFSETS, cap
+from jndenc.rc.outlook import Forecaster
 from jndenc.rc.quantiser import assign_crfs
 from jndenc.settings import STAGES, Processing
 
@@ -151,7 +154,9 @@ def predicted(
 class WindowStages:
     """Runs an encode's window stages on one window after another."""
 
-    def __init__(self, processing: Processing, config: EncoderConfig, setup: StageSetup) -> None:
+    def __init__(
+        self, processing: Processing, config: EncoderConfig, video: VideoFormat, setup: StageSetup
+    ) -> None:
         assert config.gop
         names = [name for name in processing.stage_names if STAGES[name].lookahead]
         self._filters: dict[str, WindowFilter] = {
@@ -160,6 +165,11 @@ class WindowStages:
         self._offsets: dict[str, WindowOffsets] = {
             name: OFFSETS[name].load().Offsets(setup) for name in names if name in OFFSETS
         }
+        self._forecaster = None
+        if config.target:
+            zoom = config.target.viewing.zoom(video.width, video.height)
+            view = functools.partial(views.reduced, video=video)
+            self._forecaster = Forecaster(setup, view, zoom, steers="qp-tree" in names)
         self._setup = setup
         self._config = config
         self._keyint = config.gop.keyint
@@ -177,13 +187,16 @@ class WindowStages:
         groups = [*batch, *horizon]
         before_key = self._last_key_of(groups) + self._keyint - 1 - groups[-1][0].number
         window = Window(
-            batch, horizon, self._anchor, 0 if is_end else max(before_key, 0), self._history
+            batch, horizon, self._anchor, 0 if is_end else max(before_key, 0), self._history, is_end
         )
         planes = {name: stage(window) for name, stage in self._filters.items()}
         terms = {name: stage(window) for name, stage in self._offsets.items()}
         forecasts = {}
-        if self._config.plans_cap:
-            forecasts = cap.forecasts(window, self._setup, self._config.crf)
+        target = self._config.target
+        if self._config.plans_cap or (target and target.bitrate):
+            crf = cap.LOWEST_LEVEL if target else self._config.crf
+            forecasts = cap.forecasts(window, self._setup, crf)
+        outlooks = self._forecaster(window) if self._forecaster else {}
         # The tree refers back to its window, and so would keep the frames until a collection.
         window.cache.clear()
         self._last_key = self._last_key_of(batch)
@@ -194,7 +207,9 @@ class WindowStages:
                 k: found[node.number] for k, found in planes.items() if node.number in found
             }
             qp_terms = {name: found[node.number] for name, found in terms.items()}
-            analysis = node.analysis.deciding(forecast=forecasts.get(node.number))
+            analysis = node.analysis.deciding(
+                forecast=forecasts.get(node.number), outlook=outlooks.get(node.number)
+            )
             results.append(replace(analysis, filtered=filtered, qp_terms=qp_terms))
         return results
 

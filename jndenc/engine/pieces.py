@@ -39,7 +39,7 @@ def encode_frames(
             sink.write(frame)
             # ffmpeg's -fs and -shortest end an output early.
             if sink.ended:
-                return
+                break
         if sink.frames:
             sink.finish()
 
@@ -65,6 +65,23 @@ class PieceEncoder:
 
         return to_ffmpeg(command, f"writing {path}")
 
+    def encode_staged(
+        self,
+        frames: Iterable[Frame],
+        path: Path,
+        plan: EncodePlan,
+        progress: Progress | None = None,
+    ) -> Piece:
+        """Encode frames that have been through the stages already."""
+        with (
+            Sink(plan, self._destination(plan, path), self._buffer) as sink,
+            counted(frames, None, progress) as read,
+        ):
+            for frame in read:
+                sink.write(frame)
+            sink.finish()
+        return Piece(path, sink.first_pts, sink.frames, sink.end_pts)
+
     def encode(
         self,
         frames: Iterable[Frame],
@@ -80,4 +97,4 @@ class PieceEncoder:
         )
         sink = Sink(plan, self._destination(plan, path), self._buffer)
         encode_frames(marked, sink, slice(kept.start, kept.stop), progress)
-        return Piece(path, sink.first_pts, sink.frames, sink.end_pts)
+        return Piece(path, sink.first_pts, sink.frames, sink.end_pts, sink.shots)

@@ -69,9 +69,11 @@ def _analysed(
 
     stages = [STAGES[name] for name in processing.stage_names]
     moving = any(stage.motion for stage in stages)
-    has_windows = has_lookahead(processing)
+    has_windows = has_lookahead(processing) or config.target is not None
     if not (frame_types or any(stage.needs_prediction for stage in stages)):
-        config = replace(config, gop=None)
+        # A target still needs a guess at the types that the encoder will choose.
+        guess = replace(config.gop, forced=False) if config.gop and config.target else None
+        config = replace(config, gop=guess)
     if has_windows and not config.gop:
         # With an unknown encoder, any frame may be a reference.
         config = replace(config, gop=Gop(bframes=0, forced=False))
@@ -90,7 +92,9 @@ def _analysed(
         return (frame.analysis for group in groups for frame in sorted(group, key=_number))
     setup = lookahead.stage_setup(processing, config, video)
     graph = lookahead.predicted(groups, config, setup, ahead, pool)
-    return lookahead.windowed(graph, lookahead.WindowStages(processing, config, setup), ahead)
+    return lookahead.windowed(
+        graph, lookahead.WindowStages(processing, config, video, setup), ahead
+    )
 
 
 def _number(frame: "Typed") -> int:
@@ -238,7 +242,7 @@ def process(
     """
     decoded = prefetch(frames, 3)
     try:
-        if processing.stage_names or frame_types:
+        if processing.stage_names or frame_types or config.target:
             staged = apply_stages(decoded, video, processing, config, frame_types)
             yield from prefetch(staged, _DURING_A_WINDOW if has_lookahead(processing) else 2)
         else:

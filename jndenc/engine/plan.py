@@ -11,6 +11,7 @@ from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, parse_bitrate
+from jndenc.engine.aiming import Aimed, aimed
 from jndenc.engine.stages import has_lookahead, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
 from jndenc.rc import OFFSETS
@@ -76,7 +77,22 @@ class EncodePlan:
     @property
     def has_offsets(self) -> bool:
         users_own = self.working.regions and self.in_process and not self.config.no_offsets
-        return bool(users_own) or any(name in OFFSETS for name in self.processing.stage_names)
+        has_stage = any(name in OFFSETS for name in self.processing.stage_names)
+        return bool(users_own or has_stage or self.config.target)
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether a target is met by encoding each shot several times, and not in one pass."""
+        return self.target is not None and self.config.target is None
+
+    @property
+    def may_be_searched(self) -> bool:
+        """Whether a search could take one pass's place, and keep to all the user's limits."""
+        config = self.config
+        limits_delay = config.gop and config.gop.lookahead is not None
+        if not config.target or config.maxrate or limits_delay:
+            return False
+        return not self.why_not_in_pieces
 
     @property
     def replaces_tree(self) -> bool:
@@ -140,6 +156,10 @@ def plan_from_options(
     else:
         config = encoder.read_config(options, working)
         smallest_side = encoder.smallest_side
+    aim = Aimed(options, config, None)
+    if target is not None:
+        aim = aimed(target, encoder, options, config, working, processing.effort)
+        config = aim.config
     processing, unused = usable(processing, config)
     if not encoder.keeps_dolby_vision(working.pix_fmt) or is_off(options, "dolbyvision"):
         working = replace(working, presentation=replace(working.presentation, dolby_profile=0))
@@ -150,14 +170,14 @@ def plan_from_options(
         config = encoder.behind_stages(config, has_lookahead(processing), replaces_tree)
     return EncodePlan(
         codec,
-        options,
+        aim.options,
         working,
         config,
         processing,
-        target,
+        aim.target,
         smallest_side,
-        in_pieces=target is not None,
-        notes=(*reduced, *unused),
+        in_pieces=aim.target is not None and config.target is None,
+        notes=(*reduced, *unused, *aim.notes),
     )
 
 

@@ -1,8 +1,10 @@
 """Run a prepared encode. Every command that encodes comes through here."""
 
 import contextlib
+import itertools
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,14 +14,18 @@ from jndenc.engine import joining
 from jndenc.engine.pieces import PieceEncoder, encode_frames
 from jndenc.engine.piping import Destination
 from jndenc.engine.plan import EncodePlan
-from jndenc.engine.shots import Shot, ShotSearch, target_warnings
+from jndenc.engine.search import ShotSearch
+from jndenc.engine.shots import Shot, target_warnings
 from jndenc.engine.side_data import keep_side_data
 from jndenc.engine.sink import Sink
+
+# In a shorter video, the scores of its own packets would come too late to correct anything.
+_FEWEST_FOR_ONE_PASS = 48
 
 
 @dataclass(frozen=True)
 class Encoded:
-    """`shots` holds what a target's search found; `warnings` adds to the plan's.
+    """`shots` holds what a target did; `warnings` adds to the plan's.
 
     `ended_early` says that the destination finished without taking every frame.
     """
@@ -28,6 +34,33 @@ class Encoded:
     shots: tuple[Shot, ...] = ()
     warnings: tuple[str, ...] = ()
     ended_early: bool = False
+
+
+def _target_warnings(plan: EncodePlan, shots: Sequence[Shot]) -> list[str]:
+    if not plan.target:
+        return []
+    return target_warnings(plan.target, shots, plan.working, plan.is_searched)
+
+
+def _by_length(
+    plan: EncodePlan, frames: Generator[Frame, None, None], interrupt: Callable[[], object]
+) -> tuple[EncodePlan, Generator[Frame, None, None]]:
+    """Read as far as the lookahead would anyway, and plan a search if the video ends there."""
+    try:
+        first = deque(itertools.islice(frames, _FEWEST_FOR_ONE_PASS))
+    except BaseException:
+        interrupt()
+        raise
+    if len(first) < _FEWEST_FOR_ONE_PASS:
+        plan = replace(plan, config=replace(plan.config, target=None), in_pieces=True)
+
+    def again() -> Generator[Frame, None, None]:
+        with contextlib.closing(frames):
+            while first:
+                yield first.popleft()
+            yield from frames
+
+    return plan, again()
 
 
 def run_encode(
@@ -46,10 +79,13 @@ def run_encode(
     """
     notes: list[str] = []
     frames = keep_side_data(frames, plan, notes)
-    if plan.target is None:
+    if plan.may_be_searched:
+        plan, frames = _by_length(plan, frames, interrupt)
+    if not plan.is_searched:
         sink = Sink(plan, destination)
         encode_frames(frames, sink, progress=progress, expected=expected, interrupt=interrupt)
-        return Encoded(sink.frames, warnings=tuple(notes), ended_early=sink.ended)
+        notes += _target_warnings(plan, sink.shots)
+        return Encoded(sink.frames, sink.shots, tuple(notes), sink.ended)
     with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
         search = ShotSearch(PieceEncoder(plan, destination.global_header), Path(folder))
         with contextlib.closing(frames):
@@ -66,9 +102,9 @@ def join(
 ) -> Encoded:
     """Send the pieces of a whole video on, in order, as `run` would have sent one encode."""
     joining.join(pieces, plan, destination)
-    notes = target_warnings(plan.target, shots, plan.working) if plan.target else []
+    notes = _target_warnings(plan, shots)
     if (
-        plan.target
+        plan.is_searched
         and plan.config.buffer
         and not plan.config.buffer.is_signalled
         and len(pieces) > 1

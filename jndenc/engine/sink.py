@@ -12,12 +12,12 @@ from jndenc.core.frame import Frame
 from jndenc.core.planes import pad_to
 from jndenc.encoders.frame_buffer import FrameBuffer
 from jndenc.encoders.in_process import REORDER_FRAMES
+from jndenc.engine.control import RateControl
 from jndenc.engine.piping import Destination, Outlet, PipedStream
 from jndenc.engine.plan import EncodePlan
+from jndenc.engine.shots import Shot
 from jndenc.engine.side_data import with_side_data
 from jndenc.engine.transport import Packet, Transport, stretched
-from jndenc.rc.cap import CapControl
-from jndenc.rc.qp import add_terms
 
 
 class Sender(contextlib.ExitStack):
@@ -64,7 +64,8 @@ class Sender(contextlib.ExitStack):
 class Sink:
     """Use in a `with`, `write` each frame, then `finish`.
 
-    The frames so far last from `first_pts` to `end_pts`.
+    The frames so far last from `first_pts` to `end_pts`. After `finish`, `shots` tells what a
+    target did.
     """
 
     def __init__(
@@ -78,12 +79,8 @@ class Sink:
         self._inside: dict[int, Frame] = {}
         self._encoder: av.VideoCodecContext | None = None
         self._sender: Sender | None = None
-        self._cap: CapControl | None = None
-        if plan.config.plans_cap:
-            assert plan.config.maxrate and plan.config.buffer
-            self._cap = CapControl(
-                plan.config.maxrate, plan.config.buffer.bits, plan.config.buffer.start
-            )
+        self._control = RateControl(plan)
+        self.shots: tuple[Shot, ...] = ()
         self.frames = self.first_pts = self.end_pts = 0
 
     @property
@@ -128,6 +125,11 @@ class Sink:
             stream = PipedStream(plan.coded, plan.codec, not plan.in_process, self.first_pts)
             extradata = self._encoder and self._encoder.extradata
             self._sender = Sender(stream, self._destination, extradata or b"")
+            if plan.config.target:
+                # It needs OpenCV, which an encode without stages does not load.
+                from jndenc.engine.one_pass import TargetControl
+
+                self._control = TargetControl(plan, extradata or b"")
         return self._sender
 
     def write(self, frame: Frame) -> None:
@@ -139,24 +141,17 @@ class Sink:
         if self.frames > REORDER_FRAMES or (gop and not gop.bframes):
             self._send_held()
 
-    def _within_cap(self, frame: Frame, pts: int) -> Frame:
-        if not self._cap:
-            return frame
-        assert frame.forecast and frame.qp_offsets is not None
-        video = self.plan.coded
-        seconds = float(frame.duration * video.time_base or 1 / video.rate)
-        rise = self._cap.rise(pts, seconds, frame.forecast)
-        return replace(frame, qp_offsets=add_terms([{"stages": frame.qp_offsets, "cap": rise}]))
-
     def _send_held(self) -> None:
         sender, video = self._started(), self.plan.coded
         while self._held and not self.ended:
             frame = self._held.pop(0)
             pts = frame.pts - self.first_pts
             if self._encoder:
-                buffer = self._buffer.load(self._within_cap(frame, pts))
+                buffer = self._buffer.load(self._control.entering(frame, pts))
                 buffer.time_base, buffer.pts, buffer.duration = video.time_base, pts, frame.duration
-                self._inside[pts] = replace(frame, planes=(), qp_offsets=None, qp_terms={})
+                self._inside[pts] = replace(
+                    frame, planes=(), qp_offsets=None, qp_terms={}, outlook=None
+                )
                 self._encode(buffer)
             else:
                 planes = list(map(pad_to, frame.planes, video.plane_shapes()))
@@ -169,8 +164,7 @@ class Sink:
         for packet in packets:
             assert packet.pts is not None and packet.dts is not None
             frame, key = self._inside.pop(packet.pts), packet.is_keyframe
-            if self._cap:
-                self._cap.coded(packet.pts, 8 * packet.size)
+            self._control.coded(packet)
             data = with_side_data(bytes(packet), key, frame.side_data, self.plan)
             end = self.end_pts - self.first_pts if not (buffer or self._inside) else None
             self._sender.send(Packet([data], packet.pts, packet.dts, frame.duration, key), end)
@@ -179,6 +173,7 @@ class Sink:
         self._send_held()
         if self._encoder and not self.ended:
             self._encode(None)
+        self.shots = self._control.finish()
         # x264 and x265 complete a first pass's files only when they are freed.
         self._encoder = None
         self._started().finish()
@@ -188,5 +183,6 @@ class Sink:
 
     def __exit__(self, *_: object) -> None:
         self._encoder = None
+        self._control.close()
         if self._sender:
             self._sender.close()

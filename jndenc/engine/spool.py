@@ -12,8 +12,8 @@ from jndenc.core.errors import OutputError
 from jndenc.core.frame import Frame
 from jndenc.media.formats import VideoFormat
 
-# About five seconds of 1080p. Frames beyond this go to a temporary file.
-_MEMORY_BYTES = 400 << 20
+# About three seconds of 1080p. Frames beyond this go to a temporary file.
+_MEMORY_BYTES = 250 << 20
 
 
 class Spool:
@@ -37,7 +37,7 @@ class Spool:
             except OSError as error:
                 raise OutputError(
                     f"{tempfile.gettempdir()}: {error.strerror}; "
-                    "set TMPDIR to a disk with room for one raw shot"
+                    "set TMPDIR to a disk with room for two raw shots"
                 ) from error
 
     def __len__(self) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,14 +10,16 @@ import numpy as np
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
-from jndenc.core.frame import QpTerms
+from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, counted
+from jndenc.engine.one_pass import TargetControl
 from jndenc.engine.pieces import PieceEncoder
 from jndenc.engine.pipeline import process
-from jndenc.engine.plan import EncodePlan, plan_encode
+from jndenc.engine.plan import NO_STAGES, EncodePlan, plan_encode, plan_from_options
 from jndenc.engine.prefilter import prefiltered
-from jndenc.engine.shots import Shot, ShotSearch, target_warnings
+from jndenc.engine.search import ShotSearch
+from jndenc.engine.shots import Shot, target_warnings
 from jndenc.engine.stages import usable
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import VideoFormat
@@ -31,7 +34,7 @@ from jndenc.settings import Encoder, Processing
 class QpResult:
     """The lowest, mean and highest macroblock offset of the video, in QP.
 
-    `crf` is the one that the exports are for. `shots` holds what a target's search found.
+    `crf` is the one that the exports are for. `shots` holds what a target did.
     """
 
     frames: int
@@ -51,6 +54,17 @@ def _plan(encoder: Encoder, video: VideoFormat) -> EncodePlan:
     return plan
 
 
+def _predicted_shots(
+    plan: EncodePlan, frames: Iterable[Frame], progress: Progress | None, expected: int | None
+) -> tuple[Shot, ...]:
+    """The levels that one pass would begin with, had it no packets to correct them by."""
+    control = TargetControl(plan, extradata=None)
+    with counted(process(frames, plan.working, NO_STAGES, plan.config), expected, progress) as seen:
+        for frame in seen:
+            control.entering(frame, frame.pts)
+    return control.finish()
+
+
 def _export_target(
     source: Path,
     encoder: Encoder,
@@ -64,16 +78,22 @@ def _export_target(
         video = stack.enter_context(Source(source, allow_damaged))
         shown = prefiltered(video, encoder.vf)
         files = [stack.enter_context(staged(path, overwrite, [source])) for path in paths.values()]
-        plan, folder = (
-            _plan(encoder, shown.format),
-            stack.enter_context(tempfile.TemporaryDirectory()),
-        )
-        # The encoder's CRF is only the one that the zones start from.
-        options = {key: value for key, value in plan.options.items() if key != "crf"}
-        searched = replace(plan, options=options, target=target)
-        search = ShotSearch(PieceEncoder(searched), Path(folder))
-        shots = tuple(search.run(shown.frames(plan.working), 0, progress, shown.expected_frames)[0])
-        base = plan.config.crf or 0
+        own = _plan(replace(encoder, target=None), shown.format)
+        if own.config.crf is None:
+            raise UsageError(
+                "a `target`'s zones start from a CRF; give one in place of the bitrate"
+            )
+        # The encoder's CRF is only the one that the zones start from, and no ceiling.
+        options = {key: value for key, value in own.options.items() if key != "crf"}
+        plan = plan_from_options(shown.format, own.codec, options, NO_STAGES, target)
+        frames = shown.frames(plan.working)
+        if plan.is_searched:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            search = ShotSearch(PieceEncoder(plan), folder)
+            shots = tuple(search.run(frames, 0, progress, shown.expected_frames)[0])
+        else:
+            shots = _predicted_shots(plan, frames, progress, shown.expected_frames)
+        base = own.config.crf
         steps = [shot.crf - base for shot in shots for _ in range(shot.frames)]
         for file in files:
             file.write_text(exports.zones(steps) + "\n")
@@ -85,7 +105,7 @@ def _export_target(
         crf=base,
         shots=shots,
         stages=(),
-        warnings=(*video.warnings, *target_warnings(target, shots, plan.working)),
+        warnings=(*video.warnings, *target_warnings(target, shots, plan.working, plan.is_searched)),
     )
 
 
@@ -118,7 +138,7 @@ def export_qp(
     shape, with a named field for each term that the offsets are the sum of.
 
     With `target`, as `Encoder` takes it, the zones instead move each shot from the encoder's CRF
-    to the one at which a plain encode meets the target.
+    to the one at which a plain encode meets the target. For "jnd" that needs no encode.
     """
     source = Path(source)
     named = {"qpfile": qpfile, "zones": zones, "offsets": offsets, "terms": terms}

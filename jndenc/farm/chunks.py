@@ -17,7 +17,8 @@ from jndenc.core.streaming import Progress, counted
 from jndenc.engine.joining import Piece, drained
 from jndenc.engine.pieces import FEWEST_FRAMES, PieceEncoder
 from jndenc.engine.prefilter import filter_framewise, why_not_in_parts
-from jndenc.engine.shots import Shot, ShotSearch
+from jndenc.engine.search import ShotSearch
+from jndenc.engine.shots import Shot
 from jndenc.engine.side_data import keep_side_data
 from jndenc.engine.stages import reach
 from jndenc.media import probe
@@ -100,9 +101,9 @@ class _Index:
 def why_whole(job: EncodeJob) -> str:
     """Why this encode cannot be split; "" if it can."""
     config = job.plan.config
-    if config.bitrate:
+    if config.bitrate or (job.plan.target and job.plan.target.bitrate):
         return "chunks cannot share a bitrate"
-    if config.maxrate and (job.plan.target or not config.buffer or config.buffer.is_signalled):
+    if config.maxrate and (job.plan.is_searched or not config.buffer or config.buffer.is_signalled):
         return "the rate cap's buffer could not be kept across the joins"
     if job.graph and (reason := why_not_in_parts(job.video, job.graph)):
         return reason
@@ -145,10 +146,25 @@ def split(job: EncodeJob, seconds: float, cuts: Sequence[int]) -> list[Chunk]:
     return [index.chunk(*ends, behind, ahead) for ends in itertools.pairwise([*starts, frames])]
 
 
+def _shots_of(piece: Piece, chunk: Chunk) -> list[Shot]:
+    return [replace(shot, start=chunk.start + shot.start) for shot in piece.shots]
+
+
+def with_new_shots(
+    shots: Sequence[Shot], chunks: Sequence[Chunk], pieces: Sequence[Piece]
+) -> list[Shot]:
+    """The video's shots, after `within_buffer` has encoded some of its chunks again."""
+    result = []
+    for chunk, piece in zip(chunks, pieces, strict=True):
+        earlier = [shot for shot in shots if chunk.start <= shot.start < chunk.stop]
+        result += _shots_of(piece, chunk) or earlier
+    return result
+
+
 def encode_chunk(
     job: EncodeJob, chunk: Chunk, folder: Path, progress: Progress
 ) -> tuple[Sequence[Shot], Sequence[Piece]]:
-    """Write a chunk into `folder`: one piece, or one for each shot under a target."""
+    """Write a chunk into `folder`: one piece, or one for each shot under a search."""
     kept = range(chunk.lead, chunk.lead + chunk.stop - chunk.start)
     encoder = PieceEncoder(job.plan, job.container.global_header)
     video, working = job.video, job.plan.working
@@ -160,9 +176,10 @@ def encode_chunk(
         frames = video.part(working, chunk.entry, chunk.stamps)
     with counted(frames, None, progress) as decoded_frames:
         read = keep_side_data(decoded_frames, job.plan, video.warnings)
-        if job.plan.target is None:
+        if not job.plan.is_searched:
             plan = replace(encoder.plan, mid_stream=chunk.start > 0)
-            return (), [encoder.encode(read, kept, folder / "whole.piece", plan)]
+            piece = encoder.encode(read, kept, folder / "whole.piece", plan)
+            return _shots_of(piece, chunk), [piece]
         search = ShotSearch(encoder, folder)
         return search.run(itertools.islice(read, kept.start, kept.stop), chunk.start, progress)
 

@@ -275,4 +275,5 @@ def join(work: Work, plan: Sequence[Chunk], parts: Sequence[Record]) -> Record:
         path = folder / f"output{Path(work.place.item.name).suffix}"
         if job.plan.config.maxrate:
             pieces = list(chunks.within_buffer(work.job, plan, pieces, folder, work.watcher()))
+            shots = chunks.with_new_shots(shots, plan, pieces)
         return work.publish_video(path, job.join(pieces, shots, path), parts)

@@ -18,7 +18,7 @@ from jndenc.metrics.metric import Metric
 from jndenc.metrics.views import View
 
 # A spot is this many points of its map across: 1.7 degrees, or 64 pixels on a desktop.
-_SPOT = 4
+SPOT = 4
 
 
 class Moment(NamedTuple):
@@ -40,6 +40,12 @@ def jnds(energy: Array | float) -> Array:
     return thresholds.in_jnds(energy, thresholds.tuning())
 
 
+def energy_of(score: float) -> float:
+    """The inverse of `jnds`."""
+    tuning = thresholds.tuning()
+    return float(np.square(tuning.unit * score ** (1 / tuning.power)))
+
+
 def moment(index: int, window: Sequence[tuple[View, View]], rate: float) -> Moment:
     """From a `views.window` of the source's and the encode's views, shown `rate` a second."""
     source, coded = (views.smoothed(side, rate) for side in zip(*window, strict=True))
@@ -48,7 +54,7 @@ def moment(index: int, window: Sequence[tuple[View, View]], rate: float) -> Mome
     size = block_count(found[0].shape[1], 2), block_count(found[0].shape[0], 2)
     maps = [cv2.resize(found[0], size, interpolation=cv2.INTER_AREA)]
     maps += [cv2.resize(octave, size) for octave in found[1:]]
-    spots = thresholds.pooled(np.array([cv2.blur(plane, (_SPOT, _SPOT)) for plane in maps]))
+    spots = thresholds.pooled(np.array([cv2.blur(plane, (SPOT, SPOT)) for plane in maps]))
     return Moment(index, float(whole), spots)
 
 
@@ -76,18 +82,15 @@ class Spot(NamedTuple):
 class JndScore(Metric):
     """Gives "jnd" and "worst_jnd", as in `Distortion`. `zoom` is as in `views.reduced`.
 
-    It scores about eight frames a second, or `every_frame`. The first `skipped` seconds count only
-    if nothing else is scored. After `result`, `spots` has each scored frame's worst.
+    It scores about eight frames a second, or `every_frame`. After `result`, `spots` has each
+    scored frame's worst.
     """
 
-    def __init__(
-        self, video: VideoFormat, zoom: float, every_frame: bool = False, skipped: float = 0
-    ) -> None:
+    def __init__(self, video: VideoFormat, zoom: float, every_frame: bool = False) -> None:
         self._video = video
         self._rate = float(video.rate)
         self._zoom = zoom
         self._every_frame = every_frame
-        self._first_counted = skipped * video.rate
         self._reach = views.reach(self._rate)
         self._recent: deque[tuple[View, View]] = deque(maxlen=2 * self._reach + 1)
         self._added = 0
@@ -126,10 +129,9 @@ class JndScore(Metric):
             self._start(index)
         while self._pending:
             self._collect()
-        first = next((n for n, s in enumerate(self.spots) if s.frame >= self._first_counted), 0)
         return {
-            "jnd": float(jnds(fmean(self._energies[first:]))),
-            "worst_jnd": max(spot.jnd for spot in self.spots[first:]),
+            "jnd": float(jnds(fmean(self._energies))),
+            "worst_jnd": max(spot.jnd for spot in self.spots),
         }
 
     def per_frame(self) -> list[float]:

@@ -70,14 +70,16 @@ def _cells(plane: Array) -> Array:
     return cv2.resize(plane, size, interpolation=cv2.INTER_AREA).reshape(*size[::-1], -1)
 
 
-def _contrast(plane: Array, smaller: Array) -> Array:
+def contrast(plane: Array, smaller: Array) -> Array:
     """What `plane` has beyond the next level of its pyramid, in percent of that one's light."""
     ground = cv2.pyrUp(smaller, dstsize=plane.shape[1::-1])
     return _over(cv2.subtract(plane, ground), ground)
 
 
 def _over(plane: Array, ground: Array) -> Array:
-    light = ground if ground.ndim == 2 else cv2.merge([cv2.extractChannel(ground, 0)] * 4)
+    light = ground
+    if ground.ndim == 3:
+        light = cv2.merge([cv2.extractChannel(ground, 0)] * ground.shape[2])
     return cv2.divide(plane, light, scale=100)
 
 
@@ -85,10 +87,10 @@ def _octave(source: Array, coded: Array, background: Array) -> Octave:
     error = np.square(cv2.subtract(source, coded))
     # Only contrast that both pictures have can hide a difference between them.
     shared = _cells(cv2.min(np.abs(source), np.abs(coded)))
-    contrast = cv2.GaussianBlur(shared, (3, 3), 0.7).reshape(shared.shape)
+    blurred = cv2.GaussianBlur(shared, (3, 3), 0.7).reshape(shared.shape)
     least = cv2.erode(shared, np.ones((3, 3), np.uint8)).reshape(shared.shape)
     level = cv2.resize(background, shared.shape[1::-1], interpolation=cv2.INTER_AREA)
-    return Octave(_cells(np.square(error, out=error)), contrast, least, level[..., None])
+    return Octave(_cells(np.square(error, out=error)), blurred, least, level[..., None])
 
 
 def octaves(source: View, coded: View) -> list[Octave]:
@@ -96,12 +98,12 @@ def octaves(source: View, coded: View) -> list[Octave]:
     pair, found = (source.coarse, coded.coarse), []
     for _ in range(_OCTAVES):
         smaller = cv2.pyrDown(pair[0]), cv2.pyrDown(pair[1])
-        ours, theirs = map(_contrast, pair, smaller)
+        ours, theirs = map(contrast, pair, smaller)
         found.append(_octave(ours, theirs, smaller[0][..., 0]))
         pair = smaller
     rest = _octave(_over(pair[0], pair[0]), _over(pair[1], pair[0]), pair[0][..., 0])
     found.append(rest._replace(contrast=0 * rest.contrast, least=0 * rest.least))
-    ours, theirs = (_contrast(v.fine, cv2.extractChannel(v.coarse, 0)) for v in (source, coded))
+    ours, theirs = (contrast(v.fine, cv2.extractChannel(v.coarse, 0)) for v in (source, coded))
     luma = _octave(ours, theirs, cv2.extractChannel(source.coarse, 0))
 
     # The finest octave is seen in luma alone, but the next one's colour and flicker mask it.
@@ -111,17 +113,17 @@ def octaves(source: View, coded: View) -> list[Octave]:
         return grown
 
     error = widened(luma.error, 0 * found[0].error)
-    contrast, least = (widened(luma[n], found[0][n]) for n in (1, 2))
-    return [Octave(error, contrast, least, luma.level), *found]
+    shared, least = (widened(luma[n], found[0][n]) for n in (1, 2))
+    return [Octave(error, shared, least, luma.level), *found]
 
 
 def energies(found: Sequence[Octave], t: Tuning) -> list[Array]:
     """For each octave, the square of each cell's visible error."""
     result = []
-    for base, (error, contrast, least, level) in zip(t.base, found, strict=True):
+    for base, (error, shared, least, level) in zip(t.base, found, strict=True):
         unmasked = base * (1 + (t.dark / level) ** t.dim)
-        contrast = contrast * (1 + (t.edge - 1) * (1 - least / (contrast + 1e-3)))
-        hidden = 1 + (contrast / unmasked + 1e-4) ** t.rise @ t.masking
+        masker = shared * (1 + (t.edge - 1) * (1 - least / (shared + 1e-3)))
+        hidden = 1 + (masker / unmasked + 1e-4) ** t.rise @ t.masking
         visible = (error / np.square(np.square(unmasked)) + 1e-12) ** (t.growth / 4)
         result.append(np.square(visible / (hidden + visible / t.ceiling)) * (error > 0))
     return result

@@ -18,7 +18,7 @@ _MEMORY_SECONDS, _SLOW_SECONDS, _QUICK_SECONDS = 0.25, 0.068, 0.025
 _SAMPLE_SECONDS = 0.125
 # A display's own black and the room's light on it, as a share of white.
 _BLACK = 0.003
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class View(NamedTuple):
@@ -88,7 +88,7 @@ def is_sampled(index: int, rate: float) -> bool:
     """About eight frames a second, at uneven steps, which no pattern of frame types can follow."""
     every = max(round(_SAMPLE_SECONDS * rate), 1)
     turn, place = divmod(index, every)
-    return place == int(turn * _GOLDEN % 1 * every)
+    return place == int(turn * GOLDEN % 1 * every)
 
 
 def reach(rate: float) -> int:

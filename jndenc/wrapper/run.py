@@ -30,6 +30,7 @@ from jndenc.wrapper.log import MergedLog
 from jndenc.wrapper.relay import Relay
 from jndenc.wrapper.selection import format_flags
 from jndenc.wrapper.split import SplitCommand
+from jndenc.wrapper.treatment import named_notes
 
 # ffmpeg's status after a signal.
 SIGNALLED = 255
@@ -251,8 +252,9 @@ class Transcode:
                 videos = split.videos_of(number).values()
                 start = functools.partial(self._start_back, number)
                 task = f"writing {split.selection.outputs[number].file.url}"
-                # Under a target, nothing is sent until all frames have been read.
-                relay = Relay(len(videos), start, task, split.videos[0].plan.target is not None)
+                # Under a search, nothing is sent until all frames have been read.
+                is_searched = any(video.plan.is_searched for video in split.videos)
+                relay = Relay(len(videos), start, task, is_searched)
                 self._relays[number] = cleanup.enter_context(relay)
             taps = [cleanup.enter_context(Tap(video.tap_point.outputs)) for video in split.videos]
             own = set(range(len(self._urls))) - set(split.backs)
@@ -272,7 +274,7 @@ class Transcode:
                 outcomes = self._outcomes(taps)
             except NoFrames:
                 raise EncoderError(self._why_no_frames()) from None
-            for note in dict.fromkeys(note for outcome in outcomes for note in outcome.warnings):
+            for note in named_notes(split.videos, [outcome.warnings for outcome in outcomes]):
                 self._warn(note)
             self._finish_front()
             # Like ffmpeg alone, the backs leave playable files when an input fails.

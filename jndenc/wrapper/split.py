@@ -13,7 +13,7 @@ from jndenc.wrapper import back, front, triage
 from jndenc.wrapper.arguments import Command, Unwrappable, last, names, words
 from jndenc.wrapper.inputs import Inputs
 from jndenc.wrapper.selection import READING, Selection, input_words, select
-from jndenc.wrapper.treatment import Place, Request, Treated, negotiate, treat
+from jndenc.wrapper.treatment import Place, Request, Treated, named_notes, negotiate, treat
 
 _LOGGING = names("v hide_banner y n")
 # Only one ffmpeg may do these, and the first back stands for the whole command.
@@ -178,21 +178,24 @@ def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> S
     videos: list[Treated] = []
     refusals: list[Unwrappable] = []
     why_untreated: list[str] = []
-    for place, found in negotiate(inputs, selection, places, pad=not mode.stand_in).items():
+    negotiated = negotiate(inputs, selection, places, pad=not mode.stand_in)
+    ladder = [video for video, _ in negotiated.values()]
+    for place, found in negotiated.items():
         try:
-            video = treat(inputs, selection, place, found, request)
+            video = treat(inputs, selection, place, found, request.for_rung(found[0], ladder))
         except Unwrappable as error:
             refusals.append(error)
             continue
         if video.plan.processing.stage_names or request.target is not None or named:
             numbered = replace(video.tap_point, number=len(videos))
             videos.append(replace(video, tap_point=numbered))
-            notes += [*video.plan.notes, *video.notes]
         else:
             why_untreated += video.plan.notes
             # Nobody expects a saving where no frame is predicted, or nothing is lost.
             if not (video.plan.config.lossless or video.plan.config.intra_only):
                 notes += video.plan.notes
+    of_videos = [(*video.plan.notes, *video.notes) for video in videos]
+    notes += named_notes(videos, of_videos)
     if refusals and (mode.strict or not videos):
         raise refusals[0]
     notes += [f"left a video to ffmpeg: {error}" for error in refusals]

@@ -1,6 +1,6 @@
 """Decide which of a command's videos the stages treat, and prepare an encode for each."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -12,7 +12,7 @@ from jndenc.encoders import encoder_named, find_encoder
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import is_off
 from jndenc.engine.plan import EncodePlan, plan_from_options
-from jndenc.engine.shots import checked_target
+from jndenc.engine.search import checked_target
 from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.log import failures, listing
 from jndenc.media import probe, side_data
@@ -34,6 +34,8 @@ _NEEDS_FFMPEGS_ENCODER = names(
     "pre vpre fpre rc_override intra_matrix inter_matrix chroma_intra_matrix stats_enc_pre"
     " stats_enc_post vstats vstats_file fix_sub_duration_heartbeat"
 )
+# Rungs differ in shape by less than this share, from rounding.
+_SAME_SHAPE = 0.03
 _PASS_FLAGS = {"1": "+pass1", "2": "+pass2", "3": "+pass1+pass2"}
 
 
@@ -49,9 +51,13 @@ def codec_option_names(encoder: str) -> tuple[frozenset[str], frozenset[str]]:
 
 @dataclass(frozen=True)
 class Treated:
-    """One video for the stages. `negotiated` is what ffmpeg chose for the user's encoder."""
+    """One video for the stages. `negotiated` is what ffmpeg chose for the user's encoder.
+
+    `url` is its output's, as the user wrote it.
+    """
 
     place: Place
+    url: str
     negotiated: VideoFormat
     plan: EncodePlan
     tap_point: TapPoint
@@ -94,6 +100,15 @@ class Treated:
         return replace(self.plan, working=working)
 
 
+def named_notes(videos: Sequence[Treated], notes: Sequence[Sequence[str]]) -> list[str]:
+    """Each video's `notes` in one list. Those that do not hold for all say which they are of."""
+    named = []
+    for video, own in zip(videos, notes, strict=True):
+        name = f"{video.url}, {video.negotiated.width}x{video.negotiated.height}"
+        named += [n if all(n in other for other in notes) else f"{name}: {n}" for n in own]
+    return list(dict.fromkeys(named))
+
+
 def _encoder_options(selection: Selection, place: Place, target: Target | None) -> dict[str, str]:
     output, index = selection.outputs[place[0]], place[1]
     encoder = output.streams[index].encoder
@@ -108,11 +123,10 @@ def _encoder_options(selection: Selection, place: Place, target: Target | None) 
     in_process = found.in_process
     if keys and ("chapters" in keys if in_process else keys.startswith("source")):
         raise Unwrappable(f"-force_key_frames {keys} cannot reach {encoder}; list the times")
-    if target is not None:
+    if target is not None and not in_process:
         # Other encoders get raw frames, which cannot ask for a key frame.
         for option in output.options_of(index, {"pass", "force_key_frames"}).values():
-            if option.name == "pass" or not in_process:
-                raise UsageError(f"{option.flag} and `target` exclude each other; leave one out")
+            raise UsageError(f"{option.flag} and `target` exclude each other; leave one out")
     if in_process or target is not None:
         for option in output.options_of(index, _NEEDS_FFMPEGS_ENCODER).values():
             raise Unwrappable(f"{option.flag} needs {encoder} to run inside ffmpeg")
@@ -218,6 +232,18 @@ class Request:
     processing: Processing
     target: Target | None
 
+    def for_rung(self, video: VideoFormat, ladder: Sequence[VideoFormat]) -> "Request":
+        """A player scales a command's videos of one shape to the same size: the largest one's."""
+        if self.target is None or self.target.viewing.shown_size:
+            return self
+        shape = video.width / video.height
+        alike = [v for v in ladder if abs(v.width / v.height / shape - 1) < _SAME_SHAPE]
+        top = max(alike, key=lambda other: other.width)
+        if top.width == video.width:
+            return self
+        viewing = replace(self.target.viewing, shown_size=f"{top.width}x{top.height}")
+        return replace(self, target=replace(self.target, viewing=viewing))
+
 
 def treat(
     inputs: Inputs,
@@ -242,7 +268,7 @@ def treat(
     plan = plan_from_options(
         video, encoder, options, request.processing, request.target, users_command=True
     )
-    if request.target is not None:
+    if plan.is_searched:
         checked_target(plan)
     more, notes = _side_data_kinds(selection, output, index, plan, listed)
     if plan.in_process and output.value(index, "q"):
@@ -252,4 +278,4 @@ def treat(
     same = video.pix_fmt.replace("yuvj", "yuv") == plan.working.pix_fmt
     stream = f"{place[0]}:{front.stream_position(output, index)}"
     point = TapPoint(stream, 0, None if same else plan.working.pix_fmt, given, more)
-    return Treated(place, video, plan, point, tuple(notes), listed)
+    return Treated(place, output.file.url, video, plan, point, tuple(notes), listed)

@@ -26,15 +26,28 @@ from jndenc.wrapper.log import MergedLog
 from jndenc.wrapper.run import Transcode, unchanged
 from jndenc.wrapper.selection import Rejected, format_flags, output_format
 from jndenc.wrapper.split import Mode, SplitCommand, make_split, names_stages
-from jndenc.wrapper.treatment import Request
+from jndenc.wrapper.treatment import Request, Treated
+
+
+@dataclass(frozen=True, kw_only=True)
+class WrappedVideo:
+    """One of a command's videos: its `output` as the command names it, and its `stream` there."""
+
+    output: str
+    stream: int
+    width: int
+    height: int
+    codec: str
+    frames: int
+    shots: tuple[Shot, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class WrapResult:
     """`commands` are the ffmpeg commands: those around the stages, or the user's own alone.
 
-    The other fields tell of the first video that the stages treat. `frames` is 0 in a dry run and
-    where there is none. `shots` holds what a target's search found.
+    `videos` has each that jndenc has encoded, such as a ladder's rungs. The other fields tell of
+    the first. `frames` is 0 in a dry run and where there is none. `shots` holds what a target did.
     """
 
     frames: int
@@ -44,6 +57,7 @@ class WrapResult:
     commands: tuple[tuple[str, ...], ...]
     warnings: tuple[str, ...]
     shots: tuple[Shot, ...] = ()
+    videos: tuple[WrappedVideo, ...] = ()
 
 
 def single_file(file: File) -> Path | None:
@@ -104,6 +118,18 @@ def _verify(split: SplitCommand, outcomes: Sequence[Encoded], temporaries: dict[
             verify(temporaries[number], name, output.format, outcome.frames, earlier)
 
 
+def _described(video: Treated, outcome: Encoded) -> WrappedVideo:
+    return WrappedVideo(
+        output=video.url,
+        stream=video.place[1],
+        width=video.negotiated.width,
+        height=video.negotiated.height,
+        codec=video.plan.codec,
+        frames=outcome.frames,
+        shots=outcome.shots,
+    )
+
+
 def _idle_notes(request: Request, split: SplitCommand | None) -> list[str]:
     notes = list(split.why_untreated if split else ())
     why = "the command has no video for the stages"
@@ -130,8 +156,8 @@ def wrap_ffmpeg(
     `arguments` is a list, with or without the program's name, or an ffmpeg-python graph. What the
     stages cannot help is left to ffmpeg. A command that cannot be wrapped runs unchanged, with a
     warning, or with `strict` raises `UsageError`. ffmpeg's log goes to standard error. `confirm`
-    is asked before a file is replaced without -y. `target`, as `Encoder` takes it, finds a CRF
-    for each shot.
+    is asked before a file is replaced without -y. `target` is as `Encoder` takes it, and the
+    command's CRF, bitrate and cap are its ceilings.
     """
     started = time.perf_counter()
     words = as_words(arguments)
@@ -142,6 +168,7 @@ def wrap_ffmpeg(
     split = None
     refusal = None
     outcomes = [Encoded(0)]
+    videos: tuple[WrappedVideo, ...] = ()
     commands = [words]
     with contextlib.ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jndenc-")))
@@ -170,6 +197,7 @@ def wrap_ffmpeg(
                 outcomes = transcode()
                 commands = transcode.commands
                 _verify(wrapped, outcomes, temporaries)
+                videos = tuple(map(_described, wrapped.videos, outcomes))
             else:
                 with unchanged(inputs, urls, overwrite) as child:
                     if status := child.wait():
@@ -184,4 +212,5 @@ def wrap_ffmpeg(
         commands=tuple(("ffmpeg", *words) for words in commands),
         warnings=tuple(notes),
         shots=outcomes[0].shots,
+        videos=videos,
     )

@@ -18,9 +18,12 @@ import jndenc
 from jndenc import Encoder, Processing
 from jndenc.analysis.cuts import mark_cuts
 from jndenc.core.frame import Frame
+from jndenc.engine.trials import Trials
 from jndenc.measure.scores import score
 from jndenc.rc.search import Scale, search
 from jndenc.rc.target import SPOT_ALLOWANCE, Target, inheriting
+
+SEARCH = Processing(effort="max")
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +63,7 @@ def test_a_flash_is_no_cut():
 @pytest.mark.parametrize("codec", ["x264", "x265"])
 def test_each_shot_gets_its_crf_and_the_file_is_as_without_pieces(scenes, tmp_path, codec):
     ours, plain = tmp_path / "a.mp4", tmp_path / "b.mp4"
-    result = jndenc.encode(scenes, ours, Encoder(codec=codec, target="jnd"))
+    result = jndenc.encode(scenes, ours, Encoder(codec=codec, target="jnd"), SEARCH)
     assert [(shot.start, shot.frames) for shot in result.shots] == [(0, 14), (14, 12), (26, 16)]
     assert all(0.85 < shot.score <= 1 for shot in result.shots) and not result.warnings
     assert len({shot.crf for shot in result.shots}) > 1
@@ -121,9 +124,30 @@ def test_awkward_video(tmp_path, options, target):
     assert_alike(tmp_path / "a.mkv", tmp_path / "b.mkv")
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [{"target": "xpsnr=60"}, {"target": "jnd=0.05", "codec": "libvpx-vp9", "preset": "5"}],
+)
+def test_a_search_keeps_under_a_crf_or_a_bitrate(scenes, tmp_path, settings):
+    held = jndenc.encode(scenes, tmp_path / "a.mkv", Encoder(crf=30, **settings))
+    assert [(shot.crf, shot.held) for shot in held.shots] == [(30, True)] * 3
+    held = jndenc.encode(scenes, tmp_path / "b.mkv", Encoder(bitrate="150k", **settings))
+    assert 0.5 < 8 * sum(shot.bytes for shot in held.shots) / (42 / 25) / 150_000 <= 1
+
+
+def test_a_search_runs_the_stages_once_for_several_trials(scenes, tmp_path, monkeypatch):
+    calls = []
+    for name in ("run_stages", "_score"):
+        right = getattr(Trials, name)
+        monkeypatch.setattr(Trials, name, lambda *a, right=right: calls.append(right) or right(*a))
+    jndenc.encode(scenes, tmp_path / "a.mkv", Encoder(target="jnd"), SEARCH)
+    names = [call.__name__ for call in calls]
+    assert 3 <= names.count("run_stages") < names.count("_score") <= 10
+
+
 def test_fixed_key_frames_stay_where_they_are(scenes, tmp_path):
     encoder = Encoder(target="jnd", params="keyint=10:scenecut=0")
-    result = jndenc.encode(scenes, tmp_path / "a.mkv", encoder)
+    result = jndenc.encode(scenes, tmp_path / "a.mkv", encoder, SEARCH)
     assert [shot.start for shot in result.shots] == [0, 20, 30]
     keys = [n for n, frame in enumerate(decode(tmp_path / "a.mkv")) if frame.key_frame]
     assert keys == [0, 10, 20, 30, 40]
@@ -148,16 +172,15 @@ def test_zones_bring_a_plain_encode_to_the_target(cli, scenes, tmp_path):
         ("vmaf=101",),
         ("jnd=nan",),
         ("jnd=0",),
-        ("jnd", "--crf", 20),
+        ("jnd", "--crf", 30, "--max-crf", 20),
         ("jnd", "--display", "cinema"),
         ("jnd", "--shown-size", "big"),
         ("jnd", "--satisfied", 100),
         ("jnd", "--min-crf", 30, "--max-crf", 20),
         ("vmaf=90", "--display", "tv"),
         ("jnd", "--codec", "mpeg4"),
-        ("jnd", "--encoder-params", "crf=20"),
-        ("jnd", "--encoder-params", "bitrate=200"),
-        ("jnd", "--encoder-params", "zones=0,5,b=2"),
+        ("jnd", "--encoder-params", "qp=20"),
+        ("vmaf=90", "--encoder-params", "zones=0,5,b=2"),
     ],
 )
 def test_targets_that_cannot_work_are_refused(cli, pan, tmp_path, options):
@@ -200,7 +223,7 @@ def test_a_small_subject_on_a_still_ground_bounds_the_crf(tmp_path):
     for number, frame in enumerate(frames):
         frame[120:168, 8 * number + 100 : 8 * number + 148] = texture(48, 48, number // 4, 3, 25)
     source, target = write_y4m(tmp_path / "in.y4m", frames), Encoder(target="jnd")
-    (shot,) = jndenc.encode(source, tmp_path / "a.mkv", target).shots
+    (shot,) = jndenc.encode(source, tmp_path / "a.mkv", target, SEARCH).shots
     assert shot.score < 0.9 and 0.9 * SPOT_ALLOWANCE < shot.worst_jnd <= SPOT_ALLOWANCE
 
 

@@ -1,3 +1,4 @@
+import av
 import numpy as np
 import pytest
 from support import assert_alike, decode, read_plane, run_ffmpeg, shots, write_y4m
@@ -66,6 +67,19 @@ def test_a_target_works_in_chunks(batch, film, tmp_path):
     assert batch(film, "--chunk-seconds", 3, "--target", "jnd").files["film.mp4"]["chunks"] == 2
     keys = [n for n, frame in enumerate(decode(tmp_path / "out" / "film.mp4")) if frame.key_frame]
     assert {0, 47, 105} <= set(keys)
+
+
+@pytest.mark.parametrize("codec", ["x264", "x265"])
+def test_a_target_works_in_chunks_under_a_cap(batch, film, tmp_path, codec):
+    cap = "--encoder-params", "vbv-maxrate=20:vbv-bufsize=40"
+    options = "--chunk-seconds", 2, "--codec", codec, "--target", "jnd=0.1", "--crf", 12, *cap
+    record = batch(film, *options).files["film.mp4"]
+    assert record["chunks"] == 3 and "of 3 shots" in record["warnings"][0]
+    fullness = 0.9 * 40_000
+    with av.open(record["output"]) as container:
+        for packet in container.demux(video=0):
+            assert fullness >= 8 * packet.size
+            fullness = min(fullness - 8 * packet.size + 20_000 / 25, 40_000)
 
 
 @pytest.mark.parametrize(
