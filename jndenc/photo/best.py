@@ -12,6 +12,7 @@ from PIL import Image
 from jndenc.core import spectra
 from jndenc.core.planes import Array, Floats, block_means, floats, pad
 from jndenc.photo import jpeg_tables, progressive, trellis
+from jndenc.photo.chroma import UNBOUNDED, Bounds, halved
 from jndenc.photo.jpeg_tables import Tuning
 from jndenc.photo.paper import Attempt, measured, preferred
 
@@ -24,13 +25,15 @@ _FINEST, _COARSEST = -4.0, 9.0
 # Chroma stays at full size if halving it alone costs this many times the luma's allowed error.
 _CHROMA_LOSS = 0.6
 
+_Curves = Callable[[float], tuple[Floats, ...]]
+
 
 class _Channel:
     """One plane's blocks, ready to be quantised at any scale."""
 
-    def __init__(self, plane: Array, masking: Floats, number: int, subsampled: bool, t: Tuning):
+    def __init__(self, plane: Array, masking: Floats, curves: _Curves, t: Tuning):
         self.shape, self._tuning = masking.shape[:2], t
-        self._curves = functools.partial(jpeg_tables.curves, number, subsampled, t=t)
+        self._curves = curves
         self._whole = spectra.spectra(spectra.blocks(plane)).reshape(-1, 64), masking.reshape(-1, 2)
         rows, columns = spectra.spread_sample(self.shape, _SAMPLED_BLOCKS)
         self._sample = tuple(array[rows * self.shape[1] + columns] for array in self._whole)
@@ -57,23 +60,24 @@ class _Channel:
 
 
 def _halved(plane: Floats) -> tuple[Floats, float]:
-    """The half-size plane whose enlargement by a decoder comes close, and the error left."""
-    half = block_means(plane, 2)
-    missed = plane - cv2.resize(half, plane.shape[::-1])
-    return half + block_means(missed, 2), cv2.norm(missed, cv2.NORM_L2SQR) / plane.size
+    half, missed = halved(plane)
+    return half, cv2.norm(missed, cv2.NORM_L2SQR) / plane.size
 
 
-def _channels(image: Image.Image, luma: Array, target: float, t: Tuning) -> list[_Channel]:
+def _channels(
+    image: Image.Image, luma: Array, target: float, t: Tuning, bounds: Bounds
+) -> list[_Channel]:
     planes, subsampled = [luma], False
     if image.mode == "RGB":
         _, cr, cb = cv2.split(cv2.cvtColor(np.asarray(image), cv2.COLOR_RGB2YCrCb))
         halves, errors = zip(*(_halved(floats(pad(plane))) for plane in (cb, cr)), strict=True)
-        subsampled = max(errors) < _CHROMA_LOSS * 255**2 / 10 ** (target / 10)
+        subsampled = bounds.may_halve and max(errors) < _CHROMA_LOSS * 255**2 / 10 ** (target / 10)
         planes = [pad(luma), *halves] if subsampled else [luma, cb, cr]
     masking = jpeg_tables.block_masking(planes[0], t)
     coarse = np.exp(block_means(np.log(masking), 2)) if subsampled else masking
+    curves = functools.partial(jpeg_tables.curves, t=t, bounds=bounds)
     return [
-        _Channel(plane, coarse if i else masking, i, subsampled, t)
+        _Channel(plane, coarse if i else masking, functools.partial(curves, i, subsampled), t)
         for i, plane in enumerate(planes)
     ]
 
@@ -94,10 +98,15 @@ def _solve(
 
 
 def compress(
-    image: Image.Image, luma: Array, target: float, tuning: Tuning = jpeg_tables.TUNING
+    image: Image.Image,
+    luma: Array,
+    target: float,
+    tuning: Tuning = jpeg_tables.TUNING,
+    *,
+    bounds: Bounds = UNBOUNDED,
 ) -> Attempt:
     """The smallest file found that reaches `target`, or else the one that comes nearest."""
-    channels = _channels(image, luma, target, tuning)
+    channels = _channels(image, luma, target, tuning, bounds)
     first, sampling = channels[0], channels[0].shape[0] // channels[-1].shape[0]
     low, high, wanted = _FINEST, _COARSEST, target + _TOLERANCE_DB / 2
     scale = _solve(first.estimate, wanted, low, high, 4.0)

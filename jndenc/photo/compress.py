@@ -1,7 +1,6 @@
 """Save photos as the smallest JPEGs that stay above a just-noticeable difference."""
 
 import filecmp
-import functools
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from jndenc.core.streaming import Progress, core_count, ordered_map, thread_pool
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
 from jndenc.photo import first_jnd, paper, photos, segments
+from jndenc.photo.methods import Coder
 from jndenc.settings import Jpeg
 
 _LARGEST_SIDE = 65500
@@ -81,30 +81,19 @@ def _keep_original(source: Path, output: Path, lost: list[str]) -> str:
     return f"a JPEG cannot hold {' or '.join(lost)}; keep the original beside it, {kept.name}"
 
 
-def _reach(photo: photos.Photo, luma: Array, method: str, psnr: float) -> tuple[int, paper.Attempt]:
-    quality, found = paper.compress(photo.image, luma, psnr)
-    if method == "best":
-        from jndenc.photo import best
-
-        # libjpeg wins on the tiniest pictures, and where the source has its tables already.
-        found = paper.preferred((found, best.compress(photo.image, luma, psnr)), psnr)
-    return quality, found
-
-
 def _compress(
     photo: photos.Photo, luma: Array, psnr: float, settings: Jpeg
 ) -> tuple[float, int, paper.Attempt, float | None]:
     """Return the PSNR aimed at, the quality, the file, and under a target its score."""
-    reach = functools.partial(_reach, photo, luma, settings.method)
     target = settings.parsed_target
     if target is None:
-        quality, found = reach(psnr)
+        quality, found = Coder(photo.image, luma, settings.method, psnr).reach(psnr)
         if found.psnr < psnr:
             photo.warnings.append(f"no JPEG reaches {psnr:.2f} dB; the best is {found.psnr:.2f} dB")
         return psnr, quality, found, None
     from jndenc.photo.aiming import aim
 
-    psnr, quality, found, score = aim(photo.image, reach, target, psnr)
+    psnr, quality, found, score = aim(photo.image, luma, settings.method, target, psnr)
     if (judged := target.judged(*score)) > target.value:
         photo.warnings.append(f"no JPEG reaches jnd={target.value:.3g}; the best is {judged:.2f}")
     return psnr, quality, found, score.mean
@@ -121,8 +110,8 @@ def compress_photo(
 ) -> JpegResult:
     """Write a JPEG whose luma PSNR just reaches the one predicted for a JND, or a `target`.
 
-    A JPEG that would not shrink, or that jndenc wrote, is copied. With `keep_times`, the output
-    gets the source's dates.
+    Colour is coded more finely where it would suffer. A JPEG that would not shrink, or that jndenc
+    wrote, is copied. With `keep_times`, the output gets the source's dates.
     """
     source, output = Path(source), Path(output)
     check_input(source)

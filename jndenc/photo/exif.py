@@ -47,6 +47,10 @@ def find(image: Image.Image) -> bytes:
     return EXIF_PREFIX + data.removeprefix(EXIF_PREFIX) if data else b""
 
 
+def turned(image: Image.Image, orientation: int) -> Image.Image:
+    return image.transpose(_TURNS[orientation]) if orientation in _TURNS else image
+
+
 def _turn_thumbnail(tiff: Tiff, entries: dict[int, int], turn: Image.Transpose) -> None:
     offset, length = entries[_TAG.JpegIFOffset], entries[_TAG.JpegIFByteCount]
     start, size, turned = tiff.value(offset), tiff.value(length), io.BytesIO()

@@ -11,6 +11,7 @@ import numpy as np
 
 from jndenc.core.planes import Array, Floats, block_means, floats, pad
 from jndenc.core.spectra import COLUMN, ROW
+from jndenc.photo.chroma import Bounds
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ _RADIUS = np.hypot(ROW, COLUMN)
 _DIAGONALITY = 2 * ROW * COLUMN / np.maximum(_RADIUS**2, 1)
 
 
-def curves(channel: int, subsampled: bool, scale: float, t: Tuning) -> tuple[Floats, ...]:
+def curves(
+    channel: int, subsampled: bool, scale: float, t: Tuning, bounds: Bounds
+) -> tuple[Floats, ...]:
     """For Y, Cb or Cr, in zigzag order: whole steps, thresholds, and shares of fine masking."""
     if channel == 0:
         knots = (t.dc, 0, t.low, t.middle, t.high, t.highest)
@@ -70,6 +73,7 @@ def curves(channel: int, subsampled: bool, scale: float, t: Tuning) -> tuple[Flo
         doublings += (t.cb, t.cr)[channel - 1]
     hold = t.chroma_hold if channel else np.interp(_RADIUS, (0, 4), (t.dc_hold, 0))
     steps = 2 ** (scale + doublings - hold * np.clip(scale - _USUAL_SCALE, -1, 1))
+    steps = bounds.applied(steps, channel)
     base = steps * (t.chroma_jnd if channel else t.jnd) * 2 ** (t.jnd_slope * (_RADIUS - 3))
     shares = np.interp(_RADIUS, (1, 5), (t.low_share, 1))
     return floats(np.clip(np.rint(steps), 1, 255)), floats(base), floats(shares)

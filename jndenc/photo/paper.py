@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import cv2
@@ -10,6 +11,7 @@ from PIL import Image
 
 from jndenc.core.planes import Array
 from jndenc.photo import first_jnd
+from jndenc.photo.chroma import UNBOUNDED, Bounds
 from jndenc.photo.photos import open_image
 
 LARGEST_SURPLUS_DB = 0.6
@@ -36,9 +38,13 @@ def measured(data: bytes, luma: Array) -> Attempt:
         return Attempt(data, min(cv2.PSNR(luma, np.asarray(image.convert("L"))), LOSSLESS_DB))
 
 
-def _attempt(image: Image.Image, luma: Array, quality: float, subsampling: str) -> Attempt:
+def _attempt(image: Image.Image, luma: Array, quality: float, bounds: Bounds) -> Attempt:
     bases = (first_jnd.LUMA_TABLE, first_jnd.CHROMA_TABLE)[: len(image.getbands())]
-    tables = [first_jnd.scaled_table(base, quality).ravel().tolist() for base in bases]
+    tables = [
+        bounds.applied(first_jnd.scaled_table(base, quality).ravel(), channel).tolist()
+        for channel, base in enumerate(bases)
+    ]
+    subsampling = "4:2:0" if image.mode == "RGB" and bounds.may_halve else "4:4:4"
     buffer = io.BytesIO()
     try:
         image.save(buffer, "JPEG", qtables=tables, subsampling=subsampling, optimize=True)
@@ -49,7 +55,7 @@ def _attempt(image: Image.Image, luma: Array, quality: float, subsampling: str) 
     return measured(buffer.getvalue(), luma)
 
 
-def _search(image: Image.Image, luma: Array, target: float, sampling: str) -> tuple[int, Attempt]:
+def _search(image: Image.Image, luma: Array, target: float, bounds: Bounds) -> tuple[int, Attempt]:
     estimates = first_jnd.estimated_psnr(luma)
 
     def lowest_estimate(level: float, above: int, below: int) -> int:
@@ -59,7 +65,7 @@ def _search(image: Image.Image, luma: Array, target: float, sampling: str) -> tu
     # Quality `failed` falls short and `quality` reaches; each real file corrects the estimate.
     failed, quality, trying, tried = 0, 101, min(lowest_estimate(target, 0, 101), 100), {}
     while failed < trying < quality:
-        tried[trying] = found = _attempt(image, luma, trying, sampling)
+        tried[trying] = found = _attempt(image, luma, trying, bounds)
         failed, quality = (failed, trying) if found.psnr >= target else (trying, quality)
         gap = estimates[trying - 1] - found.psnr
         trying = min(lowest_estimate(target + gap - _ESTIMATE_DB, failed, quality), 100)
@@ -70,7 +76,7 @@ def _search(image: Image.Image, luma: Array, target: float, sampling: str) -> tu
     for _ in range(_REFINEMENTS if quality > 1 else 0):
         if best.psnr <= target + LARGEST_SURPLUS_DB:
             break
-        found = _attempt(image, luma, (low + high) / 2, sampling)
+        found = _attempt(image, luma, (low + high) / 2, bounds)
         if found.psnr >= target:
             best, high = found, (low + high) / 2
         else:
@@ -78,13 +84,15 @@ def _search(image: Image.Image, luma: Array, target: float, sampling: str) -> tu
     return quality, best
 
 
-def compress(image: Image.Image, luma: Array, target: float) -> tuple[int, Attempt]:
+def compress(
+    image: Image.Image, luma: Array, target: float, *, bounds: Bounds = UNBOUNDED
+) -> tuple[int, Attempt]:
     """Return the quality and the file.
 
     Where one step of quality would overshoot, the tables lie between it and the one below.
     """
-    quality, found = _search(image, luma, target, "4:2:0" if image.mode == "RGB" else "4:4:4")
-    if found.psnr < target and image.mode == "RGB":
+    quality, found = _search(image, luma, target, bounds)
+    if found.psnr < target and image.mode == "RGB" and bounds.may_halve:
         # Blurred chroma clips at saturated edges, which no quality mends.
-        return _search(image, luma, target, "4:4:4")
+        return _search(image, luma, target, replace(bounds, may_halve=False))
     return quality, found

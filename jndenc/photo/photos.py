@@ -13,7 +13,7 @@ from PIL import ExifTags, Image, ImageColor, ImageOps
 from jndenc.core.errors import InputError, UsageError
 from jndenc.core.planes import Array
 from jndenc.media.files import check_input
-from jndenc.photo import attachments, exif, segments
+from jndenc.photo import attachments, colour_tags, exif, icc, recolour, segments, spaces
 from jndenc.photo.attachments import Attachments
 
 MAX_PIXELS = 160_000_000
@@ -25,8 +25,6 @@ SUFFIXES = frozenset(
     | {".ppm", ".pgm", ".heic", ".heif", ".hif"}
 )
 JPEG_FORMATS = ("JPEG", "MPO")
-# BT.2020 and the two kinds of P3.
-_WIDE_PRIMARIES = (9, 11, 12)
 # A HEIF lists its items within this.
 _INDEX_BYTES = 1 << 12
 _KEPT = ("icc_profile", "xmp", "dpi", "comment")
@@ -36,8 +34,8 @@ _KEPT = ("icc_profile", "xmp", "dpi", "comment")
 class Photo:
     """`image` has mode L or RGB. `metadata` holds Pillow's arguments for saving it.
 
-    `needs_metadata` says that the file has an orientation or a colour profile. `lost` names what
-    it holds that a JPEG made from it will not.
+    `needs_metadata` says that the file has an orientation or colours other than sRGB. `lost` names
+    what it holds that a JPEG made from it will not.
     """
 
     image: Image.Image
@@ -60,7 +58,10 @@ class Photo:
         if "icc_profile" in self.metadata:
             self.image = _to_srgb(self.image, self).convert(self.image.mode)
         if self.attached.trailer or self.lost:
-            self.warnings.append("stripped what came with the picture, such as a gain map or video")
+            parts = (
+                " and ".join(self.lost) or "what came with the picture, such as a gain map or video"
+            )
+            self.warnings.append(f"stripped {parts}")
         self.metadata, self.attached, self.lost = {}, Attachments(), []
 
 
@@ -155,19 +156,12 @@ def _other_parts(image: Image.Image, data: bytes) -> list[str]:
         "its gain map or mattes": image.info.get("aux")
         or (boxed and b"tmap" in data[:_INDEX_BYTES]),
         "its motion video": boxed and re.search(b"mpvd.{4}ftyp|MotionPhoto_Data", data, re.DOTALL),
-        "its HDR range": _nclx(image)[1] in (16, 18),
     }
     return [name for name, present in parts.items() if present]
 
 
-def _nclx(image: Image.Image) -> tuple[int, int]:
-    """The primaries and the transfer that a HEIF gives in place of a profile."""
-    tags = image.info.get("nclx_profile") or {}
-    return tags.get("color_primaries", 1), tags.get("transfer_characteristics", 1)
-
-
-def _metadata(image: Image.Image, photo: Photo, turn: bool) -> None:
-    """Read it into `photo`, and with `turn` make the picture upright."""
+def _metadata(image: Image.Image, photo: Photo, turn: bool) -> int:
+    """Read it into `photo`. With `turn`, make the picture upright and return from what."""
     # A PNG may hold metadata after its pixels.
     image.load()
     data, orientation = exif.find(image), image.getexif().get(ExifTags.Base.Orientation, 1)
@@ -186,8 +180,30 @@ def _metadata(image: Image.Image, photo: Photo, turn: bool) -> None:
     xmp = found.get("xmp") or exif.raw_profile(image, "xmp")
     found |= {"exif": data, "xmp": attachments.without_own_length(xmp) if xmp else b""}
     photo.metadata = {key: value for key, value in found.items() if value}
-    if "icc_profile" not in found and _nclx(image)[0] in _WIDE_PRIMARIES:
-        photo.lost.append("its wide colour gamut")
+    return orientation if turn else 1
+
+
+def _apply_colour_tags(
+    image: Image.Image, photo: Photo, data: bytes, orientation: int
+) -> Image.Image:
+    """Return the picture in 8 bits, and give `photo` the profile that then describes it."""
+    tags = colour_tags.read(image, data)
+    photo.warnings += tags.warnings
+    photo.metadata.pop("icc_profile", None)
+    if tags.profile:
+        photo.metadata["icc_profile"] = tags.profile
+    space = tags.space
+    if image.mode == "CMYK":
+        return _to_srgb(image, photo)
+    photo.needs_metadata |= space != spaces.Space()
+    if space.hdr:
+        photo.lost.append("its HDR range")
+    elif space.primaries != spaces.SRGB and Image.getmodebase(image.mode) != "L":
+        photo.metadata["icc_profile"] = icc.profile(space.primaries)
+    if space.curve is None and not space.narrow:
+        return _eight_bits(image)
+    image = _eight_bits(image) if image.mode == "F" else image
+    return recolour.converted(image, space, data, photo.format, orientation)
 
 
 def _unreadable(path: Path) -> InputError:
@@ -204,19 +220,21 @@ def read_photo(
     check_input(path)
     too_large = f"{path}: over the limit of {MAX_PIXELS / 1e6:.0f} megapixels; scale it down first"
     try:
-        with open_image(path) as image:
+        # A pipe can be read only once.
+        data = path.read_bytes() if path.is_fifo() else b""
+        with open_image(io.BytesIO(data) if data else path) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise InputError(too_large)
             photo = Photo(image, image.format or "")
-            data = path.read_bytes() if whole and path.is_file() else b""
-            if data and image.format in JPEG_FORMATS:
+            data = path.read_bytes() if path.is_file() else data
+            if whole and path.is_file() and image.format in JPEG_FORMATS:
                 photo.attached = attachments.read(data)
             elif whole:
                 photo.lost = _other_parts(image, data)
             elif getattr(image, "n_frames", 1) > 1:
                 photo.warnings.append("only the first picture in the file is used")
-            _metadata(image, photo, turn=not photo.attached.trailer)
-            upright = _to_srgb(image, photo) if image.mode == "CMYK" else _eight_bits(image)
+            orientation = _metadata(image, photo, turn=not photo.attached.trailer)
+            upright = _apply_colour_tags(image, photo, data, orientation)
             photo.image = _flatten(upright, background, photo)
             return photo
     except Image.DecompressionBombError as error:
