@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -63,7 +64,7 @@ def test_detail_matches_numpy():
     np.testing.assert_allclose(Analysis(Frame((luma,)), 0).detail, expected, rtol=1e-3)
 
 
-def test_kernels_are_cached_even_without_a_home(tmp_path):
+def test_kernels_are_cached_without_a_home_and_found_when_read_only(tmp_path):
     blocked = tmp_path / "not-a-folder"
     blocked.touch()
     environment = {**os.environ, "XDG_CACHE_HOME": str(blocked), "TMPDIR": str(tmp_path)}
@@ -73,5 +74,10 @@ def test_kernels_are_cached_even_without_a_home(tmp_path):
         "print(len(dct._transform.stats.cache_hits))"
     )
     command = [sys.executable, "-c", program]
-    hits = [subprocess.check_output(command, env=environment).strip() for _ in range(2)]
-    assert hits == [b"0", b"1"]
+    assert subprocess.check_output(command, env=environment).strip() == b"0"
+    for path in [*tmp_path.glob("jndenc-*"), *tmp_path.glob("jndenc-*/**/*")]:
+        path.chmod(0o500)
+    if os.getuid() == 0 and shutil.which("setpriv"):
+        # Root could write all the same.
+        command = ["setpriv", "--bounding-set=-dac_override", *command]
+    assert subprocess.check_output(command, env=environment).strip() == b"1"
