@@ -4,8 +4,10 @@ import codecs
 import csv
 import io
 import json
+import os
 import re
 from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,8 @@ _LISTED_FIRST = (
 )
 COLUMNS = tuple(dict.fromkeys(("input", "output", *_LISTED_FIRST, *_SETTINGS)))
 _ALIASES = {"source": "input", "file": "input", "path": "input"}
+# The header is looked for within this many lines.
+_MOST_ABOVE = 100
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -49,10 +53,15 @@ def _text(path: Path) -> str:
         ) from None
 
 
+def _spelled(name: str) -> str:
+    # Joined files leave a byte order mark before their header.
+    plain = re.sub(r"[\s-]+", "_", name.lstrip("\ufeff").strip().lstrip("-").lower())
+    return _ALIASES.get(plain, plain)
+
+
 def _columns(names: list[str]) -> list[str]:
     """The settings that a header names; "" for a column without a name."""
-    spelled = [re.sub(r"[\s-]+", "_", name.strip().lstrip("-").lower()) for name in names]
-    columns = [_ALIASES.get(name, name) for name in spelled]
+    columns = list(map(_spelled, names))
     for name in columns:
         if not name or name[0] == "#":
             continue
@@ -99,27 +108,71 @@ def _row(cells: Mapping[str, Any]) -> dict[str, Any]:
     return row
 
 
-class _Table:
-    """CSV with a header. `line` is the one being read."""
+def _is_blank(text: str) -> bool:
+    """A list that was pasted from Markdown ends with a fence."""
+    return text.strip() in ("", "```")
 
-    def __init__(self, text: str) -> None:
-        self._text = text
+
+def _delimiter(header: str) -> str:
+    """No column's name holds a separator, unless it is a quoted remark."""
+    found = re.search(r"[,;|\t]", re.sub(r'"[^"]*"', "", header).strip(" "))
+    return found[0] if found else "\t"
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _likeness(cells: list[str]) -> int:
+    """How many known columns a line names, if input is among them."""
+    names = set(map(_spelled, cells))
+    return len(names & set(COLUMNS)) if "input" in names else 0
+
+
+class _Table:
+    """CSV with a header. `line` is the one being read, and `home` is the manifest's folder."""
+
+    def __init__(self, text: str, home: Path) -> None:
+        self._lines = io.StringIO(text, newline="").readlines()
+        self._home = home
         self.line = 0
 
+    def _file_among(self, cells: list[str]) -> str | None:
+        return next((cell for cell in cells if os.path.isfile(self._home / cell.strip())), None)
+
+    def _find_header(self) -> tuple[int, str]:
+        """Return how many lines, such as a title, lie above the header, and the delimiter."""
+        top = self._lines[:_MOST_ABOVE]
+        # Excel's own hint comes first.
+        hint = re.match(r'"?sep=(.)"?\s*$', "".join(top[:1]), re.IGNORECASE)
+        delimiters = [hint[1] if hint else _delimiter(line) for line in top]
+        rows = list(map(_cells, top, delimiters))
+        # A title such as "Source" names a column too, but fewer than the header does.
+        likeness = list(map(_likeness, rows))
+        if not any(likeness):
+            self.line = 1
+            raise UsageError("no row names the columns; add one above the files, with input in it")
+        above = likeness.index(max(likeness))
+        for number, cells in enumerate(rows[:above], 1):
+            if file := self._file_among(cells):
+                self.line = number
+                raise UsageError(f"{file} is above the header of line {above + 1}; move it below")
+        return above, delimiters[above]
+
     def rows(self) -> Iterator[dict[str, Any]]:
-        # Excel's own hint comes first; otherwise no column's name holds a separator.
-        hint = re.match(r'"?sep=(.)"?\s*[\r\n]', self._text, re.IGNORECASE)
-        found = hint or re.search(r"([,;|]|\t)", self._header_line())
-        lines = io.StringIO(self._text, newline="")
-        delimiter = found[1] if found else "\t"
+        if not "".join(self._lines).strip():
+            return
+        above, delimiter = self._find_header()
+        self.line = above + 1
+        lines = self._lines[above:]
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-        columns: list[str] = []
+        columns = _columns(next(reader))
         for cells in reader:
-            self.line = reader.line_num
-            if not "".join(cells).strip() or (hint and self.line == 1):
-                continue
-            if not columns:
-                columns = self._header(cells)
+            self.line = above + reader.line_num
+            # Lists that were joined repeat their header.
+            pairs = zip_longest(cells, columns, fillvalue="")
+            repeated = all(_spelled(cell) == name for cell, name in pairs)
+            if _is_blank("".join(cells)) or (repeated and not self._file_among(cells)):
                 continue
             named = dict(zip(columns, cells, strict=False))
             unnamed = [c for i, c in enumerate(cells) if i >= len(columns) or not columns[i]]
@@ -129,24 +182,16 @@ class _Table:
                 )
             yield _row(named)
 
-    def _header_line(self) -> str:
-        found = re.search(r"[^\r\n]*\w[^\r\n]*", self._text)
-        return found[0].strip(" ") if found else ""
-
-    @staticmethod
-    def _header(cells: list[str]) -> list[str]:
-        if not {"input", *_ALIASES} & {cell.strip().lower() for cell in cells}:
-            raise UsageError("the first row must name the columns, one of them input")
-        return _columns(cells)
-
 
 class _Lines(_Table):
     """One JSON object a line."""
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        for text in io.StringIO(self._text, newline=None):
-            self.line += 1
-            if text.strip():
+        # A title has no braces, and a damaged row has.
+        first = next((i for i, text in enumerate(self._lines) if re.search("[{}]", text)), 0)
+        for number, text in enumerate(self._lines[first:], first + 1):
+            self.line = number
+            if not _is_blank(text):
                 if not text.lstrip().startswith("{"):
                     raise UsageError('each line must be one object, like {"input": "a.mp4"}')
                 given = json.loads(text)
@@ -156,7 +201,9 @@ class _Lines(_Table):
 def read_manifest(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield each row's place, for messages, and the cells that are filled in."""
     check_input(path)
-    table = (_Table if path.suffix.lower() in (".csv", ".tsv") else _Lines)(_text(path))
+    table = (_Table if path.suffix.lower() in (".csv", ".tsv") else _Lines)(
+        _text(path), path.parent
+    )
     try:
         for row in table.rows():
             yield f"{path}, line {table.line}", row

@@ -28,6 +28,10 @@ def rows(tmp_path, data, name="list.csv"):
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",,\n,,,\n\n")),
         "\n;;\n Input ;CRF;Stages\né.mp4;23,5;Temporal,QP-Sigmoid\nb c.mp4;;NONE",
         CLEAN.replace("\n", ",# Notes\n"),
+        f'Clips; "final, 3" tape\nExported,2026-01-05,\n,,\n{CLEAN}',
+        f"```csv\n{CLEAN}```\n",
+        f"Source\nFile,list 2\n# input goes first\n{CLEAN}",
+        CLEAN.replace("\nb c", "\n\ufeffInput,CRF,Stages\nb c"),
         "sep=;\nfile;crf;stages\né.mp4;23.5;temporal,qp-sigmoid\nb c.mp4;;none",
         "input\tcrf\tstages\né.mp4\t23.5\ttemporal,qp-sigmoid\nb c.mp4\t\tnone".encode("utf-16"),
     ],
@@ -37,7 +41,8 @@ def test_a_spreadsheets_csv_reads_like_a_clean_one(tmp_path, data):
 
 
 def test_json_lines(tmp_path):
-    text = '{"Input": "é.mp4", "crf": 23.5, "stages": ["temporal", "qp-sigmoid"]}\r\n\n'
+    text = "Clips to encode\n"
+    text += '{"Input": "é.mp4", "crf": 23.5, "stages": ["temporal", "qp-sigmoid"]}\r\n\n'
     text += '{"input": "b c.mp4", "crf": null, "stages": []}'
     assert rows(tmp_path, text.encode("utf-16"), "list.jsonl") == ROWS
 
@@ -58,7 +63,9 @@ def test_any_name_survives_any_separator(tmp_path, seed):
     ("name", "data", "message"),
     [
         ("a.csv", "input\né.mp4".encode("cp1252"), "line 2: not UTF-8"),
-        ("a.csv", b"a.mp4,20", "line 1: the first row must name"),
+        ("a.csv", b"a.mp4,20", "line 1: no row names the columns"),
+        ("a.csv", b"a.csv,20\ninput,crf\nb.mp4,20", "line 1: a.csv is above the header"),
+        ("a.csv", b"Title\n\ninput,crf\na.mp4,high", "line 4: crf takes a number"),
         ("a.csv", b"input,quality\na.mp4,20", "unknown column 'quality'"),
         ("a.csv", b"input,crf,CRF\na.mp4,20,21", "twice"),
         ("a.csv", b"input,crf\na.mp4,23,5", "line 2: '5' is in no named column"),
