@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 import av
+from av.video.frame import PictureType
 
 from jndenc.core.arguments import wrong_type
 from jndenc.core.errors import UsageError
@@ -14,6 +15,7 @@ from jndenc.core.frame import Frame
 from jndenc.media import probe, side_data
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import BT709, LIMITED_RANGE, UNSPECIFIED, Colour, VideoFormat, is_rgb
+from jndenc.media.graphs import through
 from jndenc.media.images import as_array, rgb_frame
 from jndenc.media.timing import exact_time_base
 
@@ -50,6 +52,16 @@ def own_rate(frame: av.VideoFrame) -> Fraction:
     slack = frame.time_base if frame.time_base == Fraction(1, 1000) else 0
     near = (rate for rate in _USUAL_RATES if abs(1 / rate - period) < slack)
     return next(near, 1 / period if period > 0.001 else _DEFAULT_RATE)
+
+
+def own_aspect(frame: av.VideoFrame) -> Fraction | None:
+    """A frame's sample aspect, if it is not square. PyAV hides it, but `scale` can size by it."""
+    size = "w=1+floor(min(sar,16)*256):h=1+floor(mod(sar*256,1)*256):eval=frame:flags=neighbor"
+    sized = through(frame, ("scale", size), ("format", "gray"))
+    rough = Fraction(256 * (sized.width - 1) + sized.height - 1, 1 << 16)
+    simple = (rough.limit_denominator(most) for most in (16, 256, 1 << 16))
+    aspect = next(found for found in simple if abs(found - rough) <= 2**-16)
+    return None if aspect in (0, 1) else aspect
 
 
 def _own_time(frame: av.VideoFrame) -> Fraction | None:
@@ -129,6 +141,8 @@ class MemorySource:
         rate = rate or own_rate(frame)
         self._timeline = Timeline(frame, rate)
         video = probe.describe_frame(frame, self._timeline.time_base, rate)
+        self._aspect = own_aspect(frame) if frame is first else None
+        video = replace(video, aspect=self._aspect)
         if is_rgb(video.pix_fmt):
             # This is what every player takes.
             primaries, transfer = (
@@ -157,6 +171,10 @@ class MemorySource:
     def take(self, image: Any, time: Any, video: VideoFormat) -> Frame:
         """Copy an image into the size and planar format of `video`."""
         frame = self._as_frame(image)
+        # A stream's aspect changes only where it has a key frame.
+        starts = frame is image and frame.pict_type == PictureType.I
+        if starts and own_aspect(frame) != self._aspect:
+            self._notes["the sample aspect changes; all frames get the first one's"] = None
         turn = self._turn(frame)
         if turn not in self._converters:
             self._converters[turn] = Converter(video, turn)

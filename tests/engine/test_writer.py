@@ -234,3 +234,23 @@ def test_several_encodes_run_at_once(clip, tmp_path):
         together = list(pool.map(encode, ["a.mp4", "b.mp4", "c.mp4"], [20, 30, 20]))
     alone = encode("d.mp4", 20).read_bytes()
     assert [path.read_bytes() == alone for path in together] == [True, False, True]
+
+
+def anamorphic(path, aspect):
+    return decode(make_clip(path, "-vf", f"setsar={aspect}:max=1000", "-frames:v", 2))
+
+
+def sample_aspect(path):
+    with av.open(path) as container:
+        return container.streams.video[0].sample_aspect_ratio
+
+
+@pytest.mark.parametrize(("aspect", "vf"), [("64/45", None), ("10/11", "hflip"), ("160/99", None)])
+def test_a_frames_sample_aspect_is_kept(tmp_path, aspect, vf):
+    result = write(tmp_path / "b.mp4", anamorphic(tmp_path / "a.mp4", aspect), Encoder(vf=vf))
+    assert sample_aspect(tmp_path / "b.mp4") == Fraction(aspect) and not result.warnings
+
+
+def test_a_change_of_sample_aspect_is_reported(tmp_path):
+    frames = [*anamorphic(tmp_path / "a.mp4", "4/3"), *anamorphic(tmp_path / "b.mp4", "1")]
+    assert "sample aspect changes" in write(tmp_path / "c.mp4", frames).warnings[0]
