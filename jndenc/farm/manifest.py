@@ -85,6 +85,15 @@ def _parsed(setting: Setting, text: str) -> Any:
     return setting.kind(setting.normalise(text))
 
 
+def _file_name(text: str) -> str:
+    """Where the locale cannot spell a name, as plain C cannot, it is in UTF-8 on the disk."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return os.fsdecode(text.encode(errors="surrogatepass"))
+    return text
+
+
 def _value(column: str, given: Any) -> Any:
     setting = _SETTINGS.get(column)
     if setting and setting.takes_list and isinstance(given, list):
@@ -94,7 +103,7 @@ def _value(column: str, given: Any) -> Any:
     text = str(given).strip()
     if "\0" in text:
         raise UsageError(f"{column} holds a NUL character; remove it")
-    return _parsed(setting, text) if setting else text
+    return _parsed(setting, text) if setting else _file_name(text)
 
 
 def _row(cells: Mapping[str, Any]) -> dict[str, Any]:

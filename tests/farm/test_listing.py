@@ -1,5 +1,7 @@
 import csv
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -133,3 +135,14 @@ def test_no_two_names_clash(seed):
     names = Names(sources).claim_all(wanted)
     keys = {name.replace("e\u0301", "é").lower() for name in names}
     assert len(keys) == 12 and not keys & {os.path.dirname(name) for name in names}
+
+
+def test_names_are_found_in_an_ascii_locale(tmp_path):
+    rows(tmp_path, CLEAN)
+    program = (
+        "import os, pathlib; from jndenc.farm.manifest import read_manifest;"
+        "print(os.fsencode(next(read_manifest(pathlib.Path('list.csv')))[1]['input']).hex())"
+    )
+    plain_c = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    found = subprocess.check_output([sys.executable, "-c", program], env=plain_c, cwd=tmp_path)
+    assert bytes.fromhex(found.decode()) == "é.mp4".encode()
