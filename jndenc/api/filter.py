@@ -75,6 +75,7 @@ def filter_video(
     no_offsets = "Y4M cannot carry offsets; use `jndenc encode`, or export them with `jndenc qp`"
     processing, config, notes = filters_only(processing, crf, no_offsets)
     with Source(source, allow_damaged) as video, _destination(output, source, overwrite) as file:
+        video.check_whole()
         working, reduced = working_format(video.format)
         y4m.write_header(file, working)
         period, first, drift, count = 1 / working.rate / working.time_base, 0, 0.0, 0
@@ -87,6 +88,7 @@ def filter_video(
                 first = first if count else frame.pts
                 drift = max(drift, abs(float((frame.pts - first) / period - count)))
                 count += 1
+        video.check_unchanged()
     if drift > 0.5:
         notes.append("the frame rate varies, but Y4M holds one rate; `jndenc encode` keeps times")
     return FilterResult(

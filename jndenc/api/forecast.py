@@ -29,7 +29,7 @@ from jndenc.engine.prefilter import Filtered
 from jndenc.engine.run import Encoded, run_encode
 from jndenc.media import probe
 from jndenc.media.source import Source
-from jndenc.output.mux import MappedStream
+from jndenc.output.streams import MappedStream
 
 _EXCERPT_FRAMES, _SHARE, _FEWEST, _MOST = 40, 0.055, 8, 60
 # ffmpeg's usual rate for each channel of converted sound, in bit/s.
@@ -50,8 +50,8 @@ class _Packets:
 
 def _read_packets(video: Source) -> _Packets:
     counts, sizes, shown = Counter[int](), Counter[int](), []
-    with probe.open_input(video.path) as container:
-        for packet in container.demux():
+    with probe.open_input(video.path, video.packets.probing) as container:
+        for packet in probe.demux(container):
             if packet.size and not packet.is_discard:
                 counts[packet.stream_index] += 1
                 sizes[packet.stream_index] += packet.size

@@ -91,6 +91,8 @@ class EncodeJob:
         return self._mux(path, functools.partial(join, self.plan, pieces, shots))
 
     def muxer(self, scratch: Path) -> Muxer:
+        """This raises, before any encoding, if the source is not whole or sound would be lost."""
+        self.video.check_whole()
         return Muxer(self.video, self.container, self.output.suffix, scratch, self._audio)
 
     def _mux(self, path: Path, send: Callable[[Destination], Encoded]) -> EncodeResult:
@@ -104,10 +106,13 @@ class EncodeJob:
         with tempfile.TemporaryDirectory() as scratch:
             muxer = self.muxer(Path(scratch))
             outcome = send(to_ffmpeg(command, f"writing {self.output}", container.global_header))
+        video.check_unchanged()
+        if self.graph:
+            video.watch_key_frames()
         muxer.finish(path)
         start = video.start + float(sent[0].pts * plan.coded.time_base)
         kept = [mapped.stream.index for mapped in muxer.streams]
-        sound = Sound(video.path, kept, start) if kept else None
+        sound = Sound(video.path, kept, start, video.packets.probing) if kept else None
         verify(path, self.output, container.name, outcome.frames, muxer.video_number, sound)
         result = finished(plan, outcome, path, self.output)
         notes = *video.warnings, *result.warnings, *muxer.warnings

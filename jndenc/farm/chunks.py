@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from av.format import Flags
 
 from jndenc.analysis.cuts import mark_cuts
 from jndenc.api.job import EncodeJob
@@ -53,9 +52,9 @@ class _Index:
     def __init__(self, video: Source) -> None:
         with probe.open_input(video.path) as container:
             # Without an index of its own, a container seeks by decoding time.
-            by_dts = Flags.ts_discont in Flags(container.format.flags)
+            by_dts = probe.allows_jumps(container)
             stamps, self._keys = [], []
-            for packet in container.demux(container.streams[video.stream.index]):
+            for packet in probe.demux(container, container.streams[video.stream.index]):
                 if packet.size and packet.pts is None:
                     raise Misplaced(f"{video.path}: its frames have no timestamps")
                 if packet.size and packet.pts is not None:
@@ -105,6 +104,8 @@ def why_whole(job: EncodeJob) -> str:
         return "chunks cannot share a bitrate"
     if config.maxrate and (job.plan.is_searched or not config.buffer or config.buffer.is_signalled):
         return "the rate cap's buffer could not be kept across the joins"
+    if job.video.shifts:
+        return "its timestamps jump or repeat"
     if job.graph and (reason := why_not_in_parts(job.video, job.graph)):
         return reason
     return job.plan.why_not_in_pieces

@@ -18,7 +18,6 @@ from jndenc.core.declaration import settings_of
 from jndenc.core.errors import InputError, OutputError
 from jndenc.farm.items import Item
 from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, staged
-from jndenc.media.source import tells_of_damage
 from jndenc.settings import Jpeg
 
 FOLDER = ".jndenc"
@@ -32,6 +31,16 @@ _ALWAYS_COUNTED = (
     *("stages", "model", "strength", "effort"),
     *("method", "level", "bias", "regional", "background", "strip"),
 )
+
+# Records without the field `damaged` tell it only by these warnings, so this list never changes.
+_FORMER_DAMAGE = ("the file is cut off", "some video frames", "reading stopped early")
+
+
+def is_damaged(record: dict[str, Any]) -> bool:
+    """Whether a file or a chunk was finished only because damage was allowed."""
+    if "damaged" in record:
+        return bool(record["damaged"])
+    return any(note.startswith(_FORMER_DAMAGE) for note in record["warnings"])
 
 
 def _digest(value: Any) -> str:
@@ -123,7 +132,7 @@ class Place:
             outcome = receipt["outcome"]
             # The choice to keep originals matters only where the encode was no smaller.
             as_chosen = not outcome["larger"] or outcome["kept"] == bool(self.item.original_name)
-            if as_chosen and (allow_damaged or not tells_of_damage(outcome["warnings"])):
+            if as_chosen and (allow_damaged or not is_damaged(outcome)):
                 return dict(outcome)
         for name in {self.item.name, self.item.original_name} - {"", *(name for name, _ in own)}:
             if (self.out / name).exists() and not overwrite:

@@ -28,7 +28,7 @@ from jndenc.engine.shots import Shot
 from jndenc.farm import chunks, state
 from jndenc.farm.chunks import Chunk
 from jndenc.media.files import check_input, copy_times, make_folder
-from jndenc.media.source import Misplaced, Source, tells_of_damage
+from jndenc.media.source import Misplaced, Source
 from jndenc.photo.compress import companion, compress_photo
 from jndenc.settings import Batch, Jpeg
 
@@ -92,7 +92,7 @@ class Work:
         record = state.load(path)
         if not record or record["versions"] != self.versions:
             return None
-        if tells_of_damage(record["warnings"]) and not self.batch.allow_damaged:
+        if state.is_damaged(record) and not self.batch.allow_damaged:
             return None
         whole = all(state.stamp(path.with_name(p["name"])) == p["stamp"] for p in record["pieces"])
         return record if whole else None
@@ -154,11 +154,19 @@ class Work:
         self.place.publish(path, self.key, outcome)
         return outcome
 
-    def publish_video(self, path: Path, result: EncodeResult, parts: Sequence[Record]) -> Record:
+    def publish_video(
+        self, path: Path, result: EncodeResult, video: Source, parts: Sequence[Record]
+    ) -> Record:
+        damaged = bool(video.damage) or any(map(state.is_damaged, parts))
         seconds = result.seconds + sum(part["seconds"] for part in parts)
         warnings = [*result.warnings, *(note for part in parts for note in part["warnings"])]
         return self.publish(
-            path, seconds, warnings, frames=result.frames, chunks=max(len(parts), 1)
+            path,
+            seconds,
+            warnings,
+            frames=result.frames,
+            chunks=max(len(parts), 1),
+            damaged=damaged,
         )
 
 
@@ -229,6 +237,8 @@ def begin(
             seconds = work.batch.chunk_seconds
             long = seconds and (job.video.seconds or 2 * seconds) >= 1.5 * seconds
             if long and not (whole := whole or chunks.why_whole(job)):
+                # What would fail the join should fail before any chunk is encoded.
+                job.muxer(folder)
                 try:
                     found = _plan(work, job, cuts)
                     if isinstance(found, CutSearch) or len(found.chunks) > 1:
@@ -237,7 +247,8 @@ def begin(
                     whole = str(error)
             result = job.write(path, work.watcher())
         notes = [f"encoded in one piece: {whole.removeprefix(f'{item.source}: ')}"] if whole else []
-        return work.publish_video(path, result, [{"seconds": 0, "warnings": notes}])
+        part = {"seconds": 0, "warnings": notes, "damaged": False}
+        return work.publish_video(path, result, job.video, [part])
 
 
 def encode_chunk(work: Work, chunk: Chunk) -> Record:
@@ -255,7 +266,7 @@ def encode_chunk(work: Work, chunk: Chunk) -> Record:
             stored.append({"name": final.name, "stamp": state.stamp(final), **facts})
     record: Record = {"pieces": stored, "shots": list(map(dataclasses.asdict, shots))}
     record |= {"seconds": time.perf_counter() - started, "warnings": job.video.warnings}
-    record |= {"versions": work.versions}
+    record |= {"versions": work.versions, "damaged": bool(job.video.damage)}
     state.save(path, record)
     return record
 
@@ -276,4 +287,4 @@ def join(work: Work, plan: Sequence[Chunk], parts: Sequence[Record]) -> Record:
         if job.plan.config.maxrate:
             pieces = list(chunks.within_buffer(work.job, plan, pieces, folder, work.watcher()))
             shots = chunks.with_new_shots(shots, plan, pieces)
-        return work.publish_video(path, job.join(pieces, shots, path), parts)
+        return work.publish_video(path, job.join(pieces, shots, path), job.video, parts)

@@ -14,7 +14,7 @@ from jndenc.metrics.metric import Metric
 def video_size(path: Path) -> tuple[int, int]:
     """The coded bytes and the frame count of a file's video."""
     with probe.open_input(path) as container:
-        packets = container.demux(probe.main_video(container, path))
+        packets = probe.demux(container, probe.main_video(container, path))
         sizes = [packet.size for packet in packets if packet.size]
     return sum(sizes), len(sizes)
 

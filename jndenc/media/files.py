@@ -28,6 +28,16 @@ def check_input(path: Path) -> None:
         raise InputError(f"{path}: the file is empty; copy or download it again")
 
 
+def identity(path: Path) -> tuple[int, ...]:
+    """What changes when a file is written to or replaced; () if there is no regular file."""
+    try:
+        facts = path.stat()
+    except OSError:
+        return ()
+    is_regular = stat.S_ISREG(facts.st_mode)
+    return (facts.st_ino, facts.st_size, facts.st_mtime_ns) if is_regular else ()
+
+
 def check_distinct(path: Path, inputs: Iterable[Path]) -> None:
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise OutputError(f"{path}: the output is the input; choose another name")

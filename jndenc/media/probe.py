@@ -1,13 +1,15 @@
 """Open a media file within limits, and describe its video."""
 
+import contextlib
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
 import av
 from av.container import InputContainer
+from av.format import Flags
 from av.stream import Disposition, Stream
 from av.video.stream import VideoStream
 
@@ -16,7 +18,7 @@ from jndenc.core.errors import InputError
 from jndenc.ffmpeg.log import listing
 from jndenc.media import side_data
 from jndenc.media.files import check_input
-from jndenc.media.formats import FULL_RANGE, Colour, VideoFormat, layout
+from jndenc.media.formats import FULL_RANGE, UNSPECIFIED, Colour, VideoFormat, layout
 from jndenc.media.graphs import through
 
 MAX_SIDE = 16384
@@ -24,19 +26,24 @@ MAX_PIXELS = 8192 * 8192
 MAX_STREAMS = 256
 # Decoders count their own padding against the limit.
 DECODER_LIMITS = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
+# Finds streams that begin late, at the cost of holding what comes before them in memory.
+WHOLE_FILE = {"probesize": str(500_000_000), "analyzeduration": str(10**12)}
 
 # FFmpeg renders any text file as a terminal animation.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 # As in ffmpeg, the default stream counts for this many pixels more.
 _DEFAULT_BONUS = 5_000_000
+# By their codes in H.273: PQ and HLG; BT.2020 and the two kinds of P3.
+_HDR_TRANSFERS = (16, 18)
+_WIDE_PRIMARIES = (9, 11, 12)
 
 
-def open_input(path: Path) -> InputContainer:
-    """Open a file, or standard input for `-`."""
+def open_input(path: Path, probing: Mapping[str, str] | None = None) -> InputContainer:
+    """Open a file, or standard input for `-`. `probing` are further options for the demuxer."""
     piped = str(path) == "-"
     if not piped:
         check_input(path)
-    options = {"pattern_type": "none", **DECODER_LIMITS}
+    options = {"pattern_type": "none", **DECODER_LIMITS, **(probing or {})}
     try:
         container = av.open(
             "pipe:0" if piped else ffmpeg.url(path), options=options, metadata_errors="replace"
@@ -53,6 +60,18 @@ def open_input(path: Path) -> InputContainer:
         container.close()
         raise
     return container
+
+
+def demux(container: InputContainer, *streams: Stream) -> Iterator[av.Packet]:
+    """The packets of these streams, or of all. Each stream's last is empty."""
+    # PyAV fails at the very end if a stream has appeared since the file was opened.
+    with contextlib.suppress(IndexError):
+        yield from container.demux(*streams)
+
+
+def allows_jumps(container: InputContainer) -> bool:
+    """Whether times may start anew within the file, as in MPEG-TS."""
+    return Flags.ts_discont in Flags(container.format.flags)
 
 
 def check_streams(count: int, path: Path) -> None:
@@ -135,6 +154,18 @@ def describe_frame(frame: av.VideoFrame, time_base: Fraction, rate: Fraction) ->
     order = _field_order(frame) if frame.interlaced_frame else ""
     shown = side_data.presentation(extra)
     return VideoFormat(frame.width, frame.height, name, time_base, rate, None, colour, order, shown)
+
+
+def traits(frame: av.VideoFrame, stream: VideoStream) -> dict[str, object]:
+    """What is known of how a frame is to be shown, that no conversion of its pixels would keep."""
+    found: dict[str, object] = {}
+    if aspect := stream.codec_context.sample_aspect_ratio:
+        found["aspect ratio"] = round(float(aspect * frame.width / frame.height), 1)
+    if frame.color_trc != UNSPECIFIED:
+        found["dynamic range"] = frame.color_trc if frame.color_trc in _HDR_TRANSFERS else "SDR"
+    if frame.color_primaries != UNSPECIFIED:
+        found["colour gamut"] = frame.color_primaries in _WIDE_PRIMARIES
+    return found
 
 
 def _field_order(frame: av.VideoFrame) -> str:

@@ -3,32 +3,28 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 import av
-from av.format import Flags
+from av.stream import Stream
 
 from jndenc import ffmpeg
 from jndenc.core.errors import InputError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined, neighbourhoods
 from jndenc.ffmpeg.log import listing
-from jndenc.media import integrity, probe, side_data
+from jndenc.media import holes, integrity, joins, probe, side_data
 from jndenc.media.convert import Converter, Turn
+from jndenc.media.files import identity
 from jndenc.media.formats import VideoFormat
 from jndenc.media.graphs import through
+from jndenc.media.packets import HEADERLESS, Packets, believable_pts, read_packets
 from jndenc.media.timing import Clock, exact_time_base
 
 _STOPPED = "the recording stops inside its last frame"
-_DAMAGE = ("the file is cut off", "some video frames", "reading stopped early")
-
-
-def tells_of_damage(warnings: Iterable[str]) -> bool:
-    """Whether a source gave any of these only because damage was allowed."""
-    return any(note.startswith(_DAMAGE) for note in warnings)
 
 
 class Misplaced(InputError):
@@ -42,16 +38,22 @@ class Damaged(InputError):
 class Source:
     """An open video. `format` describes it upright; `warnings` grows as it is read.
 
-    Damage is an error unless `allow_damaged`, which keeps whatever decodes. `leading_errors` counts
-    the packets that failed before the first frame. `readers` are stopped before the file is closed.
+    Damage is an error unless `allow_damaged`, which keeps whatever decodes; `damage` then has those
+    warnings. `leading_errors` counts the packets that failed before the first frame. `readers` are
+    stopped before the file is closed.
     """
 
     def __init__(self, path: Path, allow_damaged: bool = False) -> None:
         self.path = path
         self.warnings: list[str] = []
+        self.damage: list[str] = []
         self.leading_errors = 0
         self.readers = contextlib.ExitStack()
         self._allow_damaged = allow_damaged
+        self._identity = identity(path)
+        self._shifts: Sequence[joins.Shift] = ()
+        self._has_sought = False
+        self._traits: dict[str, object] = {}
         self.container = probe.open_input(path)
         try:
             self._start()
@@ -98,12 +100,57 @@ class Source:
                 f"{self.path}: {what}; copy it again, "
                 "or pass `allow_damaged=True` to use what decodes"
             )
+        if what not in self.damage:
+            self.damage.append(what)
         self._note(what)
 
+    @functools.cached_property
+    def packets(self) -> Packets:
+        """This reads the whole file, which must be a regular one."""
+        return read_packets(self.path, self.stream.index)
+
+    def check_whole(self) -> None:
+        """Before an encode: compare what the file holds with all that it declares."""
+        if not self._identity or self.damage:
+            return
+        period = float(1 / self.format.rate)
+        with probe.open_input(self.path) as container:
+            found = holes.find_missing(
+                self.path, container, self.stream.index, self.packets, period
+            )
+        if found and found.is_damage:
+            self.report_damage(found.text)
+        elif found:
+            self._note(found.text)
+
+    def check_unchanged(self) -> None:
+        """After an encode: a file that grew, shrank or was replaced was not read whole."""
+        if self._identity and identity(self.path) != self._identity:
+            if not self._allow_damaged:
+                raise InputError(
+                    f"{self.path}: it changed during the encode; "
+                    "wait until nothing writes to it, and encode it again"
+                )
+            self.report_damage("the file changed during the encode")
+
     @property
-    def damage(self) -> list[str]:
-        """The warnings that `allow_damaged` has made of errors."""
-        return [note for note in self.warnings if note.startswith(_DAMAGE)]
+    def allows_jumps(self) -> bool:
+        return probe.allows_jumps(self.container)
+
+    @functools.cached_property
+    def shifts(self) -> dict[int, list[joins.Shift]]:
+        """What closes the joins of a recording, for each stream."""
+        if not (self._identity and self.allows_jumps):
+            return {}
+        return joins.shifts_at_joins(self.packets.tracks, self.stream.index)
+
+    @functools.cached_property
+    def all_streams(self) -> list[Stream]:
+        """With those that appear only later in the file."""
+        if not (self._identity and self.packets.probing):
+            return list(self.container.streams)
+        probed = self.readers.enter_context(probe.open_input(self.path, self.packets.probing))
+        return list(probed.streams)
 
     def _note(self, warning: str) -> None:
         if warning not in self.warnings:
@@ -126,17 +173,41 @@ class Source:
         cropped.pts, cropped.dts, cropped.duration = frame.pts, frame.dts, frame.duration
         return cropped
 
+    def _watch(self, frame: av.VideoFrame) -> None:
+        """Warn if a frame is to be shown otherwise than the first, whose tags the output gets."""
+        for name, value in probe.traits(frame, self.stream).items():
+            if value != self._traits.setdefault(name, value):
+                self._note(f"the {name} changes; all frames are tagged with the first one")
+
+    def watch_key_frames(self) -> None:
+        """Find such changes in a recording whose frames are decoded elsewhere."""
+        if self._identity and self.allows_jumps:
+            self.stream.codec_context.skip_frame = "NONKEY"
+            with contextlib.suppress(av.FFmpegError):
+                for packet in probe.demux(self.container, self.stream):
+                    for frame in self.stream.decode(packet):
+                        self._watch(frame)
+
     def _fault(self, what: str, is_last: bool) -> None:
         if is_last:
             self._note(_STOPPED)
         else:
             self.report_damage(what)
 
+    def _shifted(self) -> Iterator[av.Packet]:
+        for number, packet in enumerate(probe.demux(self.container, self.stream)):
+            if self._shifts:
+                ticks = round(joins.shift_of(self._shifts, number) / self._source_base)
+                pts = believable_pts(packet)
+                packet.pts = None if pts is None else pts + ticks
+                packet.dts = None if packet.dts is None else packet.dts + ticks
+            yield packet
+
     def _decode(self) -> Iterator[av.VideoFrame]:
         started = False
         try:
             # The packet after the last is empty, and drains the decoder.
-            for packets, _ in neighbourhoods(self.container.demux(self.stream), 0, 1):
+            for packets, _ in neighbourhoods(self._shifted(), 0, 1):
                 is_last = not packets[-1].size and packets[-1].pts is None
                 # A decoder that fails on half a packet would lose the frames that it holds.
                 if is_last and started and packets[0].is_corrupt:
@@ -155,6 +226,7 @@ class Source:
                     if frame.is_corrupt and started:
                         self._fault("some video frames are corrupt", is_last)
                     started = True
+                    self._watch(frame)
                     yield self._cropped(frame)
         except av.FFmpegError as error:
             self.report_damage(f"reading stopped early ({error.strerror})")
@@ -168,6 +240,14 @@ class Source:
         """The time of the file's earliest stream, in seconds."""
         return (self.container.start_time or 0) / av.time_base
 
+    def start_of(self, stream: Stream) -> float:
+        """The time of a stream's first packet, in seconds, once the joins are closed."""
+        track = self.packets.tracks[stream.index]
+        if not track.runs:
+            return self.start
+        shifts = self.shifts.get(stream.index)
+        return track.runs[0].start + (joins.shift_of(shifts, 0) if shifts else 0)
+
     @property
     def seconds(self) -> float | None:
         """The length that the container declares."""
@@ -180,9 +260,11 @@ class Source:
         return self.stream.frames or round((self.seconds or 0) * self.format.rate) or None
 
     def input_arguments(self) -> list[str]:
-        """ffmpeg's options for opening the same file."""
-        image = ["-pattern_type", "none"] if self.container.format.name == "image2" else []
-        return [*image, "-i", ffmpeg.url(self.path)]
+        """ffmpeg's options for opening the same file, with all its streams and the same times."""
+        options = ["-pattern_type", "none"] if self.container.format.name == "image2" else []
+        if self.container.format.name in HEADERLESS:
+            options += [word for k, v in self.packets.probing.items() for word in (f"-{k}", v)]
+        return [*options, *joins.input_options(self.shifts), "-i", ffmpeg.url(self.path)]
 
     def seek(self, seconds: float) -> None:
         """Make the next `frames` begin at a key frame near `seconds`, before it if possible."""
@@ -193,6 +275,8 @@ class Source:
             self.container.seek(stamp, stream=self.stream)
         except av.FFmpegError as error:
             raise InputError(f"{self.path}: cannot seek in it; copy it into MKV first") from error
+        self._has_sought = True
+        self._shifts = ()
         self._frames = self._decode()
 
     def _clock(self, video: VideoFormat, start: float | None, jumps: bool) -> Clock:
@@ -204,7 +288,10 @@ class Source:
 
         Times count from `start` seconds; by default from the file's earliest stream, as in ffmpeg.
         """
-        jumps = Flags.ts_discont in Flags(self.container.format.flags)
+        # Shifts go by a packet's number, which is known only when reading from the start.
+        if not self._has_sought:
+            self._shifts = self.shifts.get(self.stream.index, ())
+        jumps = self.allows_jumps and not self._shifts
         return self._converted(self._frames, video, self._clock(video, start, jumps))
 
     def frames_as(self, video: VideoFormat) -> Iterator[Frame]:
@@ -238,7 +325,9 @@ class Source:
         converter = Converter(video, self._turn)
         depth = video.depth
         for frame in frames:
-            pts, duration = clock.tick(frame.pts, frame.dts, frame.duration)
+            # At a join, a frame's dts may be that of the next recording's first packet.
+            dts = None if self._shifts else frame.dts
+            pts, duration = clock.tick(frame.pts, dts, frame.duration)
             was_resized = converter.resized
             planes = converter.planes(frame)
             if converter.resized and not was_resized:

@@ -57,6 +57,18 @@ class Container:
     def is_quicktime(self) -> bool:
         return self.name in _QUICKTIME
 
+    @property
+    def needs_video(self) -> bool:
+        """MXF takes no sound without a video, which must come first."""
+        return self.name.startswith("mxf")
+
+    @property
+    def usual_sound(self) -> str:
+        """The encoder that ffmpeg chooses for sound; "" if the container holds none."""
+        with av.open("file:unwritten", "w", format=self.name) as container:
+            name = container.default_audio_codec
+        return "" if name == "none" else name
+
     def check_codec(self, codec: str, path: Path) -> None:
         """Refuse at once the pair that users try most; the muxer judges the others."""
         if self.name == "webm" and not encoder_named(codec).fits_webm:

@@ -1,64 +1,28 @@
-"""Plan an output's streams: each is copied if the container allows, else converted or dropped."""
+"""The ffmpeg command that writes an encode together with the rest of its source."""
 
 import mmap
 import re
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 
 import av
-from av.format import Flags
 from av.stream import Disposition, Stream
 
 from jndenc import ffmpeg
-from jndenc.core.errors import InputError, UsageError
 from jndenc.engine.piping import PipedStream
 from jndenc.engine.plan import EncodePlan
-from jndenc.ffmpeg.log import failures, listing
 from jndenc.media import probe
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
+from jndenc.output.streams import MappedStream, StreamPlan, label
 
-# "" leaves the choice to ffmpeg, which takes the container's usual encoder.
-_CONVERSIONS = {
-    "audio": ("", "aac", "libopus", "ac3"),
-    "subtitle": ("mov_text", "srt", "webvtt", "dvdsub", "dvbsub"),
-}
 # mkvmerge's statistics of the old video stream.
 _STALE_TAG = re.compile(r"(BPS|NUMBER_OF_(BYTES|FRAMES)|_STATISTICS_\w+)(-\w+)?")
 _COVER_TYPES = {"mjpeg": ("image/jpeg", "jpg"), "png": ("image/png", "png")}
-# MPEG-TS takes these only in the form that camcorders and discs use.
-_BLU_RAY_ONLY = {"pcm_bluray", "pgssub"}
 # Phones name their keys for date, place and camera so.
 _PHONE_KEYS = ("com.apple.", "com.android.")
 _KEEPS_ANY_TAG = {"matroska", "webm", "nut", "flv", "asf"}
 _BRANDS = ("major_brand", "minor_version", "compatible_brands")
-
-
-@dataclass(frozen=True)
-class MappedStream:
-    """A source stream that -map takes to the output, and its encoder there."""
-
-    stream: Stream
-    codec: str = "copy"
-    bitrate: str = ""
-
-    def arguments(self, position: int) -> list[str]:
-        codec = [f"-c:{position}", self.codec] if self.codec else []
-        return [*codec, *([f"-b:{position}", self.bitrate] if self.bitrate else [])]
-
-
-def _codec_name(stream: Stream) -> str | None:
-    return stream.codec_context.name if stream.codec_context else getattr(stream, "name", None)
-
-
-def label(stream: Stream) -> str:
-    details = [_codec_name(stream), stream.language, stream.metadata.get("filename")]
-    kind = "cover art" if probe.is_cover(stream) else stream.type
-    known = ", ".join(detail for detail in details if detail and detail != "und")
-    return f"{kind} stream {stream.index}" + (f" ({known})" if known else "")
 
 
 def _dispositions(stream: Stream) -> str:
@@ -81,28 +45,20 @@ class Muxer:
     ) -> None:
         self._source = source
         self._container = container
-        self._trial = scratch / f"trial{suffix}"
         self.warnings: list[str] = []
         self._attachments: list[tuple[Path, str, str]] = []
-        others = [s for s in source.container.streams if s.index != source.stream.index]
-        if audio and not source.container.streams.audio:
+        others = [s for s in source.all_streams if s.index != source.stream.index]
+        if audio and not any(stream.type == "audio" for stream in others):
             self.warnings.append("`audio` has no effect: there is no sound")
         others = [s for s in others if not (audio == "none" and s.type == "audio")]
         if not source.path.is_file():
             self.warnings += [f"dropped {label(s)}: a pipe is read only once" for s in others]
             others = []
-        blu_ray = container.name == "mpegts" and _BLU_RAY_ONLY & set(map(_codec_name, others))
-        self._options = ["-mpegts_m2ts_mode", "1"] if blu_ray else []
-        codec, _, bitrate = (audio or "copy").partition(":")
-        wanted = [
-            MappedStream(stream, codec, bitrate) if stream.type == "audio" else MappedStream(stream)
-            for stream in others
-            if not self._rebuilt(stream, scratch)
-        ]
-        if not wanted or self._accepts(wanted):
-            self.streams = wanted
-        else:
-            self.streams = [fitted for mapped in wanted if (fitted := self._fit(mapped, audio))]
+        others = [stream for stream in others if not self._rebuilt(stream, scratch)]
+        plan = StreamPlan(source, others, container, scratch / f"trial{suffix}", audio)
+        self.streams = plan.kept
+        self.warnings += plan.warnings
+        self._options = plan.output_options
         self._all_tags = self._needs_all_tags()
 
     def _rebuilt(self, stream: Stream, scratch: Path) -> bool:
@@ -136,63 +92,6 @@ class Muxer:
             self.warnings.append("dropped the camera's keys for date and place; .mkv keeps them")
         return False
 
-    def _fit(self, mapped: MappedStream, audio: str | None) -> MappedStream | None:
-        if self._accepts([mapped]):
-            return mapped
-        stream = mapped.stream
-        name = self._container.name
-        if audio and stream.type == "audio":
-            raise UsageError(
-                f"{self._source.path}: {name} cannot hold {label(stream)} under `audio` {audio}; "
-                "choose another codec, or leave the choice to jndenc"
-            )
-        for codec in _CONVERSIONS.get(stream.type, ()):
-            if self._accepts([replace(mapped, codec=codec)]):
-                self.warnings.append(f"converted {label(stream)}: {name} cannot hold it as it is")
-                return replace(mapped, codec=codec)
-        self.warnings.append(f"dropped {label(stream)}: {name} cannot hold it")
-        return None
-
-    def _is_mangled(self, stream: Stream) -> bool:
-        """MP4's muxer copies any data, but can describe only GoPro's."""
-        if not (stream.type == "data" and self._container.is_quicktime):
-            return False
-        listed = self._source.listed_streams.get(f"0:{stream.index}", "")
-        return not listing.is_gopro_metadata(listed)
-
-    def _accepts(self, streams: Sequence[MappedStream]) -> bool:
-        """Write the first moments of these streams, and see whether they read back as such."""
-        if any(self._is_mangled(mapped.stream) for mapped in streams):
-            return False
-        starts = [_start(m.stream) or 0 for m in streams if m.stream.type == "audio"]
-        seconds = max(float(max(starts, default=0) - self._file_start), 0) + 0.3
-        arguments = [*ffmpeg.QUIET, *self._source.input_arguments()]
-        added_videos = 0
-        if self._container.name.startswith("mxf"):
-            # MXF takes nothing without a video.
-            arguments += ["-f", "lavfi", "-i", "color=s=64x64:d=0.3", "-map", "1"]
-            added_videos = 1
-        for position, mapped in enumerate(streams, added_videos):
-            arguments += ["-map", f"0:{mapped.stream.index}", *mapped.arguments(position)]
-        arguments += ["-t", f"{seconds:.3f}", "-map_metadata:g", "-1", "-map_chapters", "-1"]
-        arguments += ["-metadata:s:v", "timecode="]
-        arguments += [*self._options, "-f", self._container.name, "-y", ffmpeg.url(self._trial)]
-        if not ffmpeg.succeeds(arguments, self._trial, unless=failures.muxed_as_private_data):
-            return False
-        wanted = Counter(mapped.stream.type for mapped in streams) + Counter(video=added_videos)
-        try:
-            with probe.open_input(self._trial) as written:
-                found = Counter(stream.type for stream in written.streams)
-                data = {_codec_name(stream) for stream in written.streams.data}
-        except InputError:
-            # Subtitles that begin later leave a file with nothing to read.
-            return not wanted["audio"] and self._container.name != "mpegts"
-        # MPEG-TS takes any subtitles, as data that nothing reads.
-        if self._container.name == "mpegts" and found["subtitle"] < wanted["subtitle"]:
-            return False
-        renamed = data - {_codec_name(mapped.stream) for mapped in streams}
-        return found["audio"] == wanted["audio"] and found["data"] <= wanted["data"] and not renamed
-
     @property
     def _file_start(self) -> Fraction:
         return Fraction(self._source.container.start_time or 0, av.time_base)
@@ -200,7 +99,7 @@ class Muxer:
     @property
     def unused_lead(self) -> Fraction:
         """The seconds before the first stream that is kept, where ffmpeg leaves them out."""
-        if Flags.ts_discont not in Flags(self._source.container.format.flags):
+        if not self._source.allows_jumps:
             return Fraction(0)
         kept = (self._source.stream, *(mapped.stream for mapped in self.streams))
         first = min((start for start in map(_start, kept) if start is not None), default=0)
@@ -228,7 +127,7 @@ class Muxer:
             arguments += ["-metadata", f"creation_time={date}"]
         streams = [*self.streams, MappedStream(main, "")]
         # MXF wants its video first.
-        leading = main if container.name.startswith("mxf") else None
+        leading = main if container.needs_video else None
         streams.sort(
             key=lambda m: (m.stream is not leading, m.stream.type == "attachment", m.stream.index)
         )

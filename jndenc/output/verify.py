@@ -3,13 +3,12 @@
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import av
 from av.container import InputContainer
-from av.format import Flags
 from av.stream import Stream
 
 from jndenc.core.errors import EncoderError
@@ -17,7 +16,7 @@ from jndenc.media import probe, side_data
 from jndenc.media.formats import Presentation
 from jndenc.media.source import Source
 from jndenc.media.timing import DISCONTINUITY
-from jndenc.output.mux import label
+from jndenc.output.streams import label
 
 # Containers that store each packet's time, and those whose frames can be counted.
 _TIMED = {"mp4", "mov", "ipod", "matroska", "webm", "mpegts", "flv", "nut"}
@@ -57,8 +56,8 @@ class _Track:
 def _tracks(container: InputContainer, streams: Sequence[Stream]) -> list[_Track]:
     found: dict[int, _Track] = defaultdict(_Track)
     # Damage in a source has been judged already, and in an output it leaves the tracks short.
-    with contextlib.suppress(av.FFmpegError, IndexError):
-        for packet in container.demux(*streams) if streams else ():
+    with contextlib.suppress(av.FFmpegError):
+        for packet in probe.demux(container, *streams) if streams else ():
             if packet.size:
                 found[packet.stream_index].add(packet)
     return [found[stream.index] for stream in streams]
@@ -69,11 +68,13 @@ class Sound:
     """The `streams` that an output should have from `source`, by their indexes there.
 
     `video_start` is the time of the first frame on the source's own clock, in seconds.
+    `probing` are the options with which all those streams are found.
     """
 
     source: Path
     streams: Sequence[int]
     video_start: float
+    probing: Mapping[str, str]
 
 
 def _length_fault(old: _Track, new: _Track) -> str:
@@ -99,8 +100,8 @@ def _stream_faults(
 ) -> list[str]:
     faults = []
     rest = list(written)
-    with probe.open_input(sound.source) as source:
-        jumps = Flags.ts_discont in Flags(source.format.flags)
+    with probe.open_input(sound.source, sound.probing) as source:
+        jumps = probe.allows_jumps(source)
         streams = [source.streams[index] for index in sound.streams]
         for stream, old in zip(streams, _tracks(source, streams), strict=True):
             match = next((pair for pair in rest if pair[0].type == stream.type), None)
@@ -124,7 +125,7 @@ def verify(
     """Raise unless the file shows `frames` frames in its video stream number `index`."""
     if format not in COUNTABLE:
         return
-    with probe.open_input(written) as container:
+    with probe.open_input(written, sound.probing if sound else None) as container:
         moving = [s for s in container.streams.video if not probe.is_cover(s)]
         streams = list(container.streams)
         pairs = list(zip(streams, _tracks(container, streams), strict=True))

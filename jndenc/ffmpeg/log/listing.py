@@ -48,6 +48,12 @@ def input_streams(log: str) -> dict[str, str]:
     return {stream[1]: stream[0] for stream in _STREAM.finditer(before_outputs)}
 
 
+def new_streams(log: str) -> list[tuple[str, int]]:
+    """The kind and the position in bytes of each stream that appeared after the listing."""
+    found = re.findall(r"New (\w+) stream .*?at pos:(\d+)", log)
+    return [(kind, int(position)) for kind, position in found]
+
+
 def null_outputs(log: str) -> dict[int, str]:
     """The log from the heading of each `-f null` output to that of the next output."""
     sections = re.findall(r"Output #(\d+), null(.*?)(?=Output #|\Z)", log, re.DOTALL)
