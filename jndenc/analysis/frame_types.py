@@ -5,6 +5,7 @@ where D is its quantiser's noise. The cheapest path through the next frames deci
 """
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from statistics import fmean
@@ -201,13 +202,21 @@ class _Chooser:
         *earlier, last = (costs.analysis.frame.duration for costs in self.waiting)
         return len(earlier) if earlier and last > 2 * earlier[-1] else len(self.waiting)
 
+    def _given(self) -> str:
+        """The next mini-GOP's types as an earlier pass chose them; "" if they do not fit."""
+        first = self.waiting[0].analysis.index
+        types = self._gop.given[first : first + min(len(self.waiting), self._gop.bframes + 1)]
+        found = re.match("B*[IP]", types)
+        return found[0] if found else ""
+
     def take(self) -> list[Typed]:
         """Remove the next mini-GOP, and return it in coding order."""
         first = self.waiting[0].analysis.index
         is_cut = self._is_cut(0)
         alone = self._must_be_key(0) or self._is_due(0) or is_cut
         source = self._source.read([costs.traces for costs in self.waiting])
-        length = 1 if alone else self._first_length(self._stretch(), source)
+        given = self._given()
+        length = len(given) or (1 if alone else self._first_length(self._stretch(), source))
         typed = [
             Typed(
                 replace(
@@ -220,7 +229,8 @@ class _Chooser:
             )
             for number, references in self._gop.mini_gop(first - 1, first - 1 + length)
         ]
-        if self._must_be_key(length - 1) or self._is_due(length - 1):
+        is_key = self._must_be_key(length - 1) or self._is_due(length - 1)
+        if given.endswith("I") if given else is_key:
             typed[0], self._last_key = Typed(typed[0].analysis, "I", ()), first + length - 1
         self._after_break = self.waiting[length - 1].is_break
         self._source.left(length)

@@ -1,6 +1,6 @@
 """The structure that an encoder gives a group of pictures, and its limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 # Longer runs of B frames gain next to nothing, with the one level of references that they have.
@@ -26,7 +26,7 @@ class Gop:
     `pyramid` makes the middle B frame of a run a reference; where two are in the middle, x264 takes
     the first and x265 the `second_middle`. With `weightb`, the nearer of two references weighs
     more, and with `weightp`, P frames follow fades. `cheap_b` says that the encoder raises the QP
-    of B frames by itself.
+    of B frames by itself. `given` holds each frame's type, if an earlier pass has chosen them.
     """
 
     keyint: int = 250
@@ -43,6 +43,7 @@ class Gop:
     weightb: bool = True
     weightp: bool = True
     cheap_b: bool = False
+    given: str = field(default="", repr=False)
 
     @property
     def longest_run(self) -> int:

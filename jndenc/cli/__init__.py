@@ -12,7 +12,9 @@ from types import FrameType
 from typing import NoReturn
 
 from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, with_qualifiers
-from jndenc.core.errors import FULL_DISK, JndencError, UsageError, describe
+from jndenc.cli.streams import flush_results, secure_streams
+from jndenc.core.errors import FULL_DISK, JndencError, OutputError, UsageError, describe
+from jndenc.core.signals import ending_signals
 from jndenc.core.wording import command_line, for_reader
 
 _FAILED, _USAGE, _INTERRUPTED = 1, 2, 130
@@ -28,7 +30,7 @@ class _Interrupted(BaseException):
 
 def _interrupt(_: int, __: FrameType | None) -> NoReturn:
     # A second signal must not cut the clean-up short.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in ending_signals():
         signal.signal(number, signal.SIG_IGN)
     raise _Interrupted
 
@@ -128,14 +130,19 @@ def prepare_process() -> None:
 
 
 def main() -> NoReturn:
+    secure_streams()
     prepare_process()
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in ending_signals():
         signal.signal(number, _interrupt)
     try:
         from jndenc.cli.output import show_notices
 
         show_notices()
-        sys.exit(run(sys.argv[1:]))
+        status = run(sys.argv[1:])
+        flush_results()
+        sys.exit(status)
+    except OutputError as error:
+        sys.exit(report_error(error))
     except _Interrupted:
         print("jndenc: interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)

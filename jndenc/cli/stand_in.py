@@ -9,12 +9,13 @@ from typing import NoReturn
 
 from jndenc.cli import prepare_process, report_error, split_ffmpeg_arguments, standing_options
 from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, read_flags, with_qualifiers
+from jndenc.cli.streams import secure_streams
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import UsageError
 from jndenc.core.wording import command_line
 from jndenc.ffmpeg import program
 from jndenc.wrapper import triage
-from jndenc.wrapper.arguments import Command, parse
+from jndenc.wrapper.arguments import Command, as_written, modernised, parse
 
 _OWN = (*(setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS)), "--strict")
 
@@ -33,6 +34,20 @@ def _become_ffmpeg(words: list[str], nested: bool = False) -> NoReturn:
 
         sys.exit(subprocess.call([path, *words], env=environment))
     os.execve(path, [path, *words], environment)
+
+
+def _for_ffmpeg(words: list[str], command: Command | None) -> list[str]:
+    """The words to pass on: the user's own, unless this ffmpeg could not use them."""
+    # An option's value that came from a pipe cannot be read again.
+    if command and not all(option.written for option in command.every_option()):
+        return as_written(command)
+    modern = modernised(words)
+    if modern == words:
+        return words
+    from jndenc.ffmpeg.release import is_usable
+
+    # An old ffmpeg knows only the old options.
+    return modern if is_usable(program.executable()) else words
 
 
 def _run(command: Command, own: list[str]) -> int | None:
@@ -65,6 +80,7 @@ def _run(command: Command, own: list[str]) -> int | None:
 
 @command_line(flags_by_name())
 def main() -> NoReturn:
+    secure_streams()
     own, words = split_ffmpeg_arguments(sys.argv[1:], _OWN)
     try:
         if program.NESTED in os.environ:
@@ -73,7 +89,7 @@ def main() -> NoReturn:
             command = parse(words)
         except UsageError:
             # ffmpeg has its own words for it.
-            _become_ffmpeg(words)
+            _become_ffmpeg(_for_ffmpeg(words, None))
         status = None
         if triage.may_treat(command):
             status = _run(command, [*standing_options(), *own])
@@ -81,7 +97,7 @@ def main() -> NoReturn:
             note = "no stage is applied: the command has no video for the stages"
             print(f"jndenc: warning: {note}", file=sys.stderr)
         if status is None:
-            _become_ffmpeg(words)
+            _become_ffmpeg(_for_ffmpeg(words, command))
     except Exception as error:
         status = report_error(error)
     # A negative status is a signal's number.

@@ -1,6 +1,7 @@
 """Any of ffmpeg's video encoders. Those that jndenc knows better are subclasses."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 from jndenc import ffmpeg
@@ -17,6 +18,7 @@ _LOSSLESS = {"ffv1", "ffvhuff", "huffyuv", "magicyuv", "png", "rawvideo", "utvid
 
 # The options and parameters that only an average bitrate needs.
 _AVERAGE_RATE = ("b", "minrate", "bitrate", "tbr", "rc", "pass")
+_SIZE_BOUND = "avcintra|uhd-bd|bluray|crop.rect|display.window|(?<!log-)level"
 
 
 def _is_list(option: str) -> bool:
@@ -167,8 +169,11 @@ class VideoEncoder:
     def trial(self, options: Options, video: VideoFormat) -> tuple[str, str]:
         """Encode one frame, so that a bad option is refused early. Return the stream and log."""
         # A small picture is quick, but these settings allow only certain sizes and rates.
-        exact = re.search("avcintra|uhd-bd|bluray|crop.rect|display.window", str(options))
-        picture = f"s={video.width}x{video.height}:r={video.rate}" if exact else "s=352x288"
+        exact = re.search(_SIZE_BOUND, str(options))
+        picture = f"s={video.width}x{video.height}" if exact else "s=352x288"
+        # x264's and x265's least distance between key frames follows the frame rate.
+        if exact or self.in_process:
+            picture += f":r={video.rate}"
         command = [*ffmpeg.QUIET, "-f", "lavfi", "-i", f"color={picture}", "-frames:v", "1"]
         command += ["-pix_fmt", video.pix_fmt, "-c:v", self.name, *self._trial_arguments(options)]
         done = ffmpeg.run([*command, "-f", "rawvideo", "-"])
@@ -183,8 +188,8 @@ class VideoEncoder:
 
     def read_config(self, options: Options, video: VideoFormat) -> EncoderConfig:
         """Try the options out, and say what they resolve to and what jndenc may decide."""
-        self.trial(options, video)
-        return self.guess_config(options)
+        log = self.trial(options, video)[1]
+        return replace(self.guess_config(options), complaints=failures.ignored_settings(log))
 
     def guess_config(self, options: Options) -> EncoderConfig:
         """As `read_config`, but going by the options alone."""

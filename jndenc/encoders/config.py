@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jndenc.analysis.gop import Gop
 from jndenc.analysis.quantiser import AdaptiveQuant, FrameQp
 from jndenc.calibration import Calibration, load_calibration
+from jndenc.encoders.first_pass import FirstPass
 from jndenc.media.formats import VideoFormat
 from jndenc.rc.target import Target
 
@@ -61,8 +62,12 @@ class EncoderConfig:
     # Which of several passes this is, or 0. Whether filler keeps the bitrate constant.
     passes: int = 0
     is_padded: bool = False
+    # What the log says that a later pass reads.
+    first_pass: FirstPass | None = field(default=None, repr=False)
     # The target that the offsets meet within this one encode. `crf` is then where they start from.
     target: Target | None = None
+    # What the encoder has said of settings that it ignores or cannot keep to.
+    complaints: tuple[str, ...] = ()
     calibration: Calibration = field(default_factory=load_calibration, repr=False)
 
 
@@ -82,3 +87,5 @@ class Handover:
     mid_stream: bool
     # Whether the container stores the codec's headers.
     global_header: bool
+    # FFmpeg's level of the messages that are wanted; None for errors alone.
+    log_level: int | None = None

@@ -10,6 +10,7 @@ from jndenc.core.errors import UsageError, require_choice
 from jndenc.encoders import limits
 from jndenc.encoders.base import CrfScale, VideoEncoder
 from jndenc.encoders.config import Buffer, EncoderConfig, Handover
+from jndenc.encoders.first_pass import read_first_pass
 from jndenc.encoders.limits import Params
 from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, Options, join_params, split_params
 from jndenc.ffmpeg.log import failures
@@ -201,7 +202,12 @@ class InProcessEncoder(VideoEncoder):
         if given.keys() & limits.RELATIVE_PARAMS:
             preset = _used_params(self.trial(self._without_relative(options), video)[0])
         params = Params(given, used, preset)
-        return self._config(params, video, skips_offsets=failures.skipped_roi(log))
+        config = self._config(params, video, skips_offsets=failures.skipped_roi(log))
+        first = read_first_pass(self._pass_log(given)) if config.passes == 2 else None
+        if first and config.gop:
+            # The encoder keeps to these types, whatever this pass's bitrate would favour.
+            config = replace(config, gop=replace(config.gop, given=first.types))
+        return replace(config, complaints=failures.ignored_settings(log), first_pass=first)
 
     def behind_stages(
         self, config: EncoderConfig, has_lookahead: bool, replaces_tree: bool
@@ -223,8 +229,11 @@ class InProcessEncoder(VideoEncoder):
         given = self.given_params(options)
         if not (given.get("pass") in ("1", "3") or "pass1" in given.get("flags", "")):
             return None
+        return Path(f"{self._pass_log(given)}.{self.tree}")
+
+    def _pass_log(self, given: Options) -> Path:
         log = given.get("stats") or given.get(self.stats_option) or f"{self.short_name}_2pass.log"
-        return Path(log.replace("\\:", ":") + f".{self.tree}")
+        return Path(log.replace("\\:", ":"))
 
     def _default_params(self, handover: Handover) -> list[str]:
         """Parameters that the user's own override."""

@@ -8,6 +8,7 @@ from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.limits import Params
 from jndenc.encoders.options import Options
+from jndenc.ffmpeg.log.levels import LEVELS
 from jndenc.media.formats import VideoFormat
 
 # Our plan for the VBV needs a buffer of this many seconds, since packets come back late.
@@ -16,6 +17,13 @@ _SHORTEST_BUFFER = 1.45
 _LEAST_HEADROOM = 1.4
 # In percent of the buffer. Under this, x265's own VBV steps in.
 _LEAST_FULLNESS = 8
+
+
+def _log_level(level: int | None) -> str:
+    """x265's name for one of FFmpeg's levels."""
+    if level is None:
+        return "error"
+    return next((name for name in ("info", "warning", "error") if level >= LEVELS[name]), "none")
 
 
 def _why_own_pattern(params: Params, config: EncoderConfig) -> str:
@@ -67,7 +75,7 @@ class X265(InProcessEncoder):
         return b"\x4e" + slice_header
 
     def _trial_arguments(self, options: Options) -> list[str]:
-        return super()._trial_arguments(self.with_params(options, "info=1:log-level=error"))
+        return super()._trial_arguments(self.with_params(options, "info=1:log-level=warning"))
 
     def _why_no_offsets(self, params: Params, video: VideoFormat) -> str:
         if reason := super()._why_no_offsets(params, video):
@@ -100,7 +108,7 @@ class X265(InProcessEncoder):
 
     def _default_params(self, handover: Handover) -> list[str]:
         # It writes its log straight to standard error.
-        params = ["log-level=error", *super()._default_params(handover)]
+        params = [f"log-level={_log_level(handover.log_level)}", *super()._default_params(handover)]
         colour = handover.video.colour
         if is_confined():
             params.append("pools=1:frame-threads=1")

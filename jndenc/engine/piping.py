@@ -15,6 +15,7 @@ from jndenc.core.planes import Array
 from jndenc.core.streaming import is_confined
 from jndenc.encoders import encoder_named
 from jndenc.encoders.base import VideoEncoder
+from jndenc.encoders.log import EncoderLog
 from jndenc.media.formats import UNSPECIFIED, VideoFormat
 
 
@@ -118,13 +119,15 @@ class Destination:
     """What reads an encode. `open` is called once the stream is known.
 
     `task` ends the sentence "ffmpeg failed while…". `global_header` says that the container stores
-    the codec's headers, and `default` that the stream is its default one.
+    the codec's headers, and `default` that the stream is its default one. With a `log`, an encoder
+    in this process tells what it would inside ffmpeg.
     """
 
     open: Callable[[PipedStream], contextlib.AbstractContextManager[Outlet]]
     task: str
     global_header: bool = True
     default: bool = False
+    log: EncoderLog | None = None
 
 
 def writing_to(file: IO[bytes]) -> Callable[[Sequence[bytes | Array]], None]:

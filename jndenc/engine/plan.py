@@ -168,6 +168,9 @@ def plan_from_options(
             unused.append(f"addroi is not applied: {config.no_offsets}")
         replaces_tree = "qp-tree" in processing.stage_names
         config = encoder.behind_stages(config, has_lookahead(processing), replaces_tree)
+    # In the user's own command, the encoder speaks for itself, unless it encodes only trials.
+    if not users_command or (aim.target is not None and config.target is None):
+        unused += [f"{codec}: {complaint}" for complaint in config.complaints]
     return EncodePlan(
         codec,
         aim.options,

@@ -92,7 +92,6 @@ class Filtered:
         self._name = name
         self.log = _Log()
         self._feed_error: BaseException | None = None
-        self.notes: list[str] = []
         head = "null" if feed is None else f"settb={original.time_base},{tag_filter(original)}"
         command = ["-nostdin", "-hide_banner", "-nostats", "-loglevel", "repeat+level+info"]
         if is_confined():
@@ -103,7 +102,7 @@ class Filtered:
         if not graph_text.sets_times(graph):
             command += ["-enc_time_base", "filter"]
         command += ["-c:v", "wrapped_avframe", "-f", "null", "-", *more_outputs]
-        extra = side_data_to_tap(listed, graph_text.keeps_side_data(graph))
+        extra, self.notes = side_data_to_tap(listed, graph_text.keeps_side_data(graph))
         point = TapPoint("0:0", extra_side_data=extra)
         if listing.dolby_vision_record(listed) and side_data.DOLBY_VISION not in extra:
             self.notes.append(f"dropped {side_data.DOLBY_VISION}")

@@ -12,6 +12,7 @@ from jndenc.core.frame import Frame
 from jndenc.core.planes import pad_to
 from jndenc.encoders.frame_buffer import FrameBuffer
 from jndenc.encoders.in_process import REORDER_FRAMES
+from jndenc.encoders.log import Listener
 from jndenc.engine.control import RateControl
 from jndenc.engine.piping import Destination, Outlet, PipedStream
 from jndenc.engine.plan import EncodePlan
@@ -80,6 +81,7 @@ class Sink:
         self._encoder: av.VideoCodecContext | None = None
         self._sender: Sender | None = None
         self._control = RateControl(plan)
+        self._listener: Listener | None = None
         self.shots: tuple[Shot, ...] = ()
         self.frames = self.first_pts = self.end_pts = 0
 
@@ -97,13 +99,20 @@ class Sink:
                 "check its settings against the picture size and format, "
                 "and a second pass against its first"
             ) from error
+        finally:
+            if self._listener:
+                self._listener.show()
 
     def _open_encoder(self) -> av.VideoCodecContext:
         video, context = self.plan.coded, av.CodecContext.create(self.plan.codec, "w")
         assert isinstance(context, av.VideoCodecContext)
         assert self.plan.in_process
         handover = self.plan.handover(self.frames, self._destination.global_header)
-        context.options = self.plan.in_process.final_options(self.plan.options, handover)
+        if log := self._destination.log:
+            handover = replace(handover, log_level=log.level)
+            self._listener = Listener(log)
+        options = self.plan.in_process.final_options(self.plan.options, handover)
+        context.options = options | (self._listener.options if self._listener else {})
         context.time_base, context.framerate = video.time_base, video.rate
         context.width, context.height, context.pix_fmt = video.width, video.height, video.pix_fmt
         context.color_range, context.colorspace = video.colour.range, video.colour.matrix
@@ -169,20 +178,26 @@ class Sink:
             end = self.end_pts - self.first_pts if not (buffer or self._inside) else None
             self._sender.send(Packet([data], packet.pts, packet.dts, frame.duration, key), end)
 
+    def _free_encoder(self) -> None:
+        """Only now do x264 and x265 complete a first pass's files, and log their statistics."""
+        self._encoder = None
+        if self._listener:
+            self._listener.close()
+            self._listener = None
+
     def finish(self) -> None:
         self._send_held()
         if self._encoder and not self.ended:
             self._encode(None)
         self.shots = self._control.finish()
-        # x264 and x265 complete a first pass's files only when they are freed.
-        self._encoder = None
+        self._free_encoder()
         self._started().finish()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._encoder = None
+        self._free_encoder()
         self._control.close()
         if self._sender:
             self._sender.close()

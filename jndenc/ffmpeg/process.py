@@ -12,15 +12,18 @@ from typing import IO, Any, Self
 from jndenc.core.errors import EncoderError, OutputError
 from jndenc.ffmpeg.log import failures
 from jndenc.ffmpeg.program import environment, executable
+from jndenc.ffmpeg.release import release_of, usable_executable
 
 _TAIL_LINES = 200
 _TAIL_BYTES = 1 << 18
+# No less than a page of memory, or a read from `_packet_pipe` would drop the rest of a write.
+_READ_BYTES = 1 << 16
 
 
 def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
     """Run a short command to its end. Bytes that are not UTF-8 become U+FFFD."""
     return subprocess.run(
-        [executable(), *arguments],
+        [usable_executable(), *arguments],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         encoding="utf-8",
@@ -50,13 +53,8 @@ def help_text(topic: str) -> str:
     return _help_text(executable(), topic)
 
 
-@functools.cache
-def _version(binary: str) -> str:
-    return "".join(run(["-version"]).stdout.split()[2:3])
-
-
 def version() -> str:
-    return _version(executable())
+    return release_of(executable())
 
 
 def widen_pipe(descriptor: int) -> None:
@@ -67,32 +65,60 @@ def widen_pipe(descriptor: int) -> None:
         fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, 1 << 20)
 
 
+def _packet_pipe() -> tuple[int, int]:
+    """A pipe from which each read gives what one write has put in."""
+    ours, theirs = os.pipe2(os.O_DIRECT | os.O_CLOEXEC)
+    widen_pipe(ours)
+    return ours, theirs
+
+
+@functools.cache
+def can_log_piecewise() -> bool:
+    try:
+        ends = _packet_pipe()
+    except (AttributeError, OSError):
+        return False
+    for end in ends:
+        os.close(end)
+    return True
+
+
 class Process:
     """A running ffmpeg whose log is drained, and which is stopped and reaped on leaving a `with`.
 
-    `echo` receives the log as it comes, and b"" at its end.
+    `echo` receives the log as it comes, and b"" at its end. With `piecewise`, it gets one of
+    ffmpeg's writes at a time, where the system allows.
     """
 
     def __init__(
-        self, arguments: Sequence[str], echo: Callable[[bytes], object] | None = None, **pipes: Any
+        self,
+        arguments: Sequence[str],
+        echo: Callable[[bytes], object] | None = None,
+        piecewise: bool = False,
+        **pipes: Any,
     ) -> None:
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, **pipes}
-        # In its own session, ffmpeg misses Ctrl-C, on which it would finish a partial file.
-        self.child = subprocess.Popen(
-            [executable(), *arguments],
-            stderr=subprocess.PIPE,
-            start_new_session=True,
-            env=environment(),
-            **pipes,
-        )
+        command = [usable_executable(), *arguments]
+        ours, theirs = _packet_pipe() if piecewise and can_log_piecewise() else os.pipe()
+        log = os.fdopen(ours, "rb", buffering=0)
+        try:
+            # In its own session, ffmpeg misses Ctrl-C, on which it would finish a partial file.
+            self.child = subprocess.Popen(
+                command, stderr=theirs, start_new_session=True, env=environment(), **pipes
+            )
+        except BaseException:
+            log.close()
+            raise
+        finally:
+            os.close(theirs)
         self._tail = bytearray()
-        self._drain = threading.Thread(target=self._read, args=(self.child.stderr, echo))
+        self._drain = threading.Thread(target=self._read, args=(log, echo))
         self._drain.daemon = True
         self._drain.start()
 
     def _read(self, stream: IO[bytes], echo: Callable[[bytes], object] | None) -> None:
         with stream:
-            while chunk := os.read(stream.fileno(), 4096):
+            while chunk := os.read(stream.fileno(), _READ_BYTES):
                 # Counted in bytes: a read may bring anything from one word to many lines.
                 self._tail += chunk
                 del self._tail[:-_TAIL_BYTES]

@@ -9,6 +9,8 @@ from jndenc.core.errors import EncoderError
 # Set for every ffmpeg that jndenc starts. If that is jndenc itself in disguise, it steps aside.
 NESTED = "JNDENC_NESTED"
 STAND_IN = "jndenc-ffmpeg"
+# These name another ffmpeg than the bundled one. The first that does so holds.
+VARIABLES = ("JNDENC_FFMPEG", "IMAGEIO_FFMPEG_EXE")
 
 
 def _is_real(path: str) -> bool:
@@ -27,7 +29,7 @@ def executable(bundled_first: bool = False) -> str:
     chosen = os.environ.get("JNDENC_FFMPEG")
     if chosen and not shutil.which(chosen):
         raise EncoderError(f"JNDENC_FFMPEG names {chosen}, which is not a program; fix or unset it")
-    names = [] if bundled_first else [chosen, os.environ.get("IMAGEIO_FFMPEG_EXE")]
+    names = [] if bundled_first else [os.environ.get(name) for name in VARIABLES]
     on_path = (os.path.join(folder, "ffmpeg") for folder in os.get_exec_path())
     for name in filter(None, (*names, _bundled(), *on_path)):
         if (found := shutil.which(name)) and _is_real(found):

@@ -2,7 +2,8 @@
 
 The command gives the stream the encoder `wrapped_avframe`, and a loopback decoder passes those
 frames, uncopied, to a graph of ours. No one format holds all that they carry, so it has several
-outputs: the pixels, their exact times, and tiny encodes that carry tags and side data.
+outputs: the pixels, their exact times, their fields, and tiny encodes that carry tags and side
+data.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 import av
 
+from jndenc import ffmpeg
 from jndenc.ffmpeg.channels import Channel
 from jndenc.ffmpeg.log import listing, messages, showinfo
 from jndenc.media import probe, side_data
@@ -25,6 +27,9 @@ _FRAGMENTS = (
     *("-f", "mp4", "-strict", "unofficial"),
     *("-movflags", "empty_moov+frag_every_frame+skip_trailer"),
 )
+# The pixels, the times, the captions and the field order.
+_USUAL_OUTPUTS = 4
+_FIELD_ORDERS = {b"It": "tff", b"Ib": "bff"}
 _SHRINK = "crop='min(iw,8)':'min(ih,8)',pad=64:64,sidedata=delete:REGIONS_OF_INTEREST"
 # The encoder that carries each kind of side data. The one for captions runs on every video,
 # since it also tells the colour tags and which key frames are forced.
@@ -68,13 +73,14 @@ class TapPoint:
 
     @property
     def outputs(self) -> int:
-        return 3 + len(self.extra_side_data)
+        return _USUAL_OUTPUTS + len(self.extra_side_data)
 
     def arguments(self, urls: Sequence[str]) -> list[str]:
         """These follow the command's own outputs."""
         labels = [f"[jndenc{self.number}_{n}]" for n in range(self.outputs)]
         # NUT takes no negative times.
-        chains = ["setpts=N", "null", _SHRINK, *[f"{_SHRINK},setpts=N"] * len(self.extra_side_data)]
+        chains = ["setpts=N", "null", _SHRINK, f"trim=end_frame=1,{_SHRINK}"]
+        chains += [f"{_SHRINK},setpts=N"] * len(self.extra_side_data)
         inner = [label.replace("_", "_in") for label in labels]
         graph = [f"[dec:{self.number}]split={self.outputs}{''.join(inner)}"]
         graph += map("".join, zip(inner, chains, labels, strict=True))
@@ -87,6 +93,7 @@ class TapPoint:
             [*converted, "-c:v", "rawvideo", "-f", "nut", "-write_index", "0"],
             [*given, "-c:v", "wrapped_avframe", "-f", "framecrc"],
             [*given, "-c:v", *_CARRIERS[side_data.CAPTIONS].split(), *_FRAGMENTS],
+            ["-c:v", "wrapped_avframe", "-pix_fmt", "gray", "-f", "yuv4mpegpipe"],
             *(["-c:v", *_CARRIERS[kind].split(), "-f", "nut"] for kind in self.extra_side_data),
         ]
         arguments = ["-dec", self.stream, *graphs]
@@ -95,13 +102,26 @@ class TapPoint:
         return arguments
 
 
-def side_data_to_tap(listed: str, graph_keeps_all: bool) -> list[str]:
-    """The `extra_side_data` that a video may have, going by what ffmpeg lists of it."""
+def _has_carrier(kind: str) -> bool:
+    return ffmpeg.help_text(f"encoder={_CARRIERS[kind].split()[0]}").startswith("Encoder ")
+
+
+def side_data_to_tap(listed: str, graph_keeps_all: bool) -> tuple[list[str], list[str]]:
+    """The `extra_side_data` that a video may have, going by what ffmpeg lists of it.
+
+    Warnings follow for the kinds that this ffmpeg cannot carry.
+    """
     kinds = [side_data.HDR10_PLUS] if listing.is_pq(listed) else []
     # x265 stops at a frame that has lost its Dolby Vision.
     if graph_keeps_all and listing.dolby_vision_profile(listed) in (5, 8):
         kinds.append(side_data.DOLBY_VISION)
-    return kinds
+    notes = [
+        f"any {kind} is dropped, since this ffmpeg lacks {_CARRIERS[kind].split()[0]}; "
+        "use the bundled one"
+        for kind in kinds
+        if not _has_carrier(kind)
+    ]
+    return list(filter(_has_carrier, kinds)), notes
 
 
 def is_own_message(message: str) -> bool:
@@ -141,7 +161,7 @@ class Tap(contextlib.ExitStack):
         return container.decode(video=0)
 
     def open(self) -> VideoFormat:
-        """Wait for the first frame. The format's rate, fields and chroma location are unknown."""
+        """Wait for the first frame. The format's rate and chroma location are unknown."""
         self._times = self.channels[1].file()
         header = {}
         while (line := self._times.readline()).startswith(b"#"):
@@ -149,7 +169,7 @@ class Tap(contextlib.ExitStack):
             header[name] = value.strip()
         self._first_line = line
         try:
-            formats = ["nut", None, "mp4", *["nut"] * (len(self.channels) - 3)]
+            formats = ["nut", None, "mp4", None, *["nut"] * (len(self.channels) - _USUAL_OUTPUTS)]
             streams = [self._decoded(n, name) for n, name in enumerate(formats) if name and line]
             firsts = [next(stream) for stream in streams]
             picture, tagged, *others = firsts
@@ -161,6 +181,9 @@ class Tap(contextlib.ExitStack):
         found = {k: v for frame in (*others, tagged) for k, v in side_data.records(frame).items()}
         shown = replace(side_data.presentation(found), matrix=probe.display_matrix(found))
         name = picture.format.name
+        fields = (
+            _FIELD_ORDERS.get(word, "") for word in self.channels[3].file().readline().split()
+        )
         return replace(
             video,
             width=picture.width,
@@ -168,6 +191,7 @@ class Tap(contextlib.ExitStack):
             pix_fmt=name,
             aspect=Fraction(header["#sar 0"]) or None,
             colour=replace(video.colour, range=FULL_RANGE) if "yuvj" in name else video.colour,
+            field_order="".join(fields),
             presentation=shown,
         )
 

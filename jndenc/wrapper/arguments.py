@@ -1,5 +1,6 @@
 """Read an ffmpeg command line as ffmpeg does: options belong to the next file named."""
 
+import itertools
 import os
 import re
 import shutil
@@ -63,7 +64,7 @@ _ALIASES = {
     "loglevel": "v",
 }
 # Older spellings that users' scripts still hold, and that newer ffmpeg has dropped.
-_FROM_FILE = {"filter_script": "filter", "filter_complex_script": "filter_complex"}
+_SCRIPTS = {"-filter_script": "-/filter", "-filter_complex_script": "-/filter_complex"}
 _VSYNC = {"-1": "auto", "0": "passthrough", "1": "cfr", "2": "vfr"}
 _UNITS = {"": 1, "s": 1, "ms": 1e-3, "us": 1e-6}
 
@@ -109,6 +110,10 @@ class Command:
     inputs: tuple[File, ...]
     outputs: tuple[File, ...]
     trailing: tuple[Option, ...] = ()
+
+    def every_option(self) -> list[Option]:
+        files = (*self.inputs, *self.outputs)
+        return [*self.options, *(option for file in files for option in file.options)]
 
 
 def words(options: Iterable[Option]) -> list[str]:
@@ -166,23 +171,48 @@ def _option(flag: str, rest: Iterator[str]) -> Option:
         raise UsageError(f"{flag} needs a value")
     name, _, specifier = flag[1:].partition(":")
     written: tuple[str, ...] = (flag,) if value is None else (flag, value)
-    written = () if name in (*_FROM_FILE, "vsync") else written
-    if value is not None and (name.startswith("/") or name in _FROM_FILE):
+    if value is not None and name.startswith("/"):
         # A pipe cannot be read again.
         written = written if os.path.isfile(value) else ()
         try:
             value = Path(value).read_text(encoding="utf-8-sig")
         except (OSError, ValueError) as error:
             raise UsageError(f"{flag}: cannot read {value} as UTF-8 text ({error})") from error
-        name = _FROM_FILE.get(name, name.removeprefix("/"))
-    if name == "vsync":
-        name = "fps_mode"
-        value = _VSYNC.get(value or "", value)
-    name, _, implied = _ALIASES.get(name, name).partition(":")
+        name = name.removeprefix("/")
     # Without a specifier, ffmpeg gives these to the video alone.
-    if name in ("b", "profile") and not specifier:
-        implied = implied or "v"
+    if name in ("b", "profile", "qscale"):
+        specifier = specifier or "v"
+    name, _, implied = _ALIASES.get(name, name).partition(":")
     return Option(name, value, implied or specifier, written)
+
+
+def _items(arguments: Sequence[str]) -> Iterator[list[str]]:
+    """Each option with its value, and each output's name."""
+    rest = iter(arguments)
+    for word in rest:
+        yield [word, *itertools.islice(rest, int(is_flag(word) and takes_value(word)))]
+
+
+def modernised(arguments: Sequence[str]) -> list[str]:
+    """The same command without the options that ffmpeg has dropped.
+
+    -vsync held for every output, wherever it stood, and gave way to an output's own -fps_mode.
+    """
+    items = list(_items(arguments))
+    modes = [item[1] for item in items if item[0] == "-vsync" and len(item) == 2]
+    result: list[str] = []
+    file_start = 0
+    for flag, *value in items:
+        if flag == "-vsync" and value:
+            continue
+        name, colon, specifier = flag.partition(":")
+        result += [_SCRIPTS.get(name, name) + colon + specifier, *value]
+        is_output = flag == "--" or not is_flag(flag)
+        if is_output and modes and not {"-fps_mode", "-fps_mode:v"} & {*result[file_start:]}:
+            result[file_start:file_start] = ["-fps_mode", _VSYNC.get(modes[-1], modes[-1])]
+        if is_output or flag == "-i":
+            file_start = len(result)
+    return result
 
 
 def as_words(arguments: Any) -> list[str]:
@@ -205,7 +235,7 @@ def parse(arguments: Sequence[str]) -> Command:
     pending: list[Option] = []
     inputs = []
     outputs = []
-    rest = iter(arguments)
+    rest = iter(modernised(arguments))
     for word in rest:
         if word == "--" or not is_flag(word):
             outputs.append(File(next(rest, "") if word == "--" else word, tuple(pending)))

@@ -16,7 +16,7 @@ from jndenc.wrapper.arguments import Command, Unwrappable, last, names, parse_ti
 from jndenc.wrapper.selection import Output, Selection, format_flags
 from jndenc.wrapper.treatment import Treated, codec_option_names
 
-_FOR_THE_ENCODER = names("pass passlogfile force_key_frames q")
+_FOR_THE_ENCODER = names("pass passlogfile force_key_frames q bsf")
 _FOR_SOUND_TOO = names("c q filter enc_time_base")
 
 
@@ -90,7 +90,7 @@ def _remaining(output: Output, videos: Mapping[int, Treated]) -> list[str]:
         for index in (index for index in specified if index not in taken):
             stream = output.streams[index]
             fits = stream.kind == "video" or option.name in shared
-            if option.name == "c" or (stream.encoder and fits):
+            if option.name in ("c", "bsf") or (stream.encoder and fits):
                 arguments += front.for_stream({option.name: option}, index)
     return arguments
 

@@ -25,8 +25,8 @@ class Feed:
         self._segments: dict[int, tempfile.SpooledTemporaryFile[bytes]] = {}
         # Where each reader is. None stands for those that have yet to start.
         self._places: dict[Channel | None, int] = {None: 0}
-        self._lock = threading.Lock()
-        self._reading = threading.Lock()
+        self._lock = threading.Condition()
+        self._reading = False
 
     @property
     def is_whole(self) -> bool:
@@ -38,12 +38,20 @@ class Feed:
             self._places.pop(None, None)
 
     def _grow(self, place: int) -> None:
-        with self._reading:
+        """One reader at a time waits for the input, and must hold up none that is behind it."""
+        with self._lock:
+            self._lock.wait_for(lambda: place < self.size or self._ended or not self._reading)
             if place < self.size or self._ended:
                 return
-            number, used = divmod(self.size, _SEGMENT_BYTES)
+            self._reading = True
+        number, used = divmod(self.size, _SEGMENT_BYTES)
+        chunk = b""
+        try:
             chunk = self._read(min(_CHUNK, _SEGMENT_BYTES - used))
+        finally:
             with self._lock:
+                self._reading = False
+                self._lock.notify_all()
                 chunk = b"" if self._ended else chunk
                 if chunk and not used:
                     self._turn_over(number)
@@ -96,6 +104,7 @@ class Feed:
         """End the input here for readers that are waiting for more."""
         with self._lock:
             self._ended = True
+            self._lock.notify_all()
             waiting = [c for c, place in self._places.items() if c and place >= self.size]
         for channel in waiting:
             channel.close()
@@ -103,5 +112,6 @@ class Feed:
     def close(self) -> None:
         with self._lock:
             self._ended = True
+            self._lock.notify_all()
             while self._segments:
                 self._segments.popitem()[1].close()

@@ -53,7 +53,10 @@ def _discarding_muxer(output: Output) -> tuple[list[str], str | None]:
     return ["-f", "null", "-"], None if Flags.no_timestamps in flags else "vfr"
 
 
-def _video_words(output: Output, index: int, position: int, mode: str | None) -> list[str]:
+def _video_options(
+    output: Output, index: int, own: Mapping[str, str], mode: str | None
+) -> dict[str, Option]:
+    """The user's options for a video's frames. jndenc's `own` take the place of their namesakes."""
     options = output.options_of(index, FRAME_OPTIONS | {"frames"})
     if "filter" in options:
         chain = split_upload(options["filter"].value or "")[0]
@@ -61,7 +64,7 @@ def _video_words(output: Output, index: int, position: int, mode: str | None) ->
     has_rate = "r" in options or "fpsmax" in options
     if mode and not has_rate and output.value(index, "fps_mode") in (None, "auto"):
         options["fps_mode"] = Option("fps_mode", mode)
-    return for_stream(options, position)
+    return options | {name: Option(name, value) for name, value in own.items()}
 
 
 def stand_in_for(output: Output, videos: Mapping[int, Mapping[str, str]], loops: bool) -> list[str]:
@@ -79,8 +82,7 @@ def stand_in_for(output: Output, videos: Mapping[int, Mapping[str, str]], loops:
         position = stream_position(output, index)
         arguments += ["-map", stream.source]
         if index in videos:
-            arguments += _video_words(output, index, position, mode)
-            arguments += for_stream(videos[index], position)
+            arguments += for_stream(_video_options(output, index, videos[index], mode), position)
         elif stream.from_graph or (stream.kind == "audio" and stream.encoder and exact):
             codec = "pcm_f32le" if stream.kind == "audio" else "wrapped_avframe"
             arguments += for_stream(
@@ -113,8 +115,8 @@ def first_frames(
         for index, stream in enumerate(output.streams):
             if (number, index) in videos:
                 options = output.options_of(index, TAG_OPTIONS | {"strict"})
-                arguments += ["-map", stream.source, *_video_words(output, index, 0, None)]
-                arguments += [*for_stream(options, 0), *for_stream(videos[number, index], 0)]
+                options |= _video_options(output, index, videos[number, index], None)
+                arguments += ["-map", stream.source, *for_stream(options, 0)]
                 arguments += [*scaler_words(output), "-frames:0", "1", "-f", "null", "-"]
     return arguments
 

@@ -5,8 +5,13 @@ import sys
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 
+from jndenc.encoders.log import EncoderLog
 from jndenc.ffmpeg.log import mapping, messages
+from jndenc.ffmpeg.log.levels import LEVELS, Verbosity, verbosity
+from jndenc.ffmpeg.log.lines import Lines
+from jndenc.ffmpeg.process import can_log_piecewise
 from jndenc.media import tap
+from jndenc.wrapper.arguments import Command
 
 # Takes a line's heading and the line, and returns the text to show for it. The heading of a line
 # that is not indented is its own message.
@@ -25,22 +30,27 @@ def say(text: str) -> None:
         pass
 
 
+def verbosity_of(command: Command) -> Verbosity:
+    return verbosity(option.value or "" for option in command.options if option.name == "v")
+
+
 class MergedLog:
     """The front's part is held back until `release`, since ffmpeg may yet have to start again.
 
     `aliases` maps the names that ffmpeg was given to the user's own. `mapping_lines` are the stream
-    mapping to show. `by_key` is set once the user has pressed q.
+    mapping to show. `hides_signal` is set once jndenc has sent a signal that the user has not.
     """
 
     def __init__(
         self, aliases: Mapping[str, str], mapping_lines: Sequence[str], keyboard: bool
     ) -> None:
-        self.by_key = False
+        self.hides_signal = False
         self._aliases = aliases
         self._mapping_lines = list(mapping_lines)
         if keyboard:
             self._mapping_lines.append(messages.KEYBOARD_HINT)
         self._held: list[str] | None = []
+        self._statistics: list[str] = []
         self._exit_line = ""
         self._lock = threading.Lock()
 
@@ -56,9 +66,11 @@ class MergedLog:
             say("".join(self._held or ()))
             self._held = None
 
-    def finish(self) -> None:
+    def finish(self, failed: bool = False) -> None:
         self.release()
-        say(self._exit_line)
+        # Where ffmpeg has refused the command, the reason must stay the last line.
+        if self._exit_line or not failed:
+            say("".join(self._statistics) + self._exit_line)
 
     def _with_users_names(self, text: str) -> str:
         for given, own in list(self._aliases.items()):
@@ -66,7 +78,7 @@ class MergedLog:
         return text
 
     def _reader(self, rule: _Rule) -> Callable[[bytes], None]:
-        partial_line = b""
+        lines = Lines(can_log_piecewise())
         heading = ""
 
         def take(line: str) -> None:
@@ -74,8 +86,8 @@ class MergedLog:
             message = messages.without_prefix(line)
             signalled = messages.is_exit_on_signal(message)
             if signalled or messages.is_exit_on_failure(message):
-                # The first of these ends the log. The signal that jndenc sends for q is not shown.
-                if not (self._exit_line or (signalled and self.by_key)):
+                # The first of these ends the log.
+                if not (self._exit_line or (signalled and self.hides_signal)):
                     self._exit_line = line
                 return
             if messages.is_heading(message):
@@ -84,12 +96,7 @@ class MergedLog:
             self.show(self._with_users_names(shown))
 
         def read(chunk: bytes) -> None:
-            nonlocal partial_line
-            if chunk:
-                lines, partial_line = messages.split_lines(partial_line + chunk)
-            else:
-                lines = [partial_line] if partial_line else []
-            for line in lines:
+            for line in lines.add(chunk):
                 take(line.decode(errors="surrogateescape"))
 
         return read
@@ -100,6 +107,23 @@ class MergedLog:
         if not is_heading:
             return ""
         return line + "".join(f"{prefix}{entry}\n" for entry in self._mapping_lines)
+
+    def encoder(self, asked: Verbosity) -> EncoderLog:
+        """For an encoder that jndenc runs. Its closing statistics follow the last progress line."""
+        is_closing = False
+
+        def show(level: int, origin: str, text: str) -> None:
+            nonlocal is_closing
+            if messages.is_about_forced_types(text) and asked.level < LEVELS["verbose"]:
+                return
+            is_closing = is_closing or messages.opens_x264_statistics(text)
+            line = asked.line(level, origin, text)
+            if is_closing and level >= LEVELS["info"]:
+                self._statistics.append(line)
+            else:
+                self.show(line)
+
+        return EncoderLog(asked.level, show)
 
     def front(self, own_outputs: Collection[int]) -> Callable[[bytes], None]:
         """The front tells of the inputs, the filters and the outputs that it writes."""

@@ -26,7 +26,7 @@ from jndenc.media.formats import VideoFormat
 from jndenc.media.tap import NoFrames, Tap
 from jndenc.wrapper.arguments import Command, Option, as_written, descriptor, last, parse_time
 from jndenc.wrapper.inputs import Inputs
-from jndenc.wrapper.log import MergedLog
+from jndenc.wrapper.log import MergedLog, verbosity_of
 from jndenc.wrapper.relay import Relay
 from jndenc.wrapper.selection import format_flags
 from jndenc.wrapper.split import SplitCommand
@@ -136,7 +136,9 @@ class Transcode:
         command, feeds = self._inputs.connect(unread)
         self.commands.append(arguments(with_outputs(command, self._urls, self._overwrite)))
         inherited = _inherited(replace(command, inputs=()))
-        return start_with([*channels, *feeds], self.commands[-1], echo, inherited, stdout=None)
+        return start_with(
+            [*channels, *feeds], self.commands[-1], echo, inherited, piecewise=True, stdout=None
+        )
 
     def _start_back(
         self, number: int, streams: Sequence[PipedStream], channels: Sequence[Channel]
@@ -175,6 +177,7 @@ class Transcode:
             f"writing {output.file.url}",
             Flags.global_header in format_flags(output.format),
             "default" in listing.dispositions(output.streams[index].listed),
+            self._log.encoder(verbosity_of(self._inputs.command)),
         )
         frames = _frames(tap, plan.working)
         with one_core() if confined else contextlib.nullcontext():
@@ -189,7 +192,8 @@ class Transcode:
             if len(self._cut_short) == len(self._split.selection.outputs):
                 self._stop_front()
             deque(frames, maxlen=0)
-        return replace(outcome, warnings=(*plan.padding_warnings, *outcome.warnings))
+        new_notes = (note for note in plan.notes if note not in video.plan.notes)
+        return replace(outcome, warnings=(*plan.padding_warnings, *new_notes, *outcome.warnings))
 
     def _stop_front(self) -> None:
         assert self._front

@@ -1,5 +1,6 @@
 """Ask ffmpeg which streams a command selects, so that its own rules decide."""
 
+import functools
 import re
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 import av
+from av.codec.context import OptionFlags
 from av.format import Flags
 
 from jndenc import ffmpeg
@@ -133,6 +135,25 @@ class Selection:
         return replace(self, outputs=tuple(outputs), graph=tuple(graph))
 
 
+@functools.cache
+def generic_options(flags: OptionFlags) -> frozenset[str]:
+    """The names of the options that all encoders have, of those with these flags."""
+    generic = av.CodecContext.create("libx264", "w").supported_options.generic
+    wanted = flags | OptionFlags.ENCODING_PARAM
+    return frozenset(option.name for option in generic if wanted in option.flags)
+
+
+def _without_prefix(option: Option) -> Option:
+    """ffmpeg reads -vNAME as -NAME:v, where NAME is an option of all video encoders."""
+    name = option.name[1:]
+    if option.specifier or not option.name.startswith("v"):
+        return option
+    if name not in generic_options(OptionFlags.VIDEO_PARAM):
+        return option
+    # The encoders' aspect is that of a sample, and ffmpeg's own -aspect that of the picture.
+    return replace(option, name="sar" if name == "aspect" else name, specifier="v")
+
+
 def input_words(command: Command, paced: bool = False, more: Sequence[str] = ()) -> list[str]:
     """The inputs with their options, and `more` for each."""
     result = []
@@ -218,7 +239,8 @@ def select(inputs: Inputs, scratch: Path) -> Selection:
     outputs = []
     for number, (file, name) in enumerate(zip(files, formats, strict=True)):
         streams = (_stream(s, listed_streams) for s in mapped.streams if s.output == number)
-        outputs.append(Output(file, name, tuple(streams)))
+        options = tuple(map(_without_prefix, file.options))
+        outputs.append(Output(replace(file, options=options), name, tuple(streams)))
     opened = listing.inputs(log)
     return Selection(
         outputs=tuple(outputs),

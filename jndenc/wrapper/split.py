@@ -1,5 +1,6 @@
 """Split a command into a front and its backs, deciding all that can be before they start."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,8 @@ _LOGGING = names("v hide_banner y n")
 # Only one ffmpeg may do these, and the first back stands for the whole command.
 _REPORTING = names("progress report benchmark benchmark_all print_graphs_file sdp_file")
 _UNWRAPPABLE = names("target dec vstats vstats_file hwaccel_output_format stream_group")
+# ffmpeg's stream mapping does not say which view of a stream it takes.
+_VIEW = re.compile(r"^[^\[].*\b(view|vidx|vpos):")
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,11 @@ class SplitCommand:
 
 def _select(inputs: Inputs, scratch: Path) -> Selection:
     command = inputs.command
-    files = (*command.inputs, *command.outputs)
-    for option in (*command.options, *(option for file in files for option in file.options)):
+    for option in command.every_option():
         if option.name in _UNWRAPPABLE:
             raise Unwrappable(f"{option.flag} keeps the video from the stages")
+        if option.name == "map" and _VIEW.match(option.value or ""):
+            raise Unwrappable(f"-map {option.value} selects a view; do so in -filter_complex")
     inputs.open()
     selection = select(inputs, scratch)
     # Opened twice, a live stream on the web would begin at two moments.

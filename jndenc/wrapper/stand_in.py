@@ -8,19 +8,24 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from jndenc.core.errors import JndencError, OutputError, UsageError, describe
+from jndenc.core.signals import ending_signals
 from jndenc.core.wording import for_reader
 from jndenc.ffmpeg.log import failures
+from jndenc.ffmpeg.log.levels import LEVELS
+from jndenc.wrapper import passes
 from jndenc.wrapper.arguments import Command, descriptor, last
 from jndenc.wrapper.inputs import Inputs
-from jndenc.wrapper.log import MergedLog, say
+from jndenc.wrapper.log import MergedLog, say, verbosity_of
 from jndenc.wrapper.run import SIGNALLED, Transcode, unchanged
 from jndenc.wrapper.selection import Rejected
 from jndenc.wrapper.split import Mode, SplitCommand, make_split
 from jndenc.wrapper.treatment import Request
 from jndenc.wrapper.wrap import check_apart, may_overwrite, single_file
 
+# ffmpeg finishes its outputs on these. Any other signal kills it.
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 # As in ffmpeg, one signal more than this many ends the program at once, with this status.
 _PATIENT_SIGNALS = 3
@@ -39,8 +44,13 @@ def _on_signals(handler: Callable[[int], object]) -> None:
             sys.exit(_HARD_EXIT)
         handler(number)
 
-    for number in _STOPPING:
+    for number in ending_signals():
         signal.signal(number, handle)
+
+
+def _status_after(number: int) -> int:
+    """As a shell reports it of ffmpeg."""
+    return SIGNALLED if number in _STOPPING else 128 + number
 
 
 def _has_keyboard(command: Command) -> bool:
@@ -56,7 +66,12 @@ def _single_keys() -> Iterator[None]:
             import termios
             import tty
 
-            cleanup.callback(termios.tcsetattr, 0, termios.TCSANOW, termios.tcgetattr(0))
+            # The terminal may have closed by the end.
+            def restore(settings: list[Any]) -> None:
+                with contextlib.suppress(termios.error):
+                    termios.tcsetattr(0, termios.TCSANOW, settings)
+
+            cleanup.callback(restore, termios.tcgetattr(0))
             tty.setcbreak(0, termios.TCSANOW)
         yield
 
@@ -89,17 +104,36 @@ class StandIn:
         self._inputs = Inputs(command)
         self._urls = [file.url for file in command.outputs]
         self._overwrite = False
+        self._scratch = Path()
+        self._signals: list[int] = []
 
     def _warning(self, message: str) -> str:
-        level = (last(self._command.options, "v") or "").rpartition("+")[2]
-        return "" if level in ("quiet", "-8") else f"jndenc: warning: {for_reader(message)}\n"
+        is_quiet = verbosity_of(self._command).level <= LEVELS["quiet"]
+        return "" if is_quiet else f"jndenc: warning: {for_reader(message)}\n"
+
+    def _stop_early(self, number: int) -> None:
+        """A signal during the trials. What has come through a pipe is still encoded."""
+        feeds = self._inputs.feeds.values()
+        if (
+            self._signals
+            or len(feeds) < len(self._command.inputs)
+            or not all(f.size for f in feeds)
+        ):
+            sys.exit(_status_after(number))
+        self._signals.append(number)
+        for feed in feeds:
+            feed.end()
 
     def _leave_to_ffmpeg(self) -> int | None:
+        if passes.needs_another_first_pass(self._command):
+            say(self._warning(passes.REPEATING))
+            passes.repeat_first_pass(self._inputs, self._scratch)
         if not (self._overwrite or any(feed.size for feed in self._inputs.feeds.values())):
             return None
         with unchanged(self._inputs, self._urls, self._overwrite) as child:
             _on_signals(child.send_signal)
-            return child.wait()
+            status = child.wait()
+        return _status_after(self._signals[0]) if self._signals else status
 
     def _give_up(self, error: Exception) -> int | None:
         # ffmpeg will say the same about an input that it cannot open.
@@ -123,14 +157,18 @@ class StandIn:
             log.show(self._warning(note))
 
         transcode = Transcode(split, self._inputs, self._urls, self._overwrite, log, warn)
-        signals: list[int] = []
+        signals = self._signals
+        by_key = False
 
         def on_signal(number: int) -> None:
             signals.append(number)
-            self._stop(transcode, number)
+            log.hides_signal |= number not in _STOPPING
+            self._stop(transcode, number if number in _STOPPING else signal.SIGTERM)
 
         def on_q() -> None:
-            log.by_key = not signals
+            nonlocal by_key
+            by_key = not signals
+            log.hides_signal |= by_key
             self._stop(transcode, signal.SIGTERM)
 
         for note in split.notes:
@@ -142,30 +180,31 @@ class StandIn:
                     _watch_for_q(on_q)
                 transcode()
         except Exception as error:
-            stopped = signals or log.by_key
+            stopped = signals or by_key
             if not (transcode.has_written or stopped) and self._inputs.can_start_again:
                 # The front may have made files of its own already.
                 self._overwrite = last(self._command.options, "n") is None
                 return self._give_up(error)
-            log.finish()
+            log.finish(failed=True)
             if transcode.status > 0 or (stopped and not transcode.has_written):
-                return transcode.status or (SIGNALLED if signals else 0)
+                return transcode.status or (_status_after(signals[0]) if signals else 0)
             raise
         log.finish()
-        return SIGNALLED if signals and not log.by_key else 0
+        return _status_after(signals[0]) if signals and not by_key else 0
 
     def __call__(self) -> int | None:
         command = self._command
         mode = Mode(stand_in=True, strict=self._strict)
-        _on_signals(lambda _: sys.exit(SIGNALLED))
+        _on_signals(self._stop_early)
         with self._inputs, tempfile.TemporaryDirectory(prefix="jndenc-") as scratch:
+            self._scratch = Path(scratch)
             try:
                 check_apart(command)
                 existing = [p for p in map(single_file, command.outputs) if p and p.exists()]
                 ask = _ask if _has_keyboard(command) else None
                 if existing and last(command.options, "y") is None and not ask:
                     return None
-                split = make_split(self._inputs, self._request, mode, Path(scratch))
+                split = make_split(self._inputs, self._request, mode, self._scratch)
             except OutputError:
                 return None
             except (JndencError, OSError) as error:

@@ -1,6 +1,7 @@
 """Decide which of a command's videos the stages treat, and prepare an encode for each."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -14,7 +15,7 @@ from jndenc.encoders.options import is_off
 from jndenc.engine.plan import EncodePlan, plan_from_options
 from jndenc.engine.search import checked_target
 from jndenc.ffmpeg import graph_text
-from jndenc.ffmpeg.log import failures, listing
+from jndenc.ffmpeg.log import failures, listing, messages
 from jndenc.media import probe, side_data
 from jndenc.media.formats import RANGES_BY_NAME, Colour, VideoFormat, is_rgb
 from jndenc.media.memory import exact_rate
@@ -24,7 +25,14 @@ from jndenc.settings import Processing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, names
 from jndenc.wrapper.inputs import Inputs
-from jndenc.wrapper.selection import Output, Rejected, Selection, input_words, trial
+from jndenc.wrapper.selection import (
+    Output,
+    Rejected,
+    Selection,
+    generic_options,
+    input_words,
+    trial,
+)
 
 # An output's number, and a stream's index in it.
 Place = tuple[int, int]
@@ -41,19 +49,16 @@ _PASS_FLAGS = {"1": "+pass1", "2": "+pass2", "3": "+pass1+pass2"}
 
 def codec_option_names(encoder: str) -> tuple[frozenset[str], frozenset[str]]:
     """The names of an encoder's options, and of those among them that sound may share."""
-    generic = av.CodecContext.create("libx264", "w").supported_options.generic
-    encoding = [option for option in generic if OptionFlags.ENCODING_PARAM in option.flags]
-    shared = {option.name for option in encoding if OptionFlags.AUDIO_PARAM in option.flags}
-    own = {option.name for option in encoding} | find_encoder(encoder).help.options
+    own = generic_options(OptionFlags.ENCODING_PARAM) | find_encoder(encoder).help.options
     not_its = front.FRAME_OPTIONS | front.TAG_OPTIONS | {"time_base", "field_order", "strict"}
-    return frozenset(own - not_its), frozenset(shared)
+    return own - not_its, generic_options(OptionFlags.AUDIO_PARAM)
 
 
 @dataclass(frozen=True)
 class Treated:
     """One video for the stages. `negotiated` is what ffmpeg chose for the user's encoder.
 
-    `url` is its output's, as the user wrote it.
+    `url` is its output's, as the user wrote it. `planner` has made the `plan` from a format.
     """
 
     place: Place
@@ -63,6 +68,7 @@ class Treated:
     tap_point: TapPoint
     notes: tuple[str, ...]
     listed: str
+    planner: Callable[[VideoFormat], EncodePlan]
 
     @property
     def encoded_here(self) -> bool:
@@ -81,7 +87,11 @@ class Treated:
 
     def plan_for(self, tapped: VideoFormat) -> EncodePlan:
         """The encode with the exact size, timing and tags, which only the tap has."""
-        known = self.plan.working
+        plan = self.plan
+        if tapped.field_order != plan.working.field_order:
+            # The trial has seen an earlier frame than the output's first.
+            plan = self.planner(replace(plan.working, field_order=tapped.field_order))
+        known = plan.working
         exact = 1 / tapped.time_base
         colour = replace(
             tapped.colour,
@@ -93,11 +103,10 @@ class Treated:
             pix_fmt=known.pix_fmt,
             rate=exact if abs(exact - known.rate) < 0.01 else known.rate,
             colour=colour,
-            field_order=known.field_order,
             presentation=with_orientation(tapped.presentation, self.listed),
             regions=known.regions,
         )
-        return replace(self.plan, working=working)
+        return replace(plan, working=working)
 
 
 def named_notes(videos: Sequence[Treated], notes: Sequence[Sequence[str]]) -> list[str]:
@@ -121,8 +130,10 @@ def _encoder_options(selection: Selection, place: Place, target: Target | None) 
     keys = output.value(index, "force_key_frames")
     found = encoder_named(encoder)
     in_process = found.in_process
-    if keys and ("chapters" in keys if in_process else keys.startswith("source")):
+    if keys and ("chapters" in keys if in_process else keys.startswith(("source", "scd_metadata"))):
         raise Unwrappable(f"-force_key_frames {keys} cannot reach {encoder}; list the times")
+    if "udu_sei" in options and not is_off(options, "udu_sei"):
+        raise Unwrappable("-udu_sei asks for messages that the stages do not carry")
     if target is not None and not in_process:
         # Other encoders get raw frames, which cannot ask for a key frame.
         for option in output.options_of(index, {"pass", "force_key_frames"}).values():
@@ -147,12 +158,20 @@ def _first_frames(
     kinds = front.kinds_of_labels(selection)
     graph = front.graph_words(graphs.needed(selection.graph, wanted, kinds))
 
-    def arguments(command: Command) -> list[str]:
-        # Without -t, a filter such as reverse would read the whole input for this one frame.
-        reading = ["-nostdin", "-v", "verbose", *graph, *input_words(command, more=["-t", "3"])]
-        return [*reading, *front.first_frames(selection, videos), *more]
+    outputs = [*front.first_frames(selection, videos), *more]
 
-    return trial(inputs, arguments)
+    def arguments(limit: Sequence[str], command: Command) -> list[str]:
+        return ["-nostdin", "-v", "verbose", *graph, *input_words(command, more=limit), *outputs]
+
+    def is_done(log: bytearray) -> bool:
+        """ffmpeg itself would not end while an input stalls."""
+        return messages.finished_outputs(log) == len(videos) + bool(more)
+
+    # Without -t, a filter such as reverse would read the whole input for this one frame.
+    log = trial(inputs, functools.partial(arguments, ["-t", "3"]), is_done)
+    if failures.lacked_frames(log):
+        log = trial(inputs, functools.partial(arguments, []), is_done)
+    return log
 
 
 def _described(section: str) -> VideoFormat:
@@ -217,12 +236,12 @@ def _side_data_kinds(
     possible = plan.encoder.keeps_dolby_vision(plan.working.pix_fmt)
     declined = is_off(plan.options, "dolbyvision")
     dolby = listing.dolby_vision_record(stream.listed)
-    kinds = side_data_to_tap(listed + dolby, keeps and possible and not declined)
+    kinds, notes = side_data_to_tap(listed + dolby, keeps and possible and not declined)
     in_source = dolby or any(map(listing.dolby_vision_record, sources))
     wanted = in_source and plan.working.depth > 8 and not declined
     if wanted and side_data.DOLBY_VISION not in kinds:
-        return kinds, [f"dropped {side_data.DOLBY_VISION}"]
-    return kinds, []
+        notes.append(f"dropped {side_data.DOLBY_VISION}")
+    return kinds, notes
 
 
 @dataclass(frozen=True)
@@ -265,9 +284,16 @@ def treat(
     probe.check_size(video.width, video.height, output.file.url)
     options = _encoder_options(selection, place, request.target)
     video = _with_regions(inputs, selection, place, video)
-    plan = plan_from_options(
-        video, encoder, options, request.processing, request.target, users_command=True
-    )
+
+    def planner(video: VideoFormat) -> EncodePlan:
+        return plan_from_options(
+            video, encoder, options, request.processing, request.target, users_command=True
+        )
+
+    plan = planner(video)
+    first_pass = plan.config.first_pass
+    if first_pass and plan.replaces_tree and not first_pass.had_stages:
+        raise Unwrappable("the first pass did not go through the stages; wrap both passes alike")
     if plan.is_searched:
         checked_target(plan)
     more, notes = _side_data_kinds(selection, output, index, plan, listed)
@@ -278,4 +304,4 @@ def treat(
     same = video.pix_fmt.replace("yuvj", "yuv") == plan.working.pix_fmt
     stream = f"{place[0]}:{front.stream_position(output, index)}"
     point = TapPoint(stream, 0, None if same else plan.working.pix_fmt, given, more)
-    return Treated(place, output.file.url, video, plan, point, tuple(notes), listed)
+    return Treated(place, output.file.url, video, plan, point, tuple(notes), listed, planner)

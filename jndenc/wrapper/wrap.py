@@ -19,7 +19,7 @@ from jndenc.media.files import check_distinct, staged
 from jndenc.output.verify import verify
 from jndenc.rc.target import Target
 from jndenc.settings import Processing
-from jndenc.wrapper import triage
+from jndenc.wrapper import passes, triage
 from jndenc.wrapper.arguments import Command, File, Unwrappable, as_words, last, parse
 from jndenc.wrapper.inputs import Inputs
 from jndenc.wrapper.log import MergedLog
@@ -199,6 +199,9 @@ def wrap_ffmpeg(
                 _verify(wrapped, outcomes, temporaries)
                 videos = tuple(map(_described, wrapped.videos, outcomes))
             else:
+                if passes.needs_another_first_pass(command):
+                    notes.append(passes.REPEATING)
+                    passes.repeat_first_pass(inputs, scratch)
                 with unchanged(inputs, urls, overwrite) as child:
                     if status := child.wait():
                         failure = EncoderError(f"ffmpeg exited with status {status}")

@@ -8,6 +8,7 @@ from support import make_clip, run_ffmpeg, shared
 
 from jndenc import ffmpeg
 from jndenc.ffmpeg.log import failures, listing, mapping, messages, scores, showinfo
+from jndenc.ffmpeg.log.lines import Lines
 from jndenc.media import probe, tap
 
 PICTURE = "-f lavfi -i testsrc2=s=64x48:r=30000/1001:d=0.1"
@@ -150,8 +151,9 @@ def test_showinfo_describes_the_first_frame():
 def test_kinds_of_line(level):
     second = "-c:v libx264 -qp 51 -x264-params keyint=infinite -flags +global_header -f null -"
     log = log_of(f"-v {level} {PICTURE} -f null - {second}")
-    lines, rest = messages.split_lines(log.encode() + b"half a li")
-    assert rest == b"half a li" and b"".join(lines) == log.encode()
+    reader = Lines(piecewise=False)
+    lines = reader.add(log.encode() + b"half a li")
+    assert reader.add(b"") == [b"half a li"] and b"".join(lines) == log.encode()
     found = [messages.without_prefix(line.decode()) for line in lines]
     assert messages.is_input_heading(found[0]) and messages.is_heading(found[0])
     assert messages.is_indented(found[1]) and not messages.is_heading(found[1])

@@ -11,6 +11,7 @@ _AFTERMATH = (
 )
 _MACHINE_FAULT = "No space left|quota exceeded|File too large|Read-only file|Too many open files"
 _REFUSED_SIZE = "not divisible by 2|integer multiple of|size is too small|must be at least"
+_IGNORED = "(?i)ignor|level limit|no effect|not compatible|incompatible|not supported|assuming"
 
 # The `cause` of a failure when a loopback decoder (-dec) has not been sent a single frame.
 LOOPBACK_WITHOUT_FRAMES = "Cannot initialize a standalone decoder"
@@ -41,6 +42,12 @@ def refused_option(log: str) -> str:
     return found[0].rstrip(".") if found else ""
 
 
+def ignored_settings(log: str) -> tuple[str, ...]:
+    """An encoder's warnings about settings that it drops or exceeds. This needs `-v level+…`."""
+    warnings = re.findall(r"(?:\[warning\]:?|Svt\[warn\]:) (.*)", log)
+    return tuple(dict.fromkeys(text.strip() for text in warnings if re.search(_IGNORED, text)))
+
+
 def refused_size(log: str) -> bool:
     """Whether an encoder finds the picture too small, or its width or height odd."""
     return bool(re.search(_REFUSED_SIZE, log))
@@ -49,6 +56,11 @@ def refused_size(log: str) -> bool:
 def skipped_roi(log: str) -> bool:
     """Whether an encoder ignored a frame's regions of interest."""
     return "skipping ROI" in log
+
+
+def lacked_frames(log: str) -> bool:
+    """Whether a video had ended before its first frame."""
+    return "No filtered frames for output stream" in log
 
 
 def cannot_open_input(log: str) -> bool:

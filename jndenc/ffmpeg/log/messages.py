@@ -7,19 +7,11 @@ import re
 
 KEYBOARD_HINT = "Press [q] to stop, [?] for help"
 
-# A progress report ends in a carriage return alone.
-_LINE = re.compile(rb"[^\r\n]*[\r\n]")
 _PREFIX = re.compile(r"(?:(?:[\d-]+ )?[\d:.]{12} )?(?:\[[a-z]+\] )?")
 _OUTPUT_HEADING = re.compile(r"Output #(\d+),")
 _OUTPUT_SUMMARY = re.compile(r"\[out#(\d+)/[^\]]*\] (?:\[info\] )?video:")
 _FIRST_OUTPUT = re.compile(r"(?:(?<=Output #)|(?<=Stream #)|(?<=out#)|(?<=ost#))0(?=[,:/])")
 _LIBAOM_VERSION = re.compile(r"\[libaom-av1 @ \w+\] (\[\w+\] )?v?\d")
-
-
-def split_lines(data: bytes) -> tuple[list[bytes], bytes]:
-    """The whole lines, with their ends, and the rest."""
-    lines = _LINE.findall(data)
-    return lines, data[sum(map(len, lines)) :]
 
 
 def without_prefix(line: str) -> str:
@@ -59,6 +51,20 @@ def is_libaom_version(message: str) -> bool:
 def has_x264_settings(message: str, *settings: str) -> bool:
     """Whether this is x264's list of its settings, with each of these `name=value` in it."""
     return all(f" {setting} " in message for setting in settings)
+
+
+def is_about_forced_types(text: str) -> bool:
+    """x264 says this of jndenc's types when an encode stops inside a run of B frames."""
+    return text.startswith("forced frame type")
+
+
+def opens_x264_statistics(text: str) -> bool:
+    return text.startswith("frame I:")
+
+
+def finished_outputs(log: bytes | bytearray) -> int:
+    """How many outputs have got all their packets. This needs `-loglevel verbose`."""
+    return log.count(b"All streams finished")
 
 
 def output_number(message: str) -> int | None:
