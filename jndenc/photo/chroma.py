@@ -24,8 +24,10 @@ _OVERALL, _SPOT = 4.0, 12.0
 _BUSIEST = 1.3
 # Luma's variance in a block adds this share of itself to the squared error allowed there.
 _MASKING = 0.36
-# The shift of a flat area. At any quality it stays under 2, which is up to 4 in blue.
-_SHIFT, _MOST_SHIFT = 2.0, 1.9
+# The shift of a flat area. Less than 1 is dear in a smooth photo, and 2 is up to 4 in blue.
+_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 2.0, 1.25, 1.9
+# The mean shift of the whole picture counts this much more.
+_WHOLE_WEIGHT = 1.5
 _FLAT_VARIANCE = 16
 # A DC step of 8 is one level.
 _FIRST_DC, _FINE_DC = 16, 8
@@ -78,31 +80,28 @@ class Guard:
     """Judges the files made from one grey or RGB `image`."""
 
     def __init__(self, image: Image.Image) -> None:
-        self._image = image
-        means, squares = _moments(_strips(self._pixels()))
+        self._pixels = np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
+        means, squares = _moments(_strips(self._pixels))
         self._masking = _MASKING * np.maximum(squares[..., 0] - means[..., 0] ** 2, 0)
         variance = block_means(squares, 2) - block_means(means, 2) ** 2
         self._flat = variance.sum(axis=2) < _FLAT_VARIANCE
 
-    def _pixels(self) -> Array:
-        return np.asarray(self._image if self._image.mode == "RGB" else self._image.convert("RGB"))
-
     def _errors(self, data: bytes) -> tuple[Floats, float]:
         """Each block's squared error in chroma, and the shift of a flat area or of the whole."""
-        source = self._pixels()
         decoded = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
         assert decoded is not None
         cv2.cvtColor(decoded, cv2.COLOR_BGR2RGB, decoded)
-        pairs = zip(_strips(source), _strips(decoded), strict=True)
+        pairs = zip(_strips(self._pixels), _strips(decoded), strict=True)
         means, squares = _moments(cv2.subtract(a, b, dtype=cv2.CV_32F) for a, b in pairs)
-        shifts = np.abs(block_means(means, 2))
+        shifts = block_means(means, 2)
         # The ground behind text is nowhere flat, and shifts as a whole.
-        shift = max(shifts[self._flat].max(initial=0), shifts.mean(axis=(0, 1)).max())
+        whole = _WHOLE_WEIGHT * np.abs(shifts.mean(axis=(0, 1))).max()
+        shift = max(np.abs(shifts[self._flat]).max(initial=0), whole)
         return squares[..., 1:].mean(axis=2), float(shift)
 
     @functools.cached_property
     def _halving_errors(self) -> Floats:
-        _, *planes = cv2.split(cv2.cvtColor(pad(self._pixels()), cv2.COLOR_RGB2YCrCb))
+        _, *planes = cv2.split(cv2.cvtColor(pad(self._pixels), cv2.COLOR_RGB2YCrCb))
         cr, cb = (block_means(halved(floats(plane))[1] ** 2, 8) for plane in planes)
         return (cr + cb) / 2
 
@@ -119,7 +118,7 @@ class Guard:
         """
         scale = 2 ** ((_USUAL_DB - psnr) / HALVING_DB)
         errors, shift = self._errors(data)
-        if shift > min(_SHIFT * scale, _MOST_SHIFT):
+        if shift > np.clip(_SHIFT * scale, _LEAST_SHIFT, _MOST_SHIFT):
             bounds = replace(bounds, dc_step=max(min(bounds.dc_step // 2, _FIRST_DC), _FINE_DC))
         excess = self._excess(errors, scale)
         if excess <= 1:

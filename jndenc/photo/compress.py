@@ -72,6 +72,8 @@ def companion(source: Path, output: Path) -> Path:
 
 
 def _keep_original(source: Path, output: Path, lost: list[str]) -> str:
+    if not source.is_file():
+        return f"a JPEG cannot hold {' or '.join(lost)}; keep the original"
     kept = source
     if source.resolve().parent != output.resolve().parent:
         kept = companion(source, output)
