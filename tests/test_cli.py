@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -7,6 +8,8 @@ from PIL import Image
 from support import JNDENC
 
 import jndenc
+from jndenc import ffmpeg
+from jndenc.ffmpeg.release import is_too_old
 from jndenc.models import MODELS
 from jndenc.settings import STAGES
 
@@ -76,6 +79,62 @@ def test_an_existing_output_needs_overwrite(cli, clip, tmp_path):
 def test_a_setting_without_effect_warns(cli, clip, tmp_path, option):
     done = cli("encode", clip, tmp_path / "a.mp4", "--stages", "none", *option.split())
     assert f"{option.split()[0]} has no effect" in done.err
+
+
+def test_a_setting_that_the_encoder_ignores_warns(cli, clip, tmp_path):
+    done = cli("encode", clip, tmp_path / "a.mp4", "--encoder-params", "vbv-maxrate=100")
+    assert "warning: libx264: VBV maxrate specified, but no bufsize" in done.err
+
+
+@pytest.mark.parametrize(
+    ("banner", "too_old"),
+    [
+        ("5.1.6-0+deb12u1", True),
+        ("n7.0.2", True),
+        ("7.1.1-Jellyfin", False),
+        ("10.0", False),
+        ("N-109421-g9adf02247c\nlibavcodec     59. 55.103 / 59. 55.103", True),
+        ("2025-01-30-git-1911a6ec26\nlibavcodec     61. 31.101 / 61. 31.101", False),
+        ("custom", False),
+    ],
+)
+def test_releases_of_ffmpeg(banner, too_old):
+    assert is_too_old(f"ffmpeg version {banner} Copyright") == too_old
+
+
+def test_an_old_ffmpeg_is_named(cli, clip, tmp_path, monkeypatch):
+    old = tmp_path / "old"
+    old.write_text(f'#!/bin/sh\n{ffmpeg.executable()} "$@" | sed "1s/version [^ ]*/version 5.1.6/"')
+    old.chmod(0o755)
+    monkeypatch.delenv("JNDENC_FFMPEG", raising=False)
+    monkeypatch.setenv("IMAGEIO_FFMPEG_EXE", str(old))
+    for command in (("encode", clip), ("ffmpeg", "-i", clip)):
+        done = cli(*command, tmp_path / "a.mp4")
+        assert_refused(done, 1, "is ffmpeg 5.1.6, and jndenc needs 7.1")
+        assert "IMAGEIO_FFMPEG_EXE" in done.err
+
+
+def test_a_closing_terminal_leaves_no_temporary_file(tmp_path):
+    endless = "ffmpeg -v error -re -f lavfi -i testsrc2=s=64x48 -progress pipe:1 --stages qp-tree"
+    command = [*JNDENC, *endless.split(), "-tune", "zerolatency", "a.mp4"]
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with subprocess.Popen(
+        command,
+        cwd=tmp_path,
+        env=environment,
+        stdout=subprocess.PIPE,
+        # The tests may be running under nohup.
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
+    ) as child:
+        child.stdout.readline()
+        child.send_signal(signal.SIGHUP)
+        child.communicate()
+    assert child.returncode == 130 and not list(tmp_path.glob("*jndenc-*"))
+
+
+def test_a_result_that_cannot_be_printed_is_an_error():
+    done = subprocess.run(["sh", "-c", '"$@" >&-', "sh", *JNDENC, "--version"], capture_output=True)
+    assert done.returncode == 1 and b"standard output cannot be written" in done.stderr
 
 
 def test_lists(cli):

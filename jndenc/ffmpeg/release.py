@@ -52,7 +52,6 @@ def usable_executable() -> str:
     remedy = "upgrade imageio-ffmpeg, or name a newer one in JNDENC_FFMPEG"
     if variable:
         remedy = f"name a newer one in JNDENC_FFMPEG, or unset {variable} for the bundled one"
-    raise EncoderError(
-        f"{binary} is ffmpeg {release_of(binary)}, and jndenc needs {_LEAST[0]}.{_LEAST[1]} or later; "
-        + remedy
-    )
+    found = release_of(binary)
+    least = "{}.{}".format(*_LEAST)
+    raise EncoderError(f"{binary} is ffmpeg {found}, and jndenc needs {least} or later; {remedy}")

@@ -81,7 +81,7 @@ class MergedLog:
         lines = Lines(can_log_piecewise())
         heading = ""
 
-        def take(line: str) -> None:
+        def take(line: str, intrudes: bool) -> None:
             nonlocal heading
             message = messages.without_prefix(line)
             signalled = messages.is_exit_on_signal(message)
@@ -90,14 +90,15 @@ class MergedLog:
                 if not (self._exit_line or (signalled and self.hides_signal)):
                     self._exit_line = line
                 return
-            if messages.is_heading(message):
+            if messages.is_heading(message) and not intrudes:
                 heading = message
-            shown = rule(heading if messages.is_indented(message) else message, line)
+            is_under_heading = messages.is_indented(message) and not intrudes
+            shown = rule(heading if is_under_heading else message, line)
             self.show(self._with_users_names(shown))
 
         def read(chunk: bytes) -> None:
             for line in lines.add(chunk):
-                take(line.decode(errors="surrogateescape"))
+                take(*line)
 
         return read
 

@@ -152,9 +152,9 @@ def test_kinds_of_line(level):
     second = "-c:v libx264 -qp 51 -x264-params keyint=infinite -flags +global_header -f null -"
     log = log_of(f"-v {level} {PICTURE} -f null - {second}")
     reader = Lines(piecewise=False)
-    lines = reader.add(log.encode() + b"half a li")
-    assert reader.add(b"") == [b"half a li"] and b"".join(lines) == log.encode()
-    found = [messages.without_prefix(line.decode()) for line in lines]
+    lines = [line.text for line in reader.add(log.encode() + b"half a li")]
+    assert reader.add(b"") == [("half a li", False)] and "".join(lines) == log
+    found = [messages.without_prefix(line) for line in lines]
     assert messages.is_input_heading(found[0]) and messages.is_heading(found[0])
     assert messages.is_indented(found[1]) and not messages.is_heading(found[1])
     # Each output has a heading and a summary.

@@ -100,9 +100,10 @@ def test_the_time_scale_is_ffmpegs(both, output):
 
 def test_shortest_ends_an_endless_picture_with_the_sound(both):
     both("-loop 1 -i logo.png -i sound.wav -pix_fmt yuv420p -shortest out.mp4")
-    ours, theirs = (describe(name)["streams"] for name in ("out.mp4", "../plain/out.mp4"))
-    assert ours[0]["times"] == theirs[0]["times"]
-    assert ours[1]["times"][-1] == pytest.approx(theirs[1]["times"][-1], abs=0.04)
+    # ffmpeg alone is no measure here: on a busy machine, its picture runs on.
+    picture, sound = describe("out.mp4")["streams"]
+    assert picture["times"] == pytest.approx(np.arange(int(1.3 * 25)) / 25)
+    assert sound["times"][-1] + 1024 / 44100 == pytest.approx(1.3, abs=0.04)
 
 
 def test_stages_take_effect_and_none_changes_nothing(both):

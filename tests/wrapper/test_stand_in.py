@@ -1,5 +1,6 @@
 """`jndenc-ffmpeg` towards its caller."""
 
+import functools
 import os
 import re
 import shutil
@@ -11,7 +12,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import assert_alike, decode, describe, stream_settings
+from support import assert_alike, decode, describe, make_clip, stream_settings
 
 from jndenc import ffmpeg
 
@@ -100,8 +101,7 @@ def test_the_log_reads_as_ffmpegs():
 def test_a_filters_messages_are_shown_once():
     command = "-y -i in.mkv -vf cropdetect -sn a.mp4"
     ours, theirs = (run(command, p).stderr.count(b"crop=") for p in (STAND_IN, ffmpeg.executable()))
-    # ffmpeg may put a message into the middle of a line of the stream list, which is left out.
-    assert theirs - 3 <= ours <= theirs and theirs > 40
+    assert ours == theirs > 40
 
 
 def test_what_cannot_be_wrapped_gets_one_warning_or_is_an_error():
@@ -112,21 +112,59 @@ def test_what_cannot_be_wrapped_gets_one_warning_or_is_an_error():
     assert run(f"--strict {command}", stdin=data).returncode == 2
 
 
-@pytest.mark.parametrize(("how", "status"), [("q", 0), (signal.SIGINT, 255), (signal.SIGTERM, 255)])
-def test_stopping_finishes_a_playable_file(how, status):
+@pytest.mark.parametrize(
+    ("how", "status"), [("q", 0), (signal.SIGINT, 255), (signal.SIGTERM, 255), (signal.SIGHUP, 129)]
+)
+def test_stopping_finishes_a_playable_file(how, status, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    # The tests may be running under nohup.
+    heeding = functools.partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([STAND_IN, *ENDLESS.split(), "a.mp4"], **pipes) as child:
+    with subprocess.Popen(
+        [STAND_IN, *ENDLESS.split(), "a.mp4"], preexec_fn=heeding, **pipes
+    ) as child:
         child.stdout.readline()
         if how != "q":
             child.send_signal(how)
         out, log = child.communicate(b"q" if how == "q" else None, timeout=60)
     assert child.returncode == status and out.endswith(b"progress=end\n")
-    assert (
-        log.endswith(f"received signal {int(how)}.\n".encode()) if status else b"signal" not in log
-    )
+    if status == 255:
+        assert log.endswith(f"received signal {int(how)}.\n".encode())
+    else:
+        assert b"signal" not in log
+    assert not list(tmp_path.glob("jndenc-*"))
     video, sound = describe("a.mp4")["streams"]
-    # ffmpeg looks for a signal twice a second, and sound may run on until then.
-    assert sound["times"][-1] == pytest.approx(video["times"][-1], abs=1)
+    # ffmpeg lets sound lead by 0.1 s, and then empties queues of up to 20 frames of it.
+    assert -0.5 < sound["times"][-1] - video["times"][-1] < 0.7
+
+
+def test_a_signal_finishes_what_a_stalled_pipe_has_given():
+    make_clip("long.ts", size="64x48", seconds=20)
+    os.mkfifo("stalls")
+    command = [STAND_IN, "-nostdin", "-v", "error", "-progress", "pipe:1", "-i", "stalls", "a.mp4"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as child, open("stalls", "wb") as pipe:
+        pipe.write(Path("long.ts").read_bytes())
+        pipe.flush()
+        child.stdout.readline()
+        child.terminate()
+        child.communicate(timeout=60)
+    assert child.returncode == 255 and decode("a.mp4") and is_treated("a.mp4")
+
+
+def test_closed_streams_and_an_unread_log_stop_nothing():
+    command = f"{STAND_IN} -y -i full.mp4"
+    assert subprocess.run(f"{command} a.mp4 <&- >&- 2>&-", shell=True).returncode == 0
+    unread, log = os.pipe()
+    os.close(unread)
+    with open(log, "wb") as broken:
+        done = subprocess.run([*command.split(), "b.mp4"], stdin=subprocess.DEVNULL, stderr=broken)
+    assert done.returncode == 0 and is_treated("a.mp4") and is_treated("b.mp4")
+
+
+def test_dropped_options_work_in_a_command_that_is_passed_on():
+    Path("graph").write_text("select=not(mod(n\\,5))")
+    assert run("-vsync 0 -i full.mp4 -filter_script:v graph %d.png").returncode == 0
+    assert len(list(Path().glob("?.png"))) == 3
 
 
 def test_a_live_input():

@@ -20,7 +20,7 @@ def without_prefix(line: str) -> str:
 
 def is_indented(message: str) -> bool:
     """Such a line belongs to the last heading."""
-    return message.startswith(" ")
+    return message.startswith(" ") and "Last message repeated" not in message
 
 
 def is_heading(message: str) -> bool:
