@@ -10,6 +10,7 @@ import pkgutil
 
 from jndenc.core.errors import UsageError
 from jndenc.encoders.base import VideoEncoder, read_help
+from jndenc.encoders.in_process import InProcessEncoder
 
 
 @functools.cache
@@ -36,6 +37,11 @@ def find_encoder(codec: str) -> VideoEncoder:
             f"unknown codec {codec!r}; use x264, x265 or a video encoder from `ffmpeg -encoders`"
         )
     return encoder_named(described.name)
+
+
+def in_process_encoders() -> list[InProcessEncoder]:
+    encoders = map(encoder_named, _classes())
+    return [encoder for encoder in encoders if isinstance(encoder, InProcessEncoder)]
 
 
 def joinable_names() -> list[str]:

@@ -231,9 +231,13 @@ class InProcessEncoder(VideoEncoder):
             return None
         return Path(f"{self._pass_log(given)}.{self.tree}")
 
+    @property
+    def default_pass_log(self) -> Path:
+        return Path(f"{self.short_name}_2pass.log")
+
     def _pass_log(self, given: Options) -> Path:
-        log = given.get("stats") or given.get(self.stats_option) or f"{self.short_name}_2pass.log"
-        return Path(log.replace("\\:", ":"))
+        log = given.get("stats") or given.get(self.stats_option)
+        return Path(log.replace("\\:", ":")) if log else self.default_pass_log
 
     def _default_params(self, handover: Handover) -> list[str]:
         """Parameters that the user's own override."""

@@ -98,7 +98,7 @@ def join(pieces: Sequence[Piece], plan: EncodePlan, destination: Destination) ->
     with av.open(ffmpeg.url(pieces[0].path)) as first:
         context = first.streams.video[0].codec_context
         extradata, depth = context.extradata or b"", context.reorder_depth
-    stream = PipedStream(plan.coded, plan.codec, False, pieces[0].pts)
+    stream = PipedStream(plan.coded, plan.codec, False, pieces[0].pts, (), plan.encoder_tick)
     with Sender(stream, destination, extradata) as sender:
         for near, _ in neighbourhoods(_samples(pieces, plan, depth), 0, 1):
             sender.send(near[0], pieces[-1].end - pieces[0].pts if len(near) == 1 else None)

@@ -44,12 +44,20 @@ def encoder_tag(name: str) -> str:
     return "encoder=Lavc{}.{}.{} ".format(*av.library_versions["libavcodec"]) + name
 
 
+def mp4_time_base(time_base: Fraction) -> Fraction:
+    """What ffmpeg's MP4 muxer makes of a stream's."""
+    scale = time_base.denominator
+    while scale < 10000:
+        scale *= 2
+    return Fraction(1, scale)
+
+
 @dataclass(frozen=True)
 class PipedStream:
     """What ffmpeg is sent: packets of `codec`, or `raw` frames for it.
 
     `pts` is the first frame's time. `early_dts` are those of the first packets, counted from it,
-    up to the first that is not negative.
+    up to the first that is not negative. `encoder_tick` is as in `EncodePlan`.
     """
 
     video: VideoFormat
@@ -57,6 +65,7 @@ class PipedStream:
     raw: bool
     pts: int = 0
     early_dts: tuple[int, ...] = ()
+    encoder_tick: int = 1
 
     @property
     def encoder(self) -> VideoEncoder:
@@ -76,10 +85,7 @@ class PipedStream:
         # These store a frame rate, not times.
         if container in ("avi", "mxf") or self.encoder.needs_steady_rate:
             return 1 / rate
-        scale = rate.numerator
-        while scale < 10000:
-            scale *= 2
-        return Fraction(1, scale)
+        return mp4_time_base(1 / rate)
 
     def _restoring_filter(self) -> str:
         """The bitstream filter that gives the first packets the dts which the transport raised."""

@@ -30,7 +30,8 @@ class EncodePlan:
     `smallest_side` and to whole chroma samples, or not at all if that is 0.
 
     `in_pieces` says that separate encodes will be joined, and so must share their headers.
-    `mid_stream` says that this piece follows another.
+    `mid_stream` says that this piece follows another. The encoder counts `encoder_tick` ticks of
+    the video's time base as one.
     """
 
     codec: str
@@ -42,6 +43,7 @@ class EncodePlan:
     smallest_side: int = 0
     in_pieces: bool = False
     mid_stream: bool = False
+    encoder_tick: int = 1
     notes: tuple[str, ...] = ()
 
     @functools.cached_property

@@ -62,6 +62,24 @@ class Sender(contextlib.ExitStack):
             outlet.finish()
 
 
+class _EncoderClock:
+    """Times in units of `tick`, where no two frames have the same."""
+
+    def __init__(self, tick: int) -> None:
+        self._tick = tick
+        self._last = -1
+        self._times: dict[int, int] = {}
+
+    def stamp(self, pts: int) -> int:
+        self._last = max(pts // self._tick, self._last + 1)
+        self._times[self._last] = pts
+        return self._last
+
+    def decoding_time(self, dts: int) -> int:
+        """Each dts but the first few is the stamp of a frame."""
+        return self._times.pop(dts, dts * self._tick)
+
+
 class Sink:
     """Use in a `with`, `write` each frame, then `finish`.
 
@@ -76,8 +94,9 @@ class Sink:
         if plan.in_process:
             self._buffer = buffer or FrameBuffer(plan.coded, plan.has_offsets)
         self._held: list[Frame] = []
-        # Of the frames inside the encoder, by pts; they have no planes.
+        # Of the frames inside the encoder, by their time on its clock; they have no planes.
         self._inside: dict[int, Frame] = {}
+        self._clock = _EncoderClock(plan.encoder_tick)
         self._encoder: av.VideoCodecContext | None = None
         self._sender: Sender | None = None
         self._control = RateControl(plan)
@@ -113,7 +132,8 @@ class Sink:
             self._listener = Listener(log)
         options = self.plan.in_process.final_options(self.plan.options, handover)
         context.options = options | (self._listener.options if self._listener else {})
-        context.time_base, context.framerate = video.time_base, video.rate
+        context.time_base = video.time_base * self.plan.encoder_tick
+        context.framerate = video.rate
         context.width, context.height, context.pix_fmt = video.width, video.height, video.pix_fmt
         context.color_range, context.colorspace = video.colour.range, video.colour.matrix
         context.color_primaries, context.color_trc = video.colour.primaries, video.colour.transfer
@@ -131,7 +151,8 @@ class Sink:
         if not self._sender:
             plan = self.plan
             self._encoder = self._open_encoder() if plan.in_process else None
-            stream = PipedStream(plan.coded, plan.codec, not plan.in_process, self.first_pts)
+            raw = not plan.in_process
+            stream = PipedStream(plan.coded, plan.codec, raw, self.first_pts, (), plan.encoder_tick)
             extradata = self._encoder and self._encoder.extradata
             self._sender = Sender(stream, self._destination, extradata or b"")
             if plan.config.target:
@@ -156,9 +177,12 @@ class Sink:
             frame = self._held.pop(0)
             pts = frame.pts - self.first_pts
             if self._encoder:
-                buffer = self._buffer.load(self._control.entering(frame, pts))
-                buffer.time_base, buffer.pts, buffer.duration = video.time_base, pts, frame.duration
-                self._inside[pts] = replace(
+                stamp = self._clock.stamp(pts)
+                buffer = self._buffer.load(self._control.entering(frame, stamp))
+                buffer.time_base = self._encoder.time_base
+                buffer.pts = stamp
+                buffer.duration = frame.duration // self.plan.encoder_tick
+                self._inside[stamp] = replace(
                     frame, planes=(), qp_offsets=None, qp_terms={}, outlook=None
                 )
                 self._encode(buffer)
@@ -176,7 +200,8 @@ class Sink:
             self._control.coded(packet)
             data = with_side_data(bytes(packet), key, frame.side_data, self.plan)
             end = self.end_pts - self.first_pts if not (buffer or self._inside) else None
-            self._sender.send(Packet([data], packet.pts, packet.dts, frame.duration, key), end)
+            times = frame.pts - self.first_pts, self._clock.decoding_time(packet.dts)
+            self._sender.send(Packet([data], *times, frame.duration, key), end)
 
     def _free_encoder(self) -> None:
         """Only now do x264 and x265 complete a first pass's files, and log their statistics."""

@@ -118,7 +118,7 @@ def _tags(output: Output, videos: Mapping[int, Treated]) -> list[str]:
 
 
 def _video_options(output: Output, index: int, video: Treated, piped: PipedStream) -> list[str]:
-    options = piped.output_options(piped.video.time_base)
+    options = piped.output_options(piped.video.time_base * piped.encoder_tick)
     for name in ("time_base", "field_order"):
         if output.value(index, name):
             options.pop(name, None)

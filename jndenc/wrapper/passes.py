@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jndenc import ffmpeg
+from jndenc.encoders import in_process_encoders
 from jndenc.encoders.first_pass import read_first_pass
 from jndenc.wrapper.arguments import Command, File, Option, as_written, last
 from jndenc.wrapper.inputs import Inputs
@@ -15,33 +16,37 @@ from jndenc.wrapper.selection import output_format, trial
 
 REPEATING = "the first pass went through the stages, so ffmpeg alone repeats it"
 
-_LISTS = ("x264-params", "x264opts", "x265-params")
 _LATER_PASS = re.compile(r"(?<![^:])pass=[23](?![^:])")
 _LOG_PARAM = re.compile(r"(?<![^:])stats=((?:\\.|[^:\\])*)")
+
+
+def _is_list(option: Option) -> bool:
+    return any(option.name in encoder.params_options for encoder in in_process_encoders())
 
 
 def _as_first(option: Option) -> Option:
     value = option.value or ""
     if option.name == "pass" and value in ("2", "3"):
         return replace(option, value="1", written=())
-    if option.name in _LISTS and _LATER_PASS.search(value):
+    if _is_list(option) and _LATER_PASS.search(value):
         return replace(option, value=_LATER_PASS.sub("pass=1", value), written=())
     return option
 
 
 def _logs(output: File) -> list[Path]:
     """Where the first pass of this output may have left its logs."""
+    encoders = in_process_encoders()
     named = []
     for option in output.options:
-        if option.name in ("stats", "x265-stats"):
+        if option.name in (encoder.stats_option for encoder in encoders):
             named.append(option.value or "")
-        elif option.name in _LISTS:
+        elif _is_list(option):
             named += (name.replace("\\:", ":") for name in _LOG_PARAM.findall(option.value or ""))
     if named:
         return list(map(Path, named))
     if last(output.options, "pass") is None:
-        is_x265 = last(output.options, "x265-params") is not None
-        return [Path("x265_2pass.log" if is_x265 else "x264_2pass.log")]
+        given = {option.name for option in output.options}
+        return [e.default_pass_log for e in encoders if given.intersection(e.params_options)]
     prefixes = [option.value for option in output.options if option.name == "passlogfile"]
     # The number is that of a stream among all of the command's.
     return [Path(f"{prefix}-{n}.log") for prefix in prefixes or ["ffmpeg2pass"] for n in range(64)]

@@ -56,7 +56,10 @@ def unchanged(inputs: Inputs, urls: Sequence[str], overwrite: bool) -> Iterator[
     words = [program.executable(), *as_written(with_outputs(command, urls, overwrite))]
     inherited = _inherited(command)
     environment = program.environment(colours=True)
-    with subprocess.Popen(words, pass_fds=inherited, env=environment) as child:
+    # With SIGPIPE left ignored, a log that nobody reads does not kill it at its banner.
+    with subprocess.Popen(
+        words, pass_fds=inherited, env=environment, restore_signals=False
+    ) as child:
         for channel in channels:
             channel.handed_over()
         try:
@@ -65,15 +68,17 @@ def unchanged(inputs: Inputs, urls: Sequence[str], overwrite: bool) -> Iterator[
             child.kill()
 
 
-def _frames(tap: Tap, video: VideoFormat) -> Iterator[Frame]:
+def _frames(tap: Tap, video: VideoFormat, tick: int) -> Iterator[Frame]:
+    """One tick of the tap's times is `tick` of the video's."""
     converter = Converter(video, Turn())
     period = round(1 / video.rate / video.time_base)
     last_pts = None
     for picture, pts, duration, key, side_data in tap.frames():
         # With -fps_mode passthrough, two frames may bear one time.
-        pts = last_pts = pts if last_pts is None else max(pts, last_pts + 1)
+        pts = pts * tick if last_pts is None else max(pts * tick, last_pts + 1)
+        last_pts = pts
         planes = converter.planes(picture)
-        yield Frame(planes, video.depth, pts, duration or max(period, 1), key, side_data)
+        yield Frame(planes, video.depth, pts, duration * tick or max(period, 1), key, side_data)
 
 
 class Transcode:
@@ -179,7 +184,7 @@ class Transcode:
             "default" in listing.dispositions(output.streams[index].listed),
             self._log.encoder(verbosity_of(self._inputs.command)),
         )
-        frames = _frames(tap, plan.working)
+        frames = _frames(tap, plan.working, plan.encoder_tick)
         with one_core() if confined else contextlib.nullcontext():
             # An encode that ends early closes the generator that it is given. `frames` must stay
             # open to be drained, or the front would stall.

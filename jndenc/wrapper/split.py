@@ -26,12 +26,16 @@ _VIEW = re.compile(r"^[^\[].*\b(view|vidx|vpos):")
 
 @dataclass(frozen=True)
 class SplitCommand:
-    """`notes` are warnings. `why_untreated` says why other videos are left to ffmpeg."""
+    """`notes` are warnings. `why_untreated` says why other videos are left to ffmpeg.
+
+    `checked` are the videos' files that were found whole. They are closed.
+    """
 
     selection: Selection
     videos: tuple[Treated, ...]
     notes: tuple[str, ...] = ()
     why_untreated: tuple[str, ...] = ()
+    checked: tuple[Source, ...] = ()
 
     def videos_of(self, number: int) -> dict[int, Treated]:
         """By their indexes in this output."""
@@ -125,9 +129,9 @@ def _check_sizes(command: Command, selection: Selection, places: Sequence[Place]
 
 def _check_files(
     inputs: Inputs, selection: Selection, places: Sequence[Place], allow_damaged: bool
-) -> list[str]:
-    """Hold the files that the videos come from to `jndenc encode`'s standard. Return warnings."""
-    notes = []
+) -> list[Source]:
+    """Hold the files that the videos come from to `jndenc encode`'s standard."""
+    checked = []
     for index in sorted(set(map(back.input_of, _sources(selection, places))) - inputs.feeds.keys()):
         file = inputs.command.inputs[index]
         # With -f, ffmpeg may read the file in a way that probing would not find.
@@ -137,12 +141,13 @@ def _check_files(
         probe.check_streams(count, file.path)
         try:
             with Source(file.path, allow_damaged) as source:
-                notes += source.warnings
+                source.check_whole()
+            checked.append(source)
         except InputError as error:
             # ffmpeg reads more than PyAV does.
             if isinstance(error, Damaged):
                 raise
-    return notes
+    return checked
 
 
 @dataclass(frozen=True)
@@ -178,7 +183,8 @@ def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> S
         return SplitCommand(selection, ())
     selection = selection.labelled()
     _check_sizes(inputs.command, selection, places)
-    notes = [] if mode.stand_in else _check_files(inputs, selection, places, mode.allow_damaged)
+    checked = [] if mode.stand_in else _check_files(inputs, selection, places, mode.allow_damaged)
+    notes = [note for source in checked for note in source.warnings]
     videos: list[Treated] = []
     refusals: list[Unwrappable] = []
     why_untreated: list[str] = []
@@ -204,7 +210,7 @@ def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> S
         raise refusals[0]
     notes += [f"left a video to ffmpeg: {error}" for error in refusals]
     split = SplitCommand(
-        selection, tuple(videos), tuple(dict.fromkeys(notes)), tuple(why_untreated)
+        selection, tuple(videos), tuple(dict.fromkeys(notes)), tuple(why_untreated), tuple(checked)
     )
     # Building the commands finds what else cannot be wrapped.
     split.preview(inputs.command)

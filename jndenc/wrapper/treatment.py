@@ -12,6 +12,7 @@ from jndenc.core.errors import UsageError
 from jndenc.encoders import encoder_named, find_encoder
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import is_off
+from jndenc.engine.piping import mp4_time_base
 from jndenc.engine.plan import EncodePlan, plan_from_options
 from jndenc.engine.search import checked_target
 from jndenc.ffmpeg import graph_text
@@ -59,6 +60,7 @@ class Treated:
     """One video for the stages. `negotiated` is what ffmpeg chose for the user's encoder.
 
     `url` is its output's, as the user wrote it. `planner` has made the `plan` from a format.
+    `shares_times` says that two frames may come with one time, as under -fps_mode passthrough.
     """
 
     place: Place
@@ -69,6 +71,7 @@ class Treated:
     notes: tuple[str, ...]
     listed: str
     planner: Callable[[VideoFormat], EncodePlan]
+    shares_times: bool
 
     @property
     def encoded_here(self) -> bool:
@@ -83,6 +86,9 @@ class Treated:
             options["color_range"] = str(self.negotiated.colour.range)
         if self.plan.encoder.has_fixed_rates:
             options["enc_time_base"] = f"{1 / self.negotiated.rate}"
+        if self.shares_times:
+            # The muxer that discards them would log an error for each. The tap lies before this.
+            options["bsf"] = "setts=ts=N"
         return options
 
     def plan_for(self, tapped: VideoFormat) -> EncodePlan:
@@ -106,7 +112,12 @@ class Treated:
             presentation=with_orientation(tapped.presentation, self.listed),
             regions=known.regions,
         )
-        return replace(plan, working=working)
+        if not self.shares_times:
+            return replace(plan, working=working)
+        # Moved apart by a whole tick of the encoder's, such frames would delay all that follow.
+        fine = mp4_time_base(tapped.time_base)
+        tick = int(tapped.time_base / fine)
+        return replace(plan, working=replace(working, time_base=fine), encoder_tick=tick)
 
 
 def named_notes(videos: Sequence[Treated], notes: Sequence[Sequence[str]]) -> list[str]:
@@ -304,4 +315,6 @@ def treat(
     same = video.pix_fmt.replace("yuvj", "yuv") == plan.working.pix_fmt
     stream = f"{place[0]}:{front.stream_position(output, index)}"
     point = TapPoint(stream, 0, None if same else plan.working.pix_fmt, given, more)
-    return Treated(place, output.file.url, video, plan, point, tuple(notes), listed, planner)
+    shares_times = output.value(index, "fps_mode") in ("passthrough", "0")
+    url = output.file.url
+    return Treated(place, url, video, plan, point, tuple(notes), listed, planner, shares_times)

@@ -196,6 +196,9 @@ def wrap_ffmpeg(
                 transcode = Transcode(wrapped, inputs, urls, overwrite, log, notes.append)
                 outcomes = transcode()
                 commands = transcode.commands
+                for source in wrapped.checked:
+                    source.check_unchanged()
+                    notes += [note for note in source.warnings if note not in notes]
                 _verify(wrapped, outcomes, temporaries)
                 videos = tuple(map(_described, wrapped.videos, outcomes))
             else:

@@ -104,12 +104,12 @@ def test_a_bad_graph_is_a_usage_error(cli, clip, tmp_path, graph, cause):
 
 def test_damage_is_still_noticed(tmp_path):
     data = bytearray(make_clip(tmp_path / "in.mp4", seconds=2).read_bytes())
-    data[len(data) // 2 : len(data) // 2 + 1500] = bytes(1500)
+    data[len(data) // 2 : len(data) // 2 + 1500] = bytes(range(1, 251)) * 6
     (tmp_path / "bad.mp4").write_bytes(data)
     arguments = tmp_path / "bad.mp4", tmp_path / "a.mp4", Encoder(vf="hflip"), PLAIN
     with pytest.raises(jndenc.InputError, match="allow_damaged=True"):
         jndenc.encode(*arguments)
-    assert "corrupt" in jndenc.encode(*arguments, allow_damaged=True).warnings[0]
+    assert "some video frames" in jndenc.encode(*arguments, allow_damaged=True).warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -118,3 +118,18 @@ def test_a_source_that_changes_is_an_error(films, tmp_path, change):
     assert not (tmp_path / "a.mkv").exists()
     source.write_bytes(data)
     assert len(decode(jndenc.encode(source, tmp_path / "a.mkv", *QUICK).output)) == 200
+
+
+def test_a_source_that_changes_under_a_wrapped_command_is_an_error(films, tmp_path):
+    source, output = tmp_path / "in.ts", tmp_path / "a.mkv"
+    source.write_bytes(films["ts"])
+    output.touch()
+
+    def meddle(_):
+        os.truncate(source, len(films["ts"]) - 188 * 500)
+        return True
+
+    command = ["-i", str(source), "-preset", "ultrafast", str(output)]
+    with pytest.raises(jndenc.InputError, match="changed during"):
+        jndenc.wrap_ffmpeg(command, Processing(stages="none"), confirm=meddle)
+    assert not output.stat().st_size
