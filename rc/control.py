@@ -24,11 +24,16 @@ _FIRST_AIM, _AIM = 0.92, 0.97
 _UNUSUAL, _CAUTION = 4.0, 0.25
 # A spot is predicted and sampled less surely than the mean, so it gets a wider margin.
 _SPOT_AIM = 0.85
+# Easy frames further on must not raise the level of hard ones that come first, as in a dissolve.
+# So no frame within this share of the foresight is let pass this share of the target.
+_PEAK_SIGHT, _PEAK_AIM = 0.6, 1.3
+# A picture that turns into an easier one is predicted too well, by about this power of the fall.
+_CHANGE_DOUBT = 0.35
 # In seconds: how quickly later frames count less, and how far back an excess is made up for.
 _FORESIGHT, _HINDSIGHT = 0.8, 1.0
 # The seconds in which the level goes most of the way, and its fastest pace in QP a second.
 _FALLING, _RISING = 0.2, 0.5
-_FASTEST_FALL, _FASTEST_RISE = 8.0, 3.0
+_FASTEST_FALL, _FASTEST_RISE = 8.0, 6.0
 # With no frame in sight, a shot's first level is a guess, and may fall at once for this long.
 _FIRST_SECONDS = 0.3
 # A finer level shows within about this many seconds, even where a picture stands still.
@@ -143,8 +148,12 @@ class LevelControl:
         soon = min(len(weights), math.ceil(_FORESIGHT * self._rate))
         spots = np.exp(outlook.spots[:soon].max(axis=0) @ _TO_GRID)
         spot_aim = energy_of(self._target.value * SPOT_ALLOWANCE * _SPOT_AIM)
+        peaks = outlook.means[: math.ceil(soon * _PEAK_SIGHT)].max(axis=0)
+        fall = peaks - outlook.means[: len(weights)][: 2 * soon].min(axis=0)
+        peaks = np.exp((peaks + _CHANGE_DOUBT * fall) @ _TO_GRID)
         level = min(
             _level_for(means * self.means.factor, aim),
+            _level_for(peaks * self.means.factor, energy_of(self._target.value * _PEAK_AIM)),
             _level_for(spots * self.spots.factor, spot_aim),
         )
         return level - doubt * _CAUTION * max(level - self._usual - _UNUSUAL, 0)
