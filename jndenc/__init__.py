@@ -15,7 +15,7 @@ from jndenc import former_modules
 from jndenc.catalogue import list_models, list_stages
 from jndenc.core.errors import EncoderError, InputError, JndencError, OutputError, UsageError
 from jndenc.models import Model
-from jndenc.settings import Batch, Encoder, Jpeg, Processing, Training
+from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing, Training
 
 if TYPE_CHECKING:
     from jndenc.api.encode import encode
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from jndenc.experiments.train import TrainResult, train_model
     from jndenc.experiments.visibility import VisibilityResult, write_visibility
     from jndenc.farm.batch import BatchResult, FileResult, encode_batch
+    from jndenc.ladder.encode import encode_ladder
+    from jndenc.ladder.result import LadderResult, Rung
     from jndenc.metrics.visibility import pspnr, sapd, visibility_map
     from jndenc.photo.compress import JpegResult, PhotosResult, compress_photo, compress_photos
     from jndenc.reports.compare import compare
@@ -45,6 +47,8 @@ former_modules.install()
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
 _LAZY = {
     "farm.batch": ("BatchResult", "FileResult", "encode_batch"),
+    "ladder.encode": ("encode_ladder",),
+    "ladder.result": ("LadderResult", "Rung"),
     "reports.compare": ("compare",),
     "api.encode": ("encode",),
     "api.job": ("EncodeResult",),
@@ -79,12 +83,15 @@ __all__ = [
     "JndencError",
     "Jpeg",
     "JpegResult",
+    "Ladder",
+    "LadderResult",
     "MapResult",
     "Model",
     "OutputError",
     "PhotosResult",
     "Processing",
     "QpResult",
+    "Rung",
     "ScoreResult",
     "Shot",
     "TrainResult",
@@ -99,6 +106,7 @@ __all__ = [
     "compress_photos",
     "encode",
     "encode_batch",
+    "encode_ladder",
     "export_qp",
     "filter_frames",
     "filter_video",

@@ -15,6 +15,7 @@ from pathlib import Path
 from jndenc.core.arguments import check_fields
 from jndenc.core.declaration import setting
 from jndenc.core.errors import UsageError, require_choice
+from jndenc.core.sizes import parse_size
 from jndenc.core.viewing import DISPLAYS
 from jndenc.filters import FILTERS
 from jndenc.models import DEFAULT_MODEL, MODELS, Model, with_weights
@@ -26,7 +27,9 @@ DEFAULT_STAGES = ("reference", "qp-tree", "qp-guard")
 EFFORTS = ("fast", "default", "max")
 MAX_STRENGTH = 4.0
 # The fields of `Encoder` that exclude each other.
-RATE_CONTROLS = ("crf", "bitrate", "target")
+RATE_CONTROLS = ("crf", "bitrate", "target", "size")
+# What a ladder's top rung meets, unless it is given a target.
+LADDER_TARGET = "jnd:satisfied=90"
 # Of JSON results, and of the copy of one inside a report.
 FORMAT_VERSION = 1
 _AUDIO = r"copy|none|(?!copy:|none:)\w+(:[1-9]\d*(\.\d+)?[kK]|:[1-9]\d{3,6})?"
@@ -155,7 +158,8 @@ class Encoder:
     Beside it, `crf` or `bitrate` is a ceiling.
     `vf` is a filter graph, as ffmpeg's -vf takes it, which runs before the stages. `audio` is
     "copy", "none", or an ffmpeg encoder and perhaps a bitrate, such as "aac:128k"; None copies the
-    sound where the container allows, and else converts it.
+    sound where the container allows, and else converts it. `size` is the most that the whole file
+    may take, in bytes or as text such as "25MB".
     """
 
     codec: str = setting(
@@ -201,9 +205,16 @@ class Encoder:
         panel="Encoder",
         normalise=str.lower,
     )
+    size: str | int | None = setting(
+        None, "The best video that fits a file of this size.", metavar="25MB", panel="Encoder"
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
+        if self.size is not None:
+            parse_size(self.size)
+            if self.bitrate is not None:
+                raise UsageError("`size` and `bitrate` exclude each other; give one")
         if self.crf is not None and self.bitrate is not None:
             raise UsageError("`crf` and `bitrate` exclude each other; give one")
         if self.target is not None:
@@ -216,6 +227,30 @@ class Encoder:
     @property
     def parsed_target(self) -> Target | None:
         return None if self.target is None else Target.parse(self.target)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ladder:
+    """How a streaming ladder is laid out.
+
+    Every `segment` seconds, all rungs have a key frame. No rung but the top one takes less than
+    `lowest` kbit/s, and there are at most `rungs`.
+    """
+
+    segment: float = setting(4.0, "The length of a segment.", metavar="SECONDS", panel="Ladder")
+    lowest: float = setting(
+        145.0, "The least bitrate that a rung needs.", metavar="KBIT/S", panel="Ladder"
+    )
+    rungs: int = setting(6, "The most rungs.", panel="Ladder")
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if not 0.5 <= self.segment <= 60:
+            raise UsageError(f"`segment` {self.segment:g} is out of range 0.5 to 60 seconds")
+        if not 0 <= self.lowest < 100_000:
+            raise UsageError(f"`lowest` {self.lowest:g} is out of range; it is in kbit/s, as 145")
+        if self.rungs < 1:
+            raise UsageError(f"`rungs` {self.rungs} is out of range; give 1 or more")
 
 
 @dataclass(frozen=True, kw_only=True)

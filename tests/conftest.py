@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +10,7 @@ from jndenc.cli import run
 
 # Whether these lines come depends on the machine's speed, and on which test runs first.
 PROGRESS = re.compile(r"^(\d+(/\d+)? \w+(, .*(/s|left|finishing))?|jndenc: compiling .*)\n", re.M)
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
 
 @pytest.fixture(scope="session")
@@ -21,6 +23,18 @@ def clip(tmp_path_factory):
 def pan(tmp_path_factory):
     """12 frames of a noisy pan."""
     return write_y4m(tmp_path_factory.mktemp("pan") / "pan.y4m", noisy_pan()[1])
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api")
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if not program:
+        pytest.skip("there is no Chromium or Chrome on PATH")
+    with api.sync_playwright() as playwright:
+        flags = ["--disable-gpu", "--disable-quic", "--autoplay-policy=no-user-gesture-required"]
+        with playwright.chromium.launch(executable_path=program, args=flags) as launched:
+            yield launched
 
 
 @pytest.fixture

@@ -85,6 +85,12 @@ def boiling_shots(lengths, height=128, width=192):
     return frames
 
 
+def sharp_shots(lengths, height=180, width=320):
+    """As `boiling_shots`, behind fine detail that scaling down would lose."""
+    detail = texture(height, width, 9, blur=0.7, contrast=9) - 128
+    return [frame + detail for frame in boiling_shots(lengths, height, width)]
+
+
 def write_y4m(path, frames, depth=8, rate=25, interlacing="p"):
     """Frames are luma planes or (Y, Cb, Cr) in 4:2:0, on the 8-bit scale."""
     frames = [f if isinstance(f, tuple) else (f, *[0 * f[::2, ::2] + 128] * 2) for f in frames]

@@ -26,12 +26,42 @@ def _with_hints(result: EncodeResult, encoder: Encoder, video: Source) -> Encode
     notes = list(result.warnings)
     if result.frames == 1 and video.container.format.name.endswith(("image2", "_pipe")):
         notes.append("the source is a photo, and this is a video of it; `jndenc jpeg` saves photos")
-    if encoder.target and result.source_bytes and result.bytes > result.source_bytes:
+    is_larger = result.source_bytes and result.bytes > result.source_bytes
+    if is_larger and encoder.size is not None:
+        notes.append("the output is larger than the source, which fits the `size` as it is")
+    elif is_larger and encoder.target:
         notes.append(
             "the output is larger than the source, which is compressed well already; "
             "keep the source, or loosen the `target`"
         )
     return replace(result, warnings=tuple(notes))
+
+
+def forecast_encode(
+    video: Source, output: Path, settings: tuple[Encoder, Processing], progress: Progress | None
+) -> EncodeResult:
+    if settings[0].size is not None:
+        from jndenc.api.sized import encode_to_size
+
+        return encode_to_size(video, output, settings, None, progress)
+    from jndenc.api.forecast import forecast
+
+    return forecast(EncodeJob(video, output, *settings), progress)
+
+
+def write_encode(
+    video: Source,
+    output: Path,
+    settings: tuple[Encoder, Processing],
+    path: Path,
+    progress: Progress | None,
+) -> EncodeResult:
+    """Encode the whole video into `path`, which stands in for the `output`."""
+    if settings[0].size is not None:
+        from jndenc.api.sized import encode_to_size
+
+        return encode_to_size(video, output, settings, path, progress)
+    return EncodeJob(video, output, *settings).write(path, progress)
 
 
 @checked
@@ -54,19 +84,20 @@ def encode(
     `seconds` are forecast from excerpts. `progress` counts frames.
     """
     source, output = Path(source), Path(output)
-    _check_source(source, {"keep_times": keep_times, "dry_run": dry_run})
+    _check_source(
+        source, {"keep_times": keep_times, "dry_run": dry_run, "size": bool(encoder.size)}
+    )
+    settings = encoder, processing
     if dry_run:
-        from jndenc.api.forecast import forecast
-
         check_output(output, [source], overwrite=True)
         with Source(source, allow_damaged) as video:
-            result = forecast(EncodeJob(video, output, encoder, processing), progress)
+            result = forecast_encode(video, output, settings, progress)
             if output.exists() and not overwrite:
                 note = f"{output} exists; the real encode needs `overwrite=True`"
                 result = replace(result, warnings=(*result.warnings, note))
             return _with_hints(result, encoder, video)
     with staged(output, overwrite, [source]) as temporary, Source(source, allow_damaged) as video:
-        result = EncodeJob(video, output, encoder, processing).write(temporary, progress)
+        result = write_encode(video, output, settings, temporary, progress)
         if keep_times:
             copy_times(source, temporary)
         return _with_hints(result, encoder, video)

@@ -9,7 +9,7 @@ import itertools
 import math
 import tempfile
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,42 +22,32 @@ from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
-from jndenc.encoders.options import parse_bitrate
 from jndenc.engine.pipeline import warm_up
 from jndenc.engine.piping import PipedStream, to_ffmpeg
 from jndenc.engine.prefilter import Filtered
 from jndenc.engine.run import Encoded, run_encode
 from jndenc.media import probe
 from jndenc.media.source import Source
-from jndenc.output.streams import MappedStream
+from jndenc.output.estimate import expected_bytes
 
 _EXCERPT_FRAMES, _SHARE, _FEWEST, _MOST = 40, 0.055, 8, 60
-# ffmpeg's usual rate for each channel of converted sound, in bit/s.
-_CHANNEL_RATE = 64_000
-# What a container adds to each packet, and to each byte.
-_OVERHEADS = defaultdict(lambda: (9, 1.0), mpegts=(170, 1.025), avi=(24, 1.0), flv=(20, 1.0))
 
 
 @dataclass(frozen=True)
 class _Packets:
-    """`weights` has one for each video frame, in the order shown. The rest are by stream."""
+    """`weights` has one for each video frame, in the order shown."""
 
     times: Array
     weights: Array
-    counts: Counter[int]
-    sizes: Counter[int]
 
 
 def _read_packets(video: Source) -> _Packets:
-    counts, sizes, shown = Counter[int](), Counter[int](), []
-    with probe.open_input(video.path, video.packets.probing) as container:
-        for packet in probe.demux(container):
+    shown = []
+    with probe.open_input(video.path) as container:
+        for packet in probe.demux(container, container.streams[video.stream.index]):
             if packet.size and not packet.is_discard:
-                counts[packet.stream_index] += 1
-                sizes[packet.stream_index] += packet.size
-                if packet.stream_index == video.stream.index:
-                    stamp = math.nan if packet.pts is None else float(packet.pts * packet.time_base)
-                    shown.append((stamp, packet.size, packet.is_keyframe))
+                stamp = math.nan if packet.pts is None else float(packet.pts * packet.time_base)
+                shown.append((stamp, packet.size, packet.is_keyframe))
     times, weights, keys = np.array(sorted(shown)).reshape(-1, 3).T
     # A key frame that only the source's key interval called for says nothing about ours.
     places = np.flatnonzero(keys)
@@ -65,7 +55,7 @@ def _read_packets(video: Source) -> _Packets:
     if len(gaps) and gaps.max() > 1:
         for place in places[1:][gaps == gaps.max()]:
             weights[place] = weights[place - gaps.max() + 1 : place].mean()
-    return _Packets(times, weights, counts, sizes)
+    return _Packets(times, weights)
 
 
 def _is_steady(times: Array, video: Source) -> bool:
@@ -145,13 +135,6 @@ def _excerpt_bytes(sizes: Array, key_share: float) -> float:
     return float(len(sizes) * (sizes[1:].mean() + key_share * sizes[0]))
 
 
-def _mapped_bytes(mapped: MappedStream, packets: _Packets, seconds: float) -> float:
-    if mapped.codec == "copy" or mapped.stream.type != "audio":
-        return packets.sizes[mapped.stream.index]
-    usual = _CHANNEL_RATE * getattr(mapped.stream, "channels", 2)
-    return seconds / 8 * (parse_bitrate(mapped.bitrate) if mapped.bitrate else usual)
-
-
 def _sampled(
     job: EncodeJob, packets: _Packets, count: int, folder: Path, progress: Progress | None
 ) -> EncodeResult | None:
@@ -168,7 +151,6 @@ def _sampled(
     if not outcome.frames:
         return None
     frames = round(total * outcome.frames / (len(drawn) * length))
-    seconds = packets.times[-1] - packets.times[0] + period
     key_share = _key_share(keys, plan.config.gop.keyint if plan.config.gop else 250)
     ratios = [
         _excerpt_bytes(part, key_share) / blocks[n] for n, part in zip(drawn, sizes, strict=True)
@@ -179,13 +161,10 @@ def _sampled(
     elif plan.target and plan.target.bitrate:
         size = min(size, plan.target.bitrate / 8 * frames / plan.working.rate)
     muxer = job.muxer(folder)
-    size += sum(_mapped_bytes(mapped, packets, seconds) for mapped in muxer.streams)
-    per_packet, per_byte = _OVERHEADS[job.container.name]
-    written = frames + sum(packets.counts[mapped.stream.index] for mapped in muxer.streams)
     return EncodeResult(
         output=job.output,
         frames=frames,
-        bytes=round(size * per_byte + written * per_packet),
+        bytes=round(expected_bytes(job.video, job.container, muxer.streams, frames, size)),
         seconds=taken * frames / outcome.frames,
         codec=plan.codec,
         stages=plan.processing.stage_names,

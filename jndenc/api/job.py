@@ -15,7 +15,6 @@ from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import prefiltered
 from jndenc.engine.run import Encoded, join, run_encode
 from jndenc.engine.shots import Shot
-from jndenc.ffmpeg.log import listing
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
 from jndenc.output.mux import Muxer
@@ -62,14 +61,13 @@ class EncodeJob:
     def __init__(self, video: Source, output: Path, encoder: Encoder, processing: Processing):
         self._started = time.perf_counter()
         self.video, self.output, self.graph = video, output, encoder.vf
-        self.container, self._audio = Container.for_path(output), encoder.audio
+        self.container = Container.for_path(output)
+        self.audio = encoder.audio
         self.container.check_codec(find_encoder(encoder.codec).name, output)
-        location = listing.chroma_location(video.listed)
-        video.format = replace(
-            video.format, colour=replace(video.format.colour, chroma_location=location)
-        )
+        video.read_chroma_location()
         self._input = prefiltered(video, self.graph)
-        self.plan = plan_encode(self._input.format, encoder, processing)
+        self.input_format = self._input.format
+        self.plan = plan_encode(self.input_format, encoder, processing)
         # Every player of MOV reads MP4 too.
         if self.container.name == "mov" and self.plan.coded.presentation.needs_mp4:
             self.container = Container.named("mp4")
@@ -93,7 +91,7 @@ class EncodeJob:
     def muxer(self, scratch: Path) -> Muxer:
         """This raises, before any encoding, if the source is not whole or sound would be lost."""
         self.video.check_whole()
-        return Muxer(self.video, self.container, self.output.suffix, scratch, self._audio)
+        return Muxer(self.video, self.container, self.output.suffix, scratch, self.audio)
 
     def _mux(self, path: Path, send: Callable[[Destination], Encoded]) -> EncodeResult:
         plan, container, video = self.plan, self.container, self.video

@@ -9,7 +9,7 @@ from typer import Option
 
 import jndenc
 from jndenc.catalogue import Entry
-from jndenc.cli import encoding, farm, measuring, photos
+from jndenc.cli import encoding, farm, ladder, measuring, photos
 from jndenc.cli import options as o
 from jndenc.cli.groups import with_flags
 from jndenc.cli.output import print_json, print_table, say
@@ -73,6 +73,7 @@ def compile_(
 for _command in (
     encoding.encode,
     encoding.ffmpeg,
+    ladder.ladder,
     photos.jpeg,
     farm.batch,
     measuring.compare,

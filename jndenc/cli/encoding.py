@@ -12,7 +12,8 @@ import jndenc
 from jndenc import Encoder, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
-from jndenc.cli.output import clock, progress, report, saving, size
+from jndenc.cli.output import clock, progress, report, saving
+from jndenc.core.sizes import format_size
 
 _LISTED_SHOTS = 8
 
@@ -36,12 +37,14 @@ def report_encode(
     result: "jndenc.EncodeResult", encoder: Encoder, as_json: bool, dry_run: bool = False
 ) -> None:
     before = result.source_bytes
-    sizes = size(result.bytes) if before is None else saving(before, result.bytes)
+    sizes = format_size(result.bytes) if before is None else saving(before, result.bytes)
     when = (
         f"forecast, in about {clock(result.seconds)}" if dry_run else f"in {clock(result.seconds)}"
     )
     rate = "at its default quality"
-    if encoder.target:
+    if encoder.size is not None:
+        rate = f"within {encoder.size}"
+    elif encoder.target:
         rate = f"for the target {encoder.target}"
     elif encoder.bitrate is not None:
         rate = f"at the bitrate {encoder.bitrate}"

@@ -7,13 +7,19 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jndenc
-from jndenc import Batch, Jpeg
+from jndenc import Batch, Encoder, Jpeg, Ladder, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
+from jndenc.cli.ladder import usual_target
 from jndenc.cli.output import progress, report_many, saving
 
 _BATCH = Group(
     Batch, before={"keep_original": "dry_run", "allow_damaged": "json", "keep_times": "json"}
+)
+_ENCODER = Group(
+    Encoder,
+    before={"target": "encoder_params"},
+    implied=lambda given: usual_target(given) if given["ladder"] else {},
 )
 _PHOTOS = Group(Jpeg, in_batch=True, before={"photo_target": "method"})
 
@@ -26,7 +32,11 @@ def batch(
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write.", readable=False)],
     *,
     settings: Annotated[Batch, _BATCH],
-    encoder: o.EncoderFlags,
+    ladder: Annotated[
+        bool, Option("--ladder", help="Make a ladder of each video.", rich_help_panel="Ladder")
+    ] = False,
+    layout: Annotated[Ladder, Group(Ladder)],
+    encoder: Annotated[Encoder, _ENCODER],
     processing: o.ProcessingFlags,
     jpeg: Annotated[Jpeg, _PHOTOS],
     dry_run: o.DryRun = False,
@@ -36,6 +46,8 @@ def batch(
     json: o.Json = False,
 ) -> None:
     """Encode many videos and photos on a Dask cluster. The same command resumes a run."""
+    if layout != Ladder() and not ladder:
+        raise UsageError("--segment, --lowest and --rungs lay a ladder out; add --ladder")
     with progress("files and chunks") as advance:
         result = jndenc.encode_batch(
             sources,
@@ -44,6 +56,7 @@ def batch(
             processing,
             jpeg,
             settings,
+            ladder=layout if ladder else None,
             dry_run=dry_run,
             overwrite=overwrite,
             progress=advance,

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jndenc.core.declaration import Setting, flag_for, setting_of, settings_of
-from jndenc.settings import Batch, Encoder, Jpeg, Processing, Training
+from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing, Training
 
 # Messages also name these arguments of functions, which are in no record.
-_ARGUMENTS = ("dry_run", "out", "overwrite", "psnr", "report", "strict", "zones")
+_ARGUMENTS = ("dry_run", "ladder", "out", "overwrite", "psnr", "report", "strict", "zones")
 # What a wrapped ffmpeg command takes from jndenc. Its other settings are ffmpeg's own options.
 WRAPPER_SETTINGS = (*settings_of(Processing), setting_of(Encoder, "target"))
 
@@ -27,7 +27,7 @@ def with_qualifiers(settings: Iterable[Setting]) -> list[Setting]:
 def flags_by_name() -> dict[str, str]:
     """The flag for each name that a message may hold."""
     flags = {name: flag_for(name) for name in _ARGUMENTS}
-    for record in (Encoder, Processing, Jpeg, Batch, Training):
+    for record in (Encoder, Processing, Jpeg, Batch, Ladder, Training):
         flags |= {found.field: found.flag for found in with_qualifiers(settings_of(record))}
     return flags
 

@@ -22,7 +22,8 @@ class Group:
     """The flags of a record: all, `only` those of some fields, or all `without` some.
 
     They are listed in the order of the fields. `before` moves a flag ahead of another of the
-    command's; both are named as parameters.
+    command's; both are named as parameters. `implied` gives, from all of the command's flags, the
+    values of those that stand for more when they are left out.
     """
 
     record: type
@@ -30,6 +31,7 @@ class Group:
     without: Collection[str] = ()
     in_batch: bool = False
     before: Mapping[str, str] = field(default_factory=dict)
+    implied: Callable[[Mapping[str, Any]], Mapping[str, Any]] = lambda given: {}
 
     @property
     def settings(self) -> list[Setting]:
@@ -110,6 +112,9 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def call(**given: Any) -> None:
+        for mark in marks.values():
+            if isinstance(mark, Group):
+                given |= mark.implied(given)
         values = read_flags(settings, given)
         plain = {name: given[name] for name in parameters if name not in marks}
         command(**plain, **{name: mark.argument(values) for name, mark in marks.items()})

@@ -13,6 +13,7 @@ from typing import Any
 
 import typer
 
+from jndenc.core.sizes import format_size
 from jndenc.core.streaming import Progress
 from jndenc.core.wording import for_reader
 from jndenc.settings import FORMAT_VERSION
@@ -23,12 +24,6 @@ _LOG_SECONDS, _SETTLING_SECONDS = 10, 3
 
 def say(message: str) -> None:
     print(message, file=sys.stderr)
-
-
-def size(count: float) -> str:
-    if count >= 1e9:
-        return f"{count / 1e9:.2f} GB"
-    return f"{count / 1e6:.2f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"
 
 
 def clock(seconds: float) -> str:
@@ -87,7 +82,9 @@ def report_many(result: Any, as_json: bool, summary: str) -> None:
 
 
 def saving(before: int, after: int) -> str:
-    return f"{size(before)} to {size(after)}" + (f" ({after / before - 1:+.0%})" if before else "")
+    return f"{format_size(before)} to {format_size(after)}" + (
+        f" ({after / before - 1:+.0%})" if before else ""
+    )
 
 
 class _Pace:

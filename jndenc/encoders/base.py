@@ -41,6 +41,8 @@ class CrfScale(NamedTuple):
     step: float = 1
     slope: float = 1.0
     intercept: float = 0.0
+    # The lowest that jndenc chooses by itself.
+    lowest: float = 1
 
     def to_x264(self, crf: float) -> float:
         return self.slope * crf + self.intercept
@@ -74,6 +76,8 @@ class VideoEncoder:
     smallest_side = 2
     # The sample entry under which its packets travel to ffmpeg.
     transport_tag = b""
+    # The most bits of its format that players take over HLS and DASH; 0 if it makes no ladder.
+    streamed_depth = 0
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -160,6 +164,10 @@ class VideoEncoder:
             if params := join_params(*(p for p in parts if p.partition("=")[0] not in replaced)):
                 kept[key] = params
         return {**kept, "crf": f"{crf:g}"}
+
+    def with_one_key_frame(self, options: Options, frames: int) -> dict[str, str]:
+        """The options with which up to so many `frames` have no key frame but the first."""
+        return {**options, "g": str(frames), "keyint_min": str(frames)}
 
     def _trial_arguments(self, options: Options) -> list[str]:
         """The options without those that make no sense for one frame."""

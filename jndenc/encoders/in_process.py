@@ -116,6 +116,9 @@ class InProcessEncoder(VideoEncoder):
         key = self.params_options[-1]
         return {**options, key: join_params(options.get(key), params)}
 
+    def with_one_key_frame(self, options: Options, frames: int) -> dict[str, str]:
+        return self.with_params(options, f"keyint={frames}:scenecut=0:open-gop=0")
+
     def given_params(self, options: Options) -> dict[str, str]:
         """The user's own settings, under the encoder's names, from wherever they were given."""
         pairs = [(key, value) for key, value in options.items() if key not in self.params_options]

@@ -21,6 +21,7 @@ class X264(InProcessEncoder):
     calibration = "x264"
     smallest_side = 8
     transport_tag = b"H264"
+    streamed_depth = 8
     codes_fields = True
     params_options = ("x264opts", "x264-params")
     stats_option = "stats"

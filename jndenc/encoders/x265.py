@@ -56,6 +56,7 @@ class X265(InProcessEncoder):
     calibration = "x265"
     smallest_side = 16
     transport_tag = b"hev1"
+    streamed_depth = 10
     quicktime_tag = "hvc1"
     params_options = ("x265-params",)
     stats_option = "x265-stats"

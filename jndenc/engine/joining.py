@@ -46,6 +46,13 @@ def coded_bytes(piece: Piece, plan: EncodePlan) -> int:
     return sum(packet.size for _, packet in _packets(piece, plan))
 
 
+def joined_bytes(piece: Piece, plan: EncodePlan) -> int:
+    """As `coded_bytes`, in the middle of a stream."""
+    first = bytes(next(_packets(piece, plan))[1])
+    banner = len(first) - len(plan.in_process.without_banner(first)) if plan.in_process else 0
+    return coded_bytes(piece, plan) - banner
+
+
 def drained(piece: Piece, plan: EncodePlan, fullness: float) -> tuple[float, float]:
     """The least that a decoder's buffer holds during a piece, and what it holds after.
 

@@ -190,6 +190,8 @@ def plan_encode(
     source: VideoFormat, encoder: Encoder, processing: Processing = NO_STAGES
 ) -> EncodePlan:
     """Prepare an encode from jndenc's own settings."""
+    if encoder.size is not None:
+        raise UsageError("`size` works only where `encode` or `batch` writes a file; leave it out")
     found = find_encoder(encoder.codec)
     bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
     if bitrate is not None and not 1000 <= bitrate < 2e9:

@@ -94,7 +94,8 @@ class ShotSearch:
         video = encoder.plan.working
         crfs = encoder.plan.encoder.crf_scale
         highest = min(crfs.highest, self._target.max_crf)
-        self._scale = Scale(highest, crfs.step, crfs.slope, self._target.min_crf)
+        lowest = min(max(crfs.lowest, self._target.min_crf), highest)
+        self._scale = Scale(highest, crfs.step, crfs.slope, lowest)
         self._zoom, self._tops = self._target.viewing.zoom(video.width, video.height), _bands(video)
         self._excerpt_encoder = encoder
         if self._tops:

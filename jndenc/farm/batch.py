@@ -16,8 +16,9 @@ from jndenc.core.wording import for_reader
 from jndenc.farm import state, tasks
 from jndenc.farm.dispatch import Dispatcher
 from jndenc.farm.items import Item, Listing, VideoSettings
+from jndenc.ladder.result import Rung
 from jndenc.media.files import PathLike, check_input, path_list
-from jndenc.settings import FORMAT_VERSION, Batch, Encoder, Jpeg, Processing
+from jndenc.settings import FORMAT_VERSION, Batch, Encoder, Jpeg, Ladder, Processing
 
 REPORT = "report.jsonl"
 # Workers are asked for this many of the inputs, spread over the list.
@@ -30,6 +31,7 @@ class FileResult:
     or "planned" in a dry run.
 
     `seconds` is the workers' time. `reused_chunks` of the `chunks` came from an earlier run.
+    A ladder has its `rungs`, and its master playlist as the `output`.
     """
 
     source: str
@@ -43,6 +45,7 @@ class FileResult:
     reused_chunks: int = 0
     error: str | None = None
     warnings: tuple[str, ...] = ()
+    rungs: tuple[Rung, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +77,7 @@ def _result(
         facts = {key: outcome.get(key) for key in ("bytes", "seconds", "frames", "chunks")}
         facts |= {"output": os.path.join(place.out, outcome["name"])}
         facts |= {"warnings": tuple(map(for_reader, outcome["warnings"])), "reused_chunks": reused}
+        facts["rungs"] = tuple(Rung(**fields) for fields in outcome.get("rungs", ()))
     return FileResult(source=item.source, status=status, source_bytes=size, **facts)
 
 
@@ -150,6 +154,7 @@ def encode_batch(
     jpeg: Jpeg = Jpeg(),
     batch: Batch = Batch(),
     *,
+    ladder: Ladder | None = None,
     dry_run: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -159,18 +164,20 @@ def encode_batch(
     The same call resumes a run, and redoes only what has changed. `overwrite` lets it replace
     files that it did not write. A file that fails is listed in the result's `errors`. `progress`
     counts files and chunks. Local workers import the calling script, so guard it with
-    `if __name__ == "__main__"`.
+    `if __name__ == "__main__"`. With a `ladder`, each video becomes a folder as in `encode_ladder`.
     """
     started = time.perf_counter()
     paths = path_list(sources)
     out = Path(os.path.abspath(out))
     if not paths:
         raise UsageError("a batch needs a file, a folder or a manifest")
+    if ladder and batch.keep_original:
+        raise UsageError("`keep_original` and `ladder` exclude each other; leave one out")
     if not dry_run:
         require_extra("farm", ("distributed", "filelock"), "batch")
     if any(path.resolve() == out.resolve() for path in paths):
         raise OutputError(f"{out}: the output is the input; choose another folder")
-    listing = Listing(paths, out, VideoSettings(encoder, processing), jpeg)
+    listing = Listing(paths, out, VideoSettings(encoder, processing), jpeg, ladder)
     items = listing.named(batch.keep_original, [REPORT])
     notes = listing.warnings
     del listing

@@ -4,10 +4,8 @@ import bisect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from jndenc.analysis.cuts import mark_cuts
 from jndenc.api.job import EncodeJob
@@ -20,10 +18,9 @@ from jndenc.engine.search import ShotSearch
 from jndenc.engine.shots import Shot
 from jndenc.engine.side_data import keep_side_data
 from jndenc.engine.stages import reach
-from jndenc.media import probe
 from jndenc.media.formats import working_format
-from jndenc.media.source import Misplaced, Source
-from jndenc.media.timing import DISCONTINUITY
+from jndenc.media.index import Chunk, FrameIndex
+from jndenc.media.source import Source
 
 # A cut is looked for this far to each side of a chunk's even end: a share of it, and at most.
 _SEARCH_SHARE, _SEARCH_SECONDS = 0.45, 5.0
@@ -31,70 +28,19 @@ _SEARCH_SHARE, _SEARCH_SECONDS = 0.45, 5.0
 _TYPE_REACH = 3
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """Frames `start` to `stop` of a video.
-
-    `stamps` are the source's timestamps of these and of their neighbours, `lead` of them before.
-    `entry` is where to seek to, or None to read from the beginning.
-    """
-
-    start: int
-    stop: int
-    lead: int
-    stamps: list[int]
-    entry: int | None
-
-
-class _Index:
-    """Every frame's timestamp and every key frame, from the packets alone."""
-
-    def __init__(self, video: Source) -> None:
-        with probe.open_input(video.path) as container:
-            # Without an index of its own, a container seeks by decoding time.
-            by_dts = probe.allows_jumps(container)
-            stamps, self._keys = [], []
-            for packet in probe.demux(container, container.streams[video.stream.index]):
-                if packet.size and packet.pts is None:
-                    raise Misplaced(f"{video.path}: its frames have no timestamps")
-                if packet.size and packet.pts is not None:
-                    if not packet.is_discard:
-                        stamps.append(packet.pts)
-                    if packet.is_keyframe:
-                        entry = packet.dts if by_dts and packet.dts is not None else packet.pts
-                        self._keys.append((packet.pts, entry))
-        self.stamps = sorted(stamp for stamp in stamps if stamp >= (video.first_stamp or 0))
-        self._tick = float(video.stream.time_base or 0)
-        jumps = by_dts and np.abs(np.diff(stamps)).max(initial=0) * self._tick >= DISCONTINUITY
-        if jumps or not np.diff(self.stamps).all() or self._keys != sorted(self._keys):
-            raise Misplaced(f"{video.path}: its timestamps jump or repeat")
-        if self.stamps[:1] != [video.first_stamp]:
-            raise Misplaced(f"{video.path}: its frames are not where its index says")
-
-    def _entry(self, frame: int) -> int | None:
-        # In an open GOP, frames shown before a key frame need the key frame before that.
-        key = bisect.bisect_right(self._keys, self.stamps[frame], key=lambda pair: pair[0]) - 1
-        return self._keys[key][1] if key > 0 else None
-
-    def chunk(self, start: int, stop: int, behind: int, ahead: int) -> Chunk:
-        first = max(start - behind, 0)
-        return Chunk(
-            start, stop, start - first, self.stamps[first : stop + ahead], self._entry(first)
-        )
-
-    def even_ends(self, seconds: float) -> Iterator[tuple[int, range]]:
-        """Yield the frames that would split the video evenly, each with those that are near it."""
-        frames, length = len(self.stamps), (self.stamps[-1] - self.stamps[0]) * self._tick
-        count = min(round(length / seconds), frames // FEWEST_FRAMES)
-        for number in range(1, count):
-            spread = min(_SEARCH_SHARE * length / count, _SEARCH_SECONDS)
-            low, even, high = (
-                bisect.bisect_left(
-                    self.stamps, self.stamps[0] + (length * number / count + shift) / self._tick
-                )
-                for shift in (-spread, 0, spread)
+def _even_ends(index: FrameIndex, seconds: float) -> Iterator[tuple[int, range]]:
+    """Yield the frames that would split the video evenly, each with those that are near it."""
+    frames, length = len(index.stamps), (index.stamps[-1] - index.stamps[0]) * index.tick
+    count = min(round(length / seconds), frames // FEWEST_FRAMES)
+    for number in range(1, count):
+        spread = min(_SEARCH_SHARE * length / count, _SEARCH_SECONDS)
+        low, even, high = (
+            bisect.bisect_left(
+                index.stamps, index.stamps[0] + (length * number / count + shift) / index.tick
             )
-            yield even, range(max(low, FEWEST_FRAMES), min(high, frames - FEWEST_FRAMES) + 1)
+            for shift in (-spread, 0, spread)
+        )
+        yield even, range(max(low, FEWEST_FRAMES), min(high, frames - FEWEST_FRAMES) + 1)
 
 
 def why_whole(job: EncodeJob) -> str:
@@ -111,7 +57,7 @@ def why_whole(job: EncodeJob) -> str:
     return job.plan.why_not_in_pieces
 
 
-def _fixed_interval(job: EncodeJob, index: _Index) -> int:
+def _fixed_interval(job: EncodeJob, index: FrameIndex) -> int:
     """The frames between key frames if the encoder puts them nowhere else, or 0."""
     gop = job.plan.config.gop
     return gop.keyint if gop and not gop.scenecut and gop.keyint < len(index.stamps) else 0
@@ -119,8 +65,8 @@ def _fixed_interval(job: EncodeJob, index: _Index) -> int:
 
 def places_to_search(job: EncodeJob, seconds: float) -> list[Chunk]:
     """The stretches in which `split` wants to know the cuts."""
-    index = _Index(job.video)
-    ends = [] if _fixed_interval(job, index) else index.even_ends(seconds)
+    index = FrameIndex(job.video)
+    ends = [] if _fixed_interval(job, index) else _even_ends(index, seconds)
     return [index.chunk(near.start, near.stop, 2, 1) for _, near in ends if near]
 
 
@@ -132,9 +78,9 @@ def find_cuts(video: Source, place: Chunk) -> list[int]:
 
 def split(job: EncodeJob, seconds: float, cuts: Sequence[int]) -> list[Chunk]:
     """Chunks of about `seconds`: at a cut if one is near, else where a key frame is due."""
-    index, gop, starts = _Index(job.video), job.plan.config.gop, [0]
+    index, gop, starts = FrameIndex(job.video), job.plan.config.gop, [0]
     frames = len(index.stamps)
-    for even, near in index.even_ends(seconds):
+    for even, near in _even_ends(index, seconds):
         last = starts[-1]
         due = [last + round((even - last) / gop.keyint) * gop.keyint] if gop else []
         if _fixed_interval(job, index):

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from jndenc.farm import tasks
-from jndenc.farm.chunks import Chunk
+from jndenc.farm import ladders, tasks
 from jndenc.farm.tasks import ChunkPlan, CutSearch, Record, Task, Work
+from jndenc.media.index import Chunk
 from jndenc.media.source import Misplaced
 
 if TYPE_CHECKING:
@@ -73,7 +73,8 @@ class Dispatcher:
             else:
                 self._end(work, 0, result)
 
-        return Task(functools.partial(tasks.begin, work, cuts, whole), begun)
+        begin = ladders.begin if work.place.item.ladder else tasks.begin
+        return Task(functools.partial(begin, work, cuts, whole), begun)
 
     def _search(self, work: Work, places: list[Chunk]) -> None:
         found = _Parts[list[int]](len(places))
@@ -92,12 +93,13 @@ class Dispatcher:
 
     def _encode(self, work: Work, chunks: list[Chunk]) -> None:
         records = _Parts[Record](len(chunks))
+        steps = ladders if work.place.item.ladder else tasks
 
         def proceed() -> None:
             if records.complete and records.errors:
                 self._fail(work, records.errors)
             elif records.complete:
-                call = functools.partial(tasks.join, work, chunks, records.in_order())
+                call = functools.partial(steps.join, work, chunks, records.in_order())
                 self._waiting.appendleft(Task(call, functools.partial(self._end, work, reused)))
 
         def encoded(number: int, result: Record | Exception) -> None:
@@ -109,7 +111,7 @@ class Dispatcher:
             if stored := work.finished_chunk(chunk):
                 records.add(number, stored)
             else:
-                call = functools.partial(tasks.encode_chunk, work, chunk)
+                call = functools.partial(steps.encode_chunk, work, chunk)
                 self._waiting.append(Task(call, functools.partial(encoded, number)))
         reused = len(records.results)
         self._advance(0, len(chunks) - reused)

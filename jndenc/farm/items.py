@@ -16,13 +16,14 @@ from jndenc.encoders.options import check_audio, parse_bitrate
 from jndenc.engine.plan import plan_encode
 from jndenc.farm import manifest
 from jndenc.ffmpeg.graph_text import check_syntax
+from jndenc.ladder.names import MASTER
 from jndenc.media import folders
 from jndenc.media.formats import VideoFormat
 from jndenc.models import load_model
 from jndenc.output.containers import can_hold
 from jndenc.photo import photos
 from jndenc.photo.compress import jpeg_name
-from jndenc.settings import RATE_CONTROLS, Encoder, Jpeg, Processing
+from jndenc.settings import RATE_CONTROLS, Encoder, Jpeg, Ladder, Processing
 
 VIDEO_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".m2ts", ".mts", ".mpg", ".mpeg"}
@@ -41,13 +42,14 @@ class Item:
     """`source` is absolute. `name` is the output's path within the output folder.
 
     `original_name` is where the source goes if it is kept. Paths are text, which takes a fraction
-    of the memory.
+    of the memory. With a `ladder`, the name is that of its master playlist.
     """
 
     source: str
     name: str
     settings: VideoSettings | Jpeg
     original_name: str = ""
+    ladder: Ladder | None = None
 
 
 @functools.cache
@@ -102,9 +104,13 @@ def _row_source(folder: Path, text: str) -> Path:
     return path if "\\" not in text or os.path.exists(path) else folder / text.replace("\\", "/")
 
 
-def _row_output(text: str) -> str:
+def _row_output(text: str, is_folder: bool) -> str:
     path = Path(text.replace("\\", "/"))
-    if path.is_absolute() or not path.suffix or any(part[0] == "." for part in path.parts):
+    if (
+        path.is_absolute()
+        or not (path.suffix or is_folder)
+        or any(part[0] == "." for part in path.parts)
+    ):
         raise UsageError(f"the output {text!r} must be a file's name within `out`, and not hidden")
     return str(path)
 
@@ -112,7 +118,15 @@ def _row_output(text: str) -> str:
 class Listing:
     """`items` is what the sources come to; `warnings` names what was passed over."""
 
-    def __init__(self, sources: Sequence[Path], out: Path, video: VideoSettings, photo: Jpeg):
+    def __init__(
+        self,
+        sources: Sequence[Path],
+        out: Path,
+        video: VideoSettings,
+        photo: Jpeg,
+        ladder: Ladder | None = None,
+    ) -> None:
+        self._ladder = ladder
         self._out = out
         self._video = video
         self._photo = photo
@@ -128,7 +142,7 @@ class Listing:
         kinds = {isinstance(item.settings, Jpeg) for item in self.items}
         if True not in kinds and photo != Jpeg():
             self._notes["the photo settings have no effect: there are no photos"] = None
-        if False not in kinds and video != (Encoder(), Processing()):
+        if False not in kinds and (ladder or video != (Encoder(), Processing())):
             self._notes["the video settings have no effect: there are no videos"] = None
         self.warnings = [*folders.passed_over(self._passed, "videos or photos"), *self._notes]
 
@@ -165,7 +179,8 @@ class Listing:
         for place, cells in manifest.read_manifest(path):
             try:
                 source = _row_source(path.parent, cells.pop("input"))
-                name = _row_output(cells.pop("output")) if "output" in cells else ""
+                is_folder = bool(self._ladder) and source.suffix.lower() not in photos.SUFFIXES
+                name = _row_output(cells.pop("output"), is_folder) if "output" in cells else ""
                 item = self._item(source, name, **cells)
             except UsageError as error:
                 raise UsageError(f"{place}: {error}") from None
@@ -176,16 +191,21 @@ class Listing:
 
     def named(self, keep_original: bool, reserved: Sequence[str]) -> list[Item]:
         """Give each item an output of its own: its path below the folder that holds all inputs."""
+        ladder = self._ladder
         root = len(os.path.join(os.path.commonpath(self._roots or ["/"]), ""))
         names = folders.Names([item.name or item.source[root:] for item in self.items], reserved)
         for item in self.items:
             if item.name and names.claim(item.name) != item.name:
                 raise UsageError(f"the output {item.name} is named twice; give each row its own")
-        wanted = [(i.source, _output_name(i, i.source[root:])) for i in self.items if not i.name]
+        unnamed = [item for item in self.items if not item.name]
+        wanted = [(i.source, _output_name(i, i.source[root:], ladder)) for i in unnamed]
         chosen = iter(names.claim_all(wanted))
         result = []
         for item in self.items:
-            result.append(item if item.name else replace(item, name=next(chosen)))
+            item = item if item.name else replace(item, name=next(chosen))
+            if ladder and not isinstance(item.settings, Jpeg):
+                item = replace(item, name=os.path.join(item.name, MASTER), ladder=ladder)
+            result.append(item)
         for index, item in enumerate(result if keep_original else ()):
             if isinstance(item.settings, Jpeg) and item.settings.strip:
                 # The original would bring its metadata back.
@@ -198,8 +218,10 @@ class Listing:
         return result
 
 
-def _output_name(item: Item, name: str) -> str:
+def _output_name(item: Item, name: str, ladder: Ladder | None) -> str:
     if isinstance(item.settings, Jpeg):
         return str(jpeg_name(Path(name)))
     stem, suffix = os.path.splitext(name)
+    if ladder:
+        return stem
     return name if can_hold(suffix.lower(), item.settings.encoder.codec) else f"{stem}.mkv"

@@ -17,6 +17,7 @@ from typing import Any
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import InputError, OutputError
 from jndenc.farm.items import Item
+from jndenc.ladder import names as ladder_names
 from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, staged
 from jndenc.settings import Jpeg
 
@@ -78,6 +79,8 @@ def fingerprint(item: Item) -> str:
         weights = str(model).partition("weights=")[2]
         settings = _counted(encoder) | _counted(processing)
         settings |= {"model": model, "weights": stamp(weights)}
+    if item.ladder:
+        settings["ladder"] = _counted(item.ladder)
     return _digest([_FIRST_RELEASE, item.source, stamp(item.source), settings])
 
 
@@ -122,6 +125,11 @@ class Place:
             return []
         return [entry for entry in receipt["files"] if stamp(self.out / entry[0]) == entry[1]]
 
+    def _is_whole(self, outcome: dict[str, Any]) -> bool:
+        """A ladder's receipt has the stamp of its master playlist alone."""
+        folder = (self.out / outcome["name"]).parent
+        return not self.item.ladder or ladder_names.total_bytes(folder) == outcome["bytes"]
+
     def finished(
         self, key: str, overwrite: bool, allow_damaged: bool = False
     ) -> dict[str, Any] | None:
@@ -132,7 +140,7 @@ class Place:
             outcome = receipt["outcome"]
             # The choice to keep originals matters only where the encode was no smaller.
             as_chosen = not outcome["larger"] or outcome["kept"] == bool(self.item.original_name)
-            if as_chosen and (allow_damaged or not is_damaged(outcome)):
+            if as_chosen and self._is_whole(outcome) and (allow_damaged or not is_damaged(outcome)):
                 return dict(outcome)
         for name in {self.item.name, self.item.original_name} - {"", *(name for name, _ in own)}:
             if (self.out / name).exists() and not overwrite:
@@ -142,7 +150,10 @@ class Place:
         return None
 
     def publish(self, temporary: Path, key: str, outcome: dict[str, Any]) -> None:
-        """Give a finished file its name, `outcome["name"]`, and clear the work away."""
+        """Give a finished file its name, `outcome["name"]`, and clear the work away.
+
+        A ladder's master playlist brings the rest of its folder along.
+        """
         if fingerprint(self.item) != key:
             raise InputError(
                 f"{self.item.source}: it changed during the encode; run the batch again"
@@ -155,8 +166,12 @@ class Place:
             self._receipt,
             {"key": key, "source": self.item.source, "files": files, "outcome": outcome},
         )
-        make_folder(final.parent)
-        replace_keeping_mode(temporary, final)
+        if self.item.ladder:
+            make_folder(final.parent.parent)
+            ladder_names.publish(temporary.parent, final.parent)
+        else:
+            make_folder(final.parent)
+            replace_keeping_mode(temporary, final)
         for name in {name for name, _ in older} - {outcome["name"]}:
             (self.out / name).unlink(missing_ok=True)
         self.clear()

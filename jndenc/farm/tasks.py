@@ -20,14 +20,16 @@ import jndenc
 import jndenc.filters
 import jndenc.rc
 from jndenc import ffmpeg
+from jndenc.api.encode import write_encode
 from jndenc.api.job import EncodeJob, EncodeResult
 from jndenc.core.errors import JndencError
 from jndenc.core.streaming import one_core
 from jndenc.engine.joining import Piece
 from jndenc.engine.shots import Shot
 from jndenc.farm import chunks, state
-from jndenc.farm.chunks import Chunk
+from jndenc.farm.items import VideoSettings
 from jndenc.media.files import check_input, copy_times, make_folder
+from jndenc.media.index import Chunk
 from jndenc.media.source import Misplaced, Source
 from jndenc.photo.compress import companion, compress_photo
 from jndenc.settings import Batch, Jpeg
@@ -97,6 +99,26 @@ class Work:
         whole = all(state.stamp(path.with_name(p["name"])) == p["stamp"] for p in record["pieces"])
         return record if whole else None
 
+    def save_chunk(
+        self, chunk: Chunk, pieces: Sequence[Piece], video: Source, seconds: float, facts: Record
+    ) -> Record:
+        """Move a chunk's pieces to where they last, and record them with further `facts`."""
+        path = self.chunk_record(chunk)
+        make_folder(path.parent)
+        stored = []
+        for number, piece in enumerate(pieces):
+            final = piece.path.replace(path.with_name(f"{path.stem}-{number}.piece"))
+            times = {"pts": piece.pts, "frames": piece.frames, "end": piece.end}
+            stored.append({"name": final.name, "stamp": state.stamp(final), **times})
+        record: Record = {"pieces": stored, "seconds": seconds, "warnings": video.warnings}
+        record |= {"versions": self.versions, "damaged": bool(video.damage), **facts}
+        state.save(path, record)
+        return record
+
+    def pieces_of(self, record: Record) -> list[Piece]:
+        home = self.place.work / self.key
+        return [Piece(home / p["name"], p["pts"], p["frames"], p["end"]) for p in record["pieces"]]
+
     def finished(self) -> Record | None:
         return self.place.finished(self.key, True, self.batch.allow_damaged)
 
@@ -148,11 +170,14 @@ class Work:
         }
         outcome |= {"bytes": path.stat().st_size, "seconds": seconds, **facts}
         outcome["warnings"] = list(dict.fromkeys(warnings))
+        self.publish_outcome(path, outcome)
+        return outcome
+
+    def publish_outcome(self, path: Path, outcome: Record) -> None:
         if self.batch.keep_times:
-            copy_times(Path(item.source), path)
+            copy_times(Path(self.place.item.source), path)
         self.check()
         self.place.publish(path, self.key, outcome)
-        return outcome
 
     def publish_video(
         self, path: Path, result: EncodeResult, video: Source, parts: Sequence[Record]
@@ -209,6 +234,13 @@ def find_cuts(work: Work, place: Chunk) -> list[int]:
         return chunks.find_cuts(video, place)
 
 
+def _fit_size(work: Work, settings: VideoSettings, path: Path) -> Record:
+    item = work.place.item
+    with Source(Path(item.source), work.batch.allow_damaged) as video:
+        result = write_encode(video, work.place.out / item.name, settings, path, work.watcher())
+    return work.publish_video(path, result, video, [])
+
+
 def begin(
     work: Work, cuts: Sequence[int] | None = None, whole: str = ""
 ) -> Record | ChunkPlan | CutSearch:
@@ -233,6 +265,8 @@ def begin(
             return work.publish(
                 path, time.perf_counter() - started, photo.warnings, copied=photo.kept
             )
+        if item.settings.encoder.size is not None:
+            return _fit_size(work, item.settings, path)
         with work.job() as job:
             seconds = work.batch.chunk_seconds
             long = seconds and (job.video.seconds or 2 * seconds) >= 1.5 * seconds
@@ -255,32 +289,17 @@ def encode_chunk(work: Work, chunk: Chunk) -> Record:
     if finished := work.finished_chunk(chunk):
         return finished
     started = time.perf_counter()
-    path = work.chunk_record(chunk)
     with work.scratch() as folder, work.job() as job:
         shots, pieces = chunks.encode_chunk(job, chunk, folder, work.watcher())
-        make_folder(path.parent)
-        stored = []
-        for number, piece in enumerate(pieces):
-            final = piece.path.replace(path.with_name(f"{path.stem}-{number}.piece"))
-            facts = {"pts": piece.pts, "frames": piece.frames, "end": piece.end}
-            stored.append({"name": final.name, "stamp": state.stamp(final), **facts})
-    record: Record = {"pieces": stored, "shots": list(map(dataclasses.asdict, shots))}
-    record |= {"seconds": time.perf_counter() - started, "warnings": job.video.warnings}
-    record |= {"versions": work.versions, "damaged": bool(job.video.damage)}
-    state.save(path, record)
-    return record
+        facts = {"shots": list(map(dataclasses.asdict, shots))}
+        return work.save_chunk(chunk, pieces, job.video, time.perf_counter() - started, facts)
 
 
 def join(work: Work, plan: Sequence[Chunk], parts: Sequence[Record]) -> Record:
     """Mux the chunks, given with their records in order."""
     if outcome := work.finished():
         return outcome
-    home = work.place.work / work.key
-    pieces = [
-        Piece(home / p["name"], p["pts"], p["frames"], p["end"])
-        for part in parts
-        for p in part["pieces"]
-    ]
+    pieces = [piece for part in parts for piece in work.pieces_of(part)]
     shots = [Shot(**fields) for part in parts for fields in part["shots"]]
     with work.scratch() as folder, work.job() as job:
         path = folder / f"output{Path(work.place.item.name).suffix}"

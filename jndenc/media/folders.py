@@ -80,7 +80,9 @@ class Names:
         for turn in range(3):
             for index, (source, name) in enumerate(wanted):
                 old = os.path.splitext(source)[1]
-                (stem, new) = os.path.splitext(name)
+                # A ladder's folder has its source's name without the extension.
+                is_folder = source.endswith(name + old)
+                (stem, new) = (name, "") if is_folder else os.path.splitext(name)
                 if (2 if old.lower() in _LATER_SUFFIXES else old != new) == turn:
                     chosen[index] = self.claim(name, stem + old + new if old != new else "")
         return chosen

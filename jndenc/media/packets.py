@@ -66,10 +66,15 @@ class Track:
 
     kind: str
     packets: int = 0
+    bytes: int = 0
     first_byte: int = 0
     runs: list[Run] = field(default_factory=list)
     layouts: set[str] = field(default_factory=set)
     decoded_at: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return sum(run.end - run.start for run in self.runs if run.end > run.start)
 
     @property
     def end(self) -> float:
@@ -178,6 +183,7 @@ def _read(container: InputContainer, video: int, found: Packets) -> None:
         if not track.packets:
             track.first_byte = packet.pos or 0
         track.packets += 1
+        track.bytes += packet.size
         found.ends_inside_a_packet = packet.is_corrupt
 
 

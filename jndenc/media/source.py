@@ -5,6 +5,7 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Self
 
@@ -25,6 +26,8 @@ from jndenc.media.packets import HEADERLESS, Packets, believable_pts, read_packe
 from jndenc.media.timing import Clock, exact_time_base
 
 _STOPPED = "the recording stops inside its last frame"
+# The cached properties of a `Source` that depend on its file alone.
+_LEARNT = ("packets", "shifts", "listed_streams")
 
 
 class Misplaced(InputError):
@@ -40,10 +43,14 @@ class Source:
 
     Damage is an error unless `allow_damaged`, which keeps whatever decodes; `damage` then has those
     warnings. `leading_errors` counts the packets that failed before the first frame. `readers` are
-    stopped before the file is closed.
+    stopped before the file is closed. What an `earlier` one knows of the file is not read again.
     """
 
-    def __init__(self, path: Path, allow_damaged: bool = False) -> None:
+    def __init__(
+        self, path: Path, allow_damaged: bool = False, earlier: "Source | None" = None
+    ) -> None:
+        if earlier:
+            vars(self).update({k: v for k, v in vars(earlier).items() if k in _LEARNT})
         self.path = path
         self.warnings: list[str] = []
         self.damage: list[str] = []
@@ -164,6 +171,19 @@ class Source:
     def listed(self) -> str:
         """What ffmpeg lists of the video stream, for `ffmpeg.log.listing` to read."""
         return self.listed_streams.get(f"0:{self.stream.index}", "")
+
+    def read_chroma_location(self) -> None:
+        """Add it to `format`. Only ffmpeg tells it, which takes a moment."""
+        colour = replace(self.format.colour, chroma_location=listing.chroma_location(self.listed))
+        self.format = replace(self.format, colour=colour)
+
+    def unused_lead(self, kept: Sequence[Stream]) -> Fraction:
+        """The seconds before the video and the `kept` streams, where ffmpeg leaves them out."""
+        if not self.allows_jumps:
+            return Fraction(0)
+        known = [s for s in (self.stream, *kept) if s.start_time is not None and s.time_base]
+        first = min(((s.start_time or 0) * Fraction(s.time_base or 0) for s in known), default=0)
+        return max(first - Fraction(self.container.start_time or 0, av.time_base), Fraction(0))
 
     def _cropped(self, frame: av.VideoFrame) -> av.VideoFrame:
         if not self._cropping:
@@ -336,6 +356,14 @@ class Source:
             yield Frame(planes, depth, pts, duration, side_data=side_data.of_frame(frame))
         if clock.repaired:
             self.warnings.append(f"{clock.repaired} frames had times out of order and were moved")
+
+    def again(self) -> "Source":
+        """The same file from its start. Its warnings become this one's."""
+        other = Source(self.path, self._allow_damaged, self)
+        other.warnings = self.warnings
+        other.damage = self.damage
+        other.format = self.format
+        return other
 
     def interrupt(self) -> None:
         """Nothing need be done to end a read from a file."""

@@ -49,6 +49,11 @@ def energy_of(score: float) -> float:
 def moment(index: int, window: Sequence[tuple[View, View]], rate: float) -> Moment:
     """From a `views.window` of the source's and the encode's views, shown `rate` a second."""
     source, coded = (views.smoothed(side, rate) for side in zip(*window, strict=True))
+    return smoothed_moment(index, source, coded)
+
+
+def smoothed_moment(index: int, source: View, coded: View) -> Moment:
+    """From views that are `views.smoothed` already."""
     found = thresholds.energies(thresholds.octaves(source, coded), thresholds.tuning())
     whole = thresholds.pooled(np.array([cv2.mean(octave) for octave in found]))
     size = block_count(found[0].shape[1], 2), block_count(found[0].shape[0], 2)

@@ -2,10 +2,8 @@
 
 import mmap
 import re
-from fractions import Fraction
 from pathlib import Path
 
-import av
 from av.stream import Disposition, Stream
 
 from jndenc import ffmpeg
@@ -27,11 +25,6 @@ _BRANDS = ("major_brand", "minor_version", "compatible_brands")
 
 def _dispositions(stream: Stream) -> str:
     return "+".join(str(flag.name) for flag in Disposition if stream.disposition & flag) or "0"
-
-
-def _start(stream: Stream) -> Fraction | None:
-    known = stream.start_time is not None and stream.time_base
-    return (stream.start_time or 0) * Fraction(stream.time_base or 0) if known else None
 
 
 class Muxer:
@@ -93,19 +86,6 @@ class Muxer:
         return False
 
     @property
-    def _file_start(self) -> Fraction:
-        return Fraction(self._source.container.start_time or 0, av.time_base)
-
-    @property
-    def unused_lead(self) -> Fraction:
-        """The seconds before the first stream that is kept, where ffmpeg leaves them out."""
-        if not self._source.allows_jumps:
-            return Fraction(0)
-        kept = (self._source.stream, *(mapped.stream for mapped in self.streams))
-        first = min((start for start in map(_start, kept) if start is not None), default=0)
-        return max(first - self._file_start, Fraction(0))
-
-    @property
     def video_number(self) -> int:
         """The new video's place among the output's moving pictures."""
         moving = (m.stream for m in self.streams if m.stream.type == "video")
@@ -115,7 +95,7 @@ class Muxer:
         source = self._source
         main = source.stream
         container = self._container
-        piped = video.input_arguments(-self.unused_lead)
+        piped = video.input_arguments(-source.unused_lead([m.stream for m in self.streams]))
         ending = [*self._options, *container.output_arguments(plan, output, self._all_tags)]
         if not source.path.is_file():
             return [*ffmpeg.QUIET, *piped, *container.video_options(video, plan, 0), *ending]

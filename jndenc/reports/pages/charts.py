@@ -1,6 +1,7 @@
-"""Rate–quality curves and timelines as inline SVG."""
+"""Rate–quality curves, ladders and timelines as inline SVG."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 import numpy as np
@@ -23,6 +24,16 @@ def _place(across: float, up: float) -> tuple[float, float]:
 def _line(points: Iterable[Sequence[float]], colour: str) -> str:
     text = " ".join("{},{}".format(*_place(*point)) for point in points)
     return f'<polyline points="{text}" stroke="{colour}"/>'
+
+
+def _dot(x: float, y: float, colour: str) -> str:
+    return f'<circle cx="{x}" cy="{y}" r="2.5" fill="{colour}"/>'
+
+
+def _legend(name: str, index: int) -> str:
+    """Curves rise to the right, which leaves the lower right corner free."""
+    corner = f'x="{_RIGHT - 4}" y="{_BOTTOM - 6 - 13 * index}" text-anchor="end"'
+    return f'<text {corner} style="fill:{_COLOURS[index % len(_COLOURS)]}">{escape(name)} ●</text>'
 
 
 def _chart(title: str, unit: str, across: Ticks, up: Ticks, drawn: Sequence[str]) -> str:
@@ -59,15 +70,37 @@ def rate_quality_chart(
     for index, (curve, name) in enumerate(zip(curves, names, strict=True)):
         colour, points = _COLOURS[index % len(_COLOURS)], ((curve - low) / span).tolist()
         drawn.append(_line(points, colour))
-        for x, y in (_place(*point) for point in points):
-            drawn.append(f'<circle cx="{x}" cy="{y}" r="2.5" fill="{colour}"/>')
-        # Curves rise to the right, which leaves this corner free.
-        corner = f'x="{_RIGHT - 4}" y="{_BOTTOM - 6 - 13 * index}" text-anchor="end"'
-        drawn.append(f'<text {corner} style="fill:{colour}">{escape(name)} ●</text>')
+        drawn += [_dot(*_place(*point), colour) for point in points]
+        drawn.append(_legend(name, index))
     ticks = [(share, low + share * span) for share in np.linspace(0, 1, 4).tolist()]
     across = [(share, f"{np.exp(size) / 1000:,.0f}") for share, (size, _) in ticks]
     up = [(share, f"{value:.1f}") for share, (_, value) in ticks]
     return _chart(title, "size in kB", across, up, drawn)
+
+
+def ladder_chart(title: str, ladders: Mapping[str, Sequence[tuple[int, int, str]]]) -> str:
+    """Each rung is its rows, its bit/s and a label. Bitrates lie on a logarithmic axis across."""
+    rungs = [rung for ladder in ladders.values() for rung in ladder]
+    rates = np.log([rate for _, rate, _ in rungs])
+    low = rates.min() - 0.2
+    span = np.ptp(rates) + 0.4
+    top = 1.15 * max(rows for rows, _, _ in rungs)
+    drawn = []
+    for index, (name, ladder) in enumerate(ladders.items()):
+        colour = _COLOURS[index]
+        points = [(float((np.log(rate) - low) / span), rows / top) for rows, rate, _ in ladder]
+        drawn.append(_line(points, colour))
+        for point, (_, _, label) in zip(points, ladder, strict=True):
+            x, y = _place(*point)
+            drawn.append(_dot(x, y, colour))
+            drawn.append(f'<text x="{x}" y="{y - 6}" text-anchor="middle">{escape(label)}</text>')
+        drawn.append(_legend(name, index))
+    across = [(n / 3, f"{np.exp(low + span * n / 3) / 1000:,.0f}") for n in range(4)]
+    up = [(rows / top, f"{rows}p") for rows in sorted({rows for rows, _, _ in rungs})]
+    spaced = [
+        tick for before, tick in itertools.pairwise([(-1, ""), *up]) if tick[0] - before[0] > 0.07
+    ]
+    return _chart(title, "kbit/s", across, spaced, drawn)
 
 
 def timeline(title: str, values: Sequence[float], bound: float) -> str:

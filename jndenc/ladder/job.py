@@ -1,0 +1,298 @@
+"""One title's ladder: choose the rungs, encode them, mend them and package them."""
+
+import functools
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import av
+import numpy as np
+
+from jndenc.core.errors import EncoderError
+from jndenc.core.streaming import Progress
+from jndenc.engine.pieces import FEWEST_FRAMES
+from jndenc.engine.shots import target_warnings
+from jndenc.ladder import names, page, segments
+from jndenc.ladder.command import plain_command
+from jndenc.ladder.manifests import Manifests
+from jndenc.ladder.picture import playable
+from jndenc.ladder.result import LadderResult, Rung, fixed_ladder
+from jndenc.ladder.tracks import TOGETHER, Tracks
+from jndenc.media.index import Chunk
+from jndenc.media.source import Source
+from jndenc.metrics.distortion import jnds
+from jndenc.output.estimate import expected_rate
+from jndenc.output.verify import presentation_losses
+from jndenc.rc import mending
+from jndenc.rc.mending import PEAK_RATIO, Limits, Tally
+from jndenc.rc.rungs import Choice, sizes_for
+from jndenc.rungs import sampling
+from jndenc.rungs.encoding import Coded, RungEncoder
+from jndenc.rungs.planning import plan_rungs
+from jndenc.rungs.title import Title
+from jndenc.settings import LADDER_TARGET, Encoder, Ladder, Processing
+
+# The top rung is chosen for this share of the target, so that few segments need a second encode.
+_AIM = 0.95
+# Under this share of the target, it is encoded again more coarsely.
+_TOO_FINE = 0.78
+# To keep the peak, a segment may be made this many times as bad as its rung.
+_WORST_SEGMENT = 2.0
+_ATTEMPTS = 5
+# What fragmented MP4 adds, in bytes.
+_FOR_A_SEGMENT, _FOR_A_FRAME = 190, 9
+# A rung that turns out to take over this share of the one above, or under it of `lowest`, goes.
+_NEAREST = 0.9
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is settled before the encode. `segments` have their frames' numbers.
+
+    The ladder starts `origin` seconds into the file, and its first frame is shown `hold` seconds
+    before its time.
+    """
+
+    segments: list[range]
+    choices: list[Choice]
+    origin: float
+    hold: float
+    seconds: float
+
+
+class LadderJob:
+    """The ladder of an open `video` for the folder `out`. Pieces go to `work`.
+
+    `seeks` is as in `Title`.
+    """
+
+    def __init__(
+        self,
+        video: Source,
+        out: Path,
+        settings: tuple[Encoder, Processing, Ladder],
+        work: Path,
+        progress: Progress | None = None,
+        seeks: bool = True,
+    ) -> None:
+        self._started = time.perf_counter()
+        self.video = video
+        self._out = out
+        self._work = work
+        encoder, processing, self._ladder = settings
+        self._audio = encoder.audio
+        self._aim = encoder.target or LADDER_TARGET
+        video.read_chroma_location()
+        self._picture = picture = playable(video, encoder)
+        encoder = replace(encoder, target=self._aim, pix_fmt=picture.pix_fmt)
+        self._keyint = max(round(self._ladder.segment * picture.format.rate), FEWEST_FRAMES)
+        self._plan_for = functools.partial(
+            plan_rungs, picture.format, encoder, processing, "a ladder"
+        )
+        planned = self._plan_for(self._keyint)
+        assert planned.target
+        self._target = planned.target
+        self.title = Title(video, picture.graph, planned.plan.working, seeks)
+        self._encoder = RungEncoder(self.title, planned, work, progress)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.video.warnings, *self._picture.notes, *self._encoder.notes]
+
+    def _tracks(self, origin: float, seconds: float) -> Tracks:
+        return Tracks(self.video, self._audio, origin, seconds, self._work)
+
+    def lay_out(self) -> Layout:
+        """This raises, before any encoding, if the source is not whole or sound would be lost."""
+        self.video.check_whole()
+        title = self.title
+        parts = title.segments(self._ladder.segment)
+        first = float(title.times[0])
+        has_sound = self._audio != "none" and any(s.type == "audio" for s in self.video.all_streams)
+        # Players start all streams together, so the first frame fills the time of earlier sound.
+        hold = first if has_sound and first > TOGETHER else 0.0
+        self._tracks(first - hold, title.seconds + hold)
+        sizes = sizes_for(title.format.width, title.format.height)
+        with sampling.chooser(self._encoder, sizes, len(parts)) as chooser:
+            top = _AIM * self._target.value
+            choices = chooser.ladder(top, 1000 * self._ladder.lowest, self._ladder.rungs)
+        return Layout(parts, choices, first - hold, hold, title.seconds + hold)
+
+    def _follow(self, layout: Layout) -> None:
+        self.title.hold = layout.hold
+        # Under a variable rate, or with a few last frames, a segment has more than the others.
+        longest = max(map(len, layout.segments))
+        if longest > self._keyint:
+            self._keyint = longest
+            self._encoder.planned = self._plan_for(longest)
+
+    def encode(self, layout: Layout, place: Chunk | None = None) -> list[list[Coded]]:
+        """Each rung's segments: all, or those at a `place` from the title's index."""
+        self._follow(layout)
+        parts = [p for p in layout.segments if not place or place.start <= p.start < place.stop]
+        return self._encoder.rungs(parts, layout.choices, _AIM * self._target.value, place)
+
+    def _tally(self, rung: Sequence[Coded], choice: Choice) -> Tally:
+        frames = np.array([coded.piece.frames for coded in rung])
+        return self._encoder.tally(rung, choice.slopes, _FOR_A_SEGMENT + _FOR_A_FRAME * frames)
+
+    def _mend(self, layout: Layout, rungs: Sequence[list[Coded]]) -> list[Tally]:
+        """Encode segments again until every rung keeps its peak, and the top one its target."""
+        bounds = self._encoder.planned.crfs
+        top = self._tally(rungs[0], layout.choices[0])
+        if jnds(top.energy) < _TOO_FINE * self._target.value:
+            coarser = mending.for_score(top, _AIM * self._target.value, bounds, 0)
+            self._encoder.redo(layout.segments, rungs[:1], [coarser])
+        tallies = list(map(self._tally, rungs, layout.choices))
+        limits = [Limits(self._target.value, _WORST_SEGMENT * self._target.value)]
+        for tally, choice in zip(tallies[1:], layout.choices[1:], strict=True):
+            worst = np.maximum(jnds(tally.energies), _WORST_SEGMENT * choice.score)
+            limits.append(Limits(math.inf, worst))
+        for attempt in range(_ATTEMPTS):
+            crfs = [
+                mending.for_limits(*pair, bounds, attempt)
+                for pair in zip(tallies, limits, strict=True)
+            ]
+            if not self._encoder.redo(layout.segments, rungs, crfs):
+                break
+            tallies = list(map(self._tally, rungs, layout.choices))
+        return tallies
+
+    def _useful(self, tallies: Sequence[Tally]) -> list[int]:
+        kept = [0]
+        for number, tally in enumerate(tallies[1:], 1):
+            above = tallies[kept[-1]]
+            is_needed = 8 * tally.mean_rate >= _NEAREST * 1000 * self._ladder.lowest
+            if is_needed and tally.mean_rate <= _NEAREST * above.mean_rate:
+                kept.append(number)
+        return kept
+
+    def _misses(self, rungs: Sequence[Rung]) -> list[str]:
+        notes = target_warnings(self._target, (), self.title.format, is_searched=False)
+        if rungs[0].jnd > 1.03 * self._target.value:
+            notes.append(
+                f"jnd={self._target.value:.3g} is out of reach within the limits on the CRF and "
+                f"the peak; the top rung scores {rungs[0].jnd:.2f}"
+            )
+        return notes + [
+            f"the rung of {rung.bitrate / 1000:.0f} kbit/s peaks at {rung.peak / rung.bitrate:.1f} "
+            "times that; a longer `segment` evens it out"
+            for rung in rungs
+            if rung.peak > PEAK_RATIO * rung.bitrate + 1
+        ]
+
+    def _result(
+        self, layout: Layout, rungs: Sequence[Rung], tracks: Tracks, notes: Sequence[str] = ()
+    ) -> LadderResult:
+        """Its `bytes` are those of the video alone."""
+        plan = self._encoder.planned.plan
+        video = self.title.format
+        fixed = sum(rate for _, rate in fixed_ladder(video.width, video.height))
+        video_bytes = round(sum(rung.bitrate for rung in rungs) * layout.seconds / 8)
+        warnings = *self.warnings, *plan.notes, *tracks.warnings, *self._misses(rungs), *notes
+        graph = self._picture.graph
+        segment = self._ladder.segment
+        return LadderResult(
+            output=self._out,
+            rungs=tuple(rungs),
+            frames=layout.segments[-1].stop,
+            bytes=video_bytes,
+            video_bytes=video_bytes,
+            fixed_bytes=round(fixed * layout.seconds / 8),
+            source_bytes=self.video.path.stat().st_size,
+            seconds=time.perf_counter() - self._started,
+            codec=plan.codec,
+            stages=plan.processing.stage_names,
+            target=self._aim,
+            command=plain_command(self.video, graph, plan, rungs, tracks, segment, self._out),
+            warnings=tuple(dict.fromkeys(warnings)),
+        )
+
+    def _own_crf(self, crf: float) -> float:
+        return round(self._encoder.own_crf(crf), 1)
+
+    def forecast(self, layout: Layout) -> LadderResult:
+        rungs = [
+            Rung(
+                width=choice.size.width,
+                height=choice.size.height,
+                bitrate=round(choice.bitrate),
+                peak=round(PEAK_RATIO * choice.bitrate),
+                jnd=choice.score,
+                crf=self._own_crf(choice.crf),
+            )
+            for choice in layout.choices
+        ]
+        tracks = self._tracks(layout.origin, layout.seconds)
+        result = self._result(layout, rungs, tracks)
+        sound = sum(expected_rate(self.video, mapped) for mapped in tracks.sounds)
+        return replace(result, bytes=result.bytes + round(sound * layout.seconds / 8))
+
+    def _package(
+        self, layout: Layout, rungs: Sequence[Sequence[Coded]], tracks: Tracks, folder: Path
+    ) -> list[segments.Rendition]:
+        """Return the rungs as they were read back, and then the sound."""
+        joined = [
+            segments.join_rung(
+                [coded.piece for coded in rung],
+                self._encoder.plan(rung[0].order.size),
+                self._work / f"rung-{number}",
+            )
+            for number, rung in enumerate(rungs)
+        ]
+        segments.write(joined, tracks, self.video.stream.index, self._ladder.segment, folder)
+        self.video.check_unchanged()
+        try:
+            found = [segments.read_back(folder, n) for n in range(len(rungs) + len(tracks.sounds))]
+            faults = segments.faults(
+                found[: len(rungs)], found[len(rungs) :], tracks, layout.segments
+            )
+        except (EncoderError, av.FFmpegError, FileNotFoundError) as error:
+            faults = [str(error)]
+        if faults:
+            raise EncoderError(
+                f"{self._out}: not written, since {'; '.join(faults)}; check the disk"
+            )
+        return found
+
+    def _lost_presentation(self, top: segments.Rendition, folder: Path) -> list[str]:
+        opening = self._work / "opening.mp4"
+        parts = names.header(0), top.files[0]
+        opening.write_bytes(b"".join((folder / name).read_bytes() for name in parts))
+        return presentation_losses(opening, self.title.format.presentation)
+
+    def finish(self, layout: Layout, coded: Sequence[list[Coded]], folder: Path) -> LadderResult:
+        """Write the ladder into `folder`, which stands in for the output, from all its segments."""
+        self._follow(layout)
+        tallies = self._mend(layout, coded)
+        kept = self._useful(tallies)
+        tracks = self._tracks(layout.origin, layout.seconds)
+        found = self._package(layout, [coded[number] for number in kept], tracks, folder)
+        videos = [self._encoder.plan(layout.choices[number].size).coded for number in kept]
+        sounds = zip(found[len(kept) :], (m.stream for m in tracks.sounds), strict=True)
+        manifests = Manifests(folder, [*zip(found, videos, strict=False)], [*sounds], tracks.texts)
+        manifests.write()
+        rungs = [
+            Rung(
+                width=video.width,
+                height=video.height,
+                bitrate=rendition.bitrate,
+                peak=rendition.peak,
+                jnd=float(jnds(tallies[number].energy)),
+                worst_jnd=float(jnds(tallies[number].energies.max())),
+                crf=self._own_crf(float(np.median(tallies[number].crfs))),
+                codecs=codecs,
+                playlist=rendition.playlist,
+            )
+            for number, video, rendition, codecs in zip(
+                kept, videos, found, manifests.codecs, strict=False
+            )
+        ]
+        result = self._result(layout, rungs, tracks, self._lost_presentation(found[0], folder))
+        result = replace(result, bytes=names.total_bytes(folder))
+        size = self.title.format.width, self.title.format.height
+        text = page.render(result, self.video.path.name, size)
+        (folder / names.PAGE).write_text(text, "utf-8", errors="replace")
+        return result

@@ -1,0 +1,81 @@
+"""The choice of rungs and their mending, on made-up curves."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+from jndenc.metrics.distortion import energy_of, jnds
+from jndenc.rc import mending
+from jndenc.rc.mending import Limits, Tally
+from jndenc.rc.rungs import Chooser, Errors, Sample, sizes_for
+from jndenc.rungs.title import segments_at
+
+SLOPES = -0.115, 0.25
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_sizes_are_even_of_one_shape_and_never_larger(seed):
+    width, height = np.random.default_rng(seed).integers(64, 4000, 2).tolist()
+    for size in sizes_for(width, height):
+        assert size.width <= width and size.height <= height
+        assert size.width % 2 == size.height % 2 == 0
+        assert size.width / size.height == pytest.approx(width / height, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_ladder_keeps_its_bounds(seed):
+    rng = np.random.default_rng(seed)
+    top, detail, most = rng.uniform(3e5, 9e6), rng.uniform(0.1, 1), int(rng.integers(2, 7))
+
+    def floor(size):
+        energy = energy_of(detail * (1080 / size.height - 1) + 1e-6)
+        return Errors(energy, energy)
+
+    def sample(size, crf):
+        share = size.height / 1080
+        coding = energy_of(0.45 / share**0.8) * math.exp(SLOPES[1] * (crf - 23))
+        errors = Errors(*(part + coding for part in floor(size)))
+        return Sample(top * share**1.5 * math.exp(SLOPES[0] * (crf - 23)), errors)
+
+    rungs = Chooser(sizes_for(1920, 1080), sample, floor, (1, 51), 24).ladder(0.5, 145e3, most)
+    assert len(rungs) <= most and rungs[0].score == pytest.approx(0.5, rel=0.02)
+    for above, below in itertools.pairwise(rungs):
+        assert 145e3 <= below.bitrate < above.bitrate and below.size.height <= above.size.height
+
+
+def drawn(seed):
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(1, 40))
+    energies = energy_of(0.5) * rng.lognormal(0, 0.5, count)
+    return Tally(
+        np.full(count, 24.0), rng.lognormal(12, 0.7, count), energies, np.full(count, 4.0), SLOPES
+    )
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_mending_keeps_the_peak_and_the_score(seed):
+    tally = drawn(seed)
+    mended = tally.at(mending.for_limits(tally, Limits(0.5, 1.0), (1, 51), 0))
+    assert mended.peak_ratio <= 2 and jnds(mended.energy) <= 0.5
+    assert jnds(mended.energies).max() <= 1
+    assert np.array_equal(mending.for_limits(mended, Limits(0.5, 1.0), (1, 51), 1), mended.crfs)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_mending_reaches_a_size(seed):
+    tally = drawn(seed)
+    total = tally.bytes.sum() * np.random.default_rng(seed).uniform(0.8, 1.25)
+    assert tally.at(mending.for_bytes(tally, total, (1, 51))).bytes.sum() == pytest.approx(
+        total, rel=0.015
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_segments_hold_every_frame_once(seed):
+    rng = np.random.default_rng(seed)
+    times = np.cumsum(rng.choice([0.04, 0.04, 0.04, 0.01, 3], int(rng.integers(8, 400))))
+    parts = segments_at(times, 2, 0.04)
+    assert [n for part in parts for n in part] == list(range(len(times)))
+    assert min(map(len, parts)) >= 8

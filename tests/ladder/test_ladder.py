@@ -1,0 +1,253 @@
+import itertools
+import json
+import re
+import subprocess
+from xml.etree import ElementTree
+
+import av
+import numpy as np
+import pytest
+from support import boiling_shots, decode, make_clip, run_ffmpeg, sharp_shots, texture, write_y4m
+
+import jndenc
+from jndenc import Encoder, Ladder, Processing, ffmpeg
+from jndenc.ladder import segments
+
+QUICK = Encoder(preset="ultrafast"), Processing(stages="none")
+ONE = Ladder(segment=0.5, rungs=1)
+
+
+@pytest.fixture(scope="module")
+def title(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("title")
+    return write_y4m(folder / "title.y4m", sharp_shots([40, 35]))
+
+
+@pytest.fixture(scope="module")
+def made(title):
+    out = title.with_name("50% of $HOME? #1")
+    layout = Ladder(segment=1, lowest=20)
+    return jndenc.encode_ladder(title, out, Encoder(preset="veryfast"), ladder=layout)
+
+
+def listed(folder, playlist):
+    found = re.findall(r"#EXTINF:([\d.]+),\n(.+)", (folder / playlist).read_text())
+    return [(float(seconds), folder / name) for seconds, name in found]
+
+
+def whole(folder, number):
+    """One stream's header and segments, as a player joins them."""
+    parts = [
+        folder / f"header-{number}.mp4",
+        *(p for _, p in listed(folder, f"media_{number}.m3u8")),
+    ]
+    path = folder.with_name(f"whole-{number}.mp4")
+    path.write_bytes(b"".join(part.read_bytes() for part in parts))
+    return path
+
+
+def tags(folder, name):
+    lines = re.findall(rf"#EXT-X-{name}:(.*)", (folder / "master.m3u8").read_text())
+    pairs = (re.findall(r'([A-Z-]+)=("[^"]*"|[^,]*)', line) for line in lines)
+    return [{key: value.strip('"') for key, value in found} for found in pairs]
+
+
+def test_rungs_lie_about_one_jnd_apart_under_a_top_that_meets_the_target(title, made):
+    assert len(made.rungs) >= 3 and not made.warnings
+    assert (made.rungs[0].width, made.rungs[0].height) == (320, 180)
+    for above, below in itertools.pairwise(made.rungs):
+        assert 0.5 < below.jnd - above.jnd < 2
+        assert 18_000 <= below.bitrate < above.bitrate and below.height <= above.height
+    true = [jndenc.score(title, whole(made.output, n)).jnd for n in (0, len(made.rungs) - 1)]
+    assert 0.4 < true[0] <= 0.52
+    assert true == pytest.approx([made.rungs[0].jnd, made.rungs[-1].jnd], rel=0.1)
+
+
+def test_key_frames_are_aligned_and_bandwidths_measured(made):
+    manifest = ElementTree.parse(made.output / "manifest.mpd")
+    stated = zip(
+        tags(made.output, "STREAM-INF"), manifest.iterfind(".//{*}Representation"), strict=True
+    )
+    for number, (rung, (hls, dash)) in enumerate(zip(made.rungs, stated, strict=True)):
+        frames = decode(whole(made.output, number))
+        assert [frame.time for frame in frames] == pytest.approx(np.arange(75) / 25)
+        assert [frame.time for frame in frames if frame.key_frame] == [0, 1, 2]
+        rates = [8 * path.stat().st_size / s for s, path in listed(made.output, rung.playlist)]
+        assert int(hls["BANDWIDTH"]) == int(dash.get("bandwidth")) == rung.peak == max(rates)
+        assert int(hls["AVERAGE-BANDWIDTH"]) == rung.bitrate == round(np.mean(rates))
+        assert hls["RESOLUTION"] == f"{frames[0].width}x{frames[0].height}"
+        header = (made.output / f"header-{number}.mp4").read_bytes()
+        profile = header.partition(b"avcC")[2][1:4].hex()
+        assert hls["CODECS"] == dash.get("codecs") == rung.codecs == f"avc1.{profile}"
+
+
+def test_the_page_has_the_storage_and_the_result(made):
+    page = (made.output / "index.html").read_text()
+    assert made.fixed_bytes == 145_000 * 3 / 8 and "<svg" in page
+    stored = json.loads(re.search(r'id="data">(.*)</script>', page)[1])
+    assert stored["format_version"] == 1 and stored["rungs"] == [vars(r) for r in made.rungs]
+
+
+def test_a_burst_is_held_to_twice_the_mean_and_the_target_still_met(tmp_path):
+    frames = [texture(96, 128, blur=4)] * 100 + boiling_shots([25], 96, 128)
+    source = write_y4m(tmp_path / "in.y4m", frames)
+    layout = Ladder(segment=1, lowest=5, rungs=2)
+    result = jndenc.encode_ladder(
+        source, tmp_path / "out", Encoder(preset="veryfast"), ladder=layout
+    )
+    assert all(rung.peak <= 2 * rung.bitrate for rung in result.rungs) and not result.warnings
+    assert result.rungs[0].jnd <= 0.51 and result.rungs[0].worst_jnd <= 1.02
+
+
+def test_a_dry_run_prints_rungs_and_a_command_that_works(cli, title, made, tmp_path):
+    options = "--preset", "veryfast", "--segment", 1, "--lowest", 20, "--rungs", 2, "--dry-run"
+    done = cli("ladder", title, tmp_path / "out", *options, "--display", "desktop", "--json")
+    assert not list(tmp_path.iterdir()) and "satisfied=90" in done.json["target"]
+    top, lowest = done.json["rungs"]
+    assert top["bitrate"] == pytest.approx(made.rungs[0].bitrate, rel=0.3)
+    assert lowest["height"] == made.rungs[-1].height
+    (tmp_path / "out").mkdir()
+    subprocess.run([ffmpeg.executable(), *done.json["command"][1:]], check=True)
+    assert len(tags(tmp_path / "out", "STREAM-INF")) == 2
+    assert [seconds for seconds, _ in listed(tmp_path / "out", "media_1.m3u8")] == [1, 1, 1]
+
+
+def onset(path):
+    with av.open(str(path)) as container:
+        for frame in container.decode(audio=0):
+            if (loud := np.flatnonzero(abs(frame.to_ndarray()[0]) > 0.03)).size:
+                return frame.time + loud[0] / frame.sample_rate
+
+
+@pytest.mark.parametrize(("name", "picture", "sound"), [("a.mkv", 0, 0.7), ("a.ts", 0.6, 0)])
+def test_sound_keeps_its_place_beside_the_picture(tmp_path, name, picture, sound):
+    inputs = f"-itsoffset {picture} -f lavfi -i testsrc2=s=64x48:d=2 -itsoffset {sound} -f lavfi"
+    coding = "-i sine=d=1,adelay=300 -fps_mode passthrough -c:v libx264 -c:a ac3"
+    run_ffmpeg(*inputs.split(), *coding.split(), tmp_path / name)
+    jndenc.encode_ladder(tmp_path / name, tmp_path / "out", *QUICK, ONE)
+    frames = decode(whole(tmp_path / "out", 0))
+    lag = onset(whole(tmp_path / "out", 1)) - frames[1].time
+    assert lag == pytest.approx(sound + 0.3 - picture - 0.04, abs=0.015)
+    assert len(frames) == 50 and frames[0].time == 0
+    lengths = [sum(s for s, _ in listed(tmp_path / "out", f"media_{n}.m3u8")) for n in (0, 1)]
+    assert lengths == pytest.approx([2 + picture] * 2, abs=0.05)
+
+
+def test_tracks_keep_their_languages_and_names_stay_text(tmp_path):
+    (tmp_path / "a.srt").write_text("1\n00:00:00,200 --> 00:00:00,500\n<i>hello</i>\n")
+    (tmp_path / "font.ttf").write_bytes(b"font")
+    streams = "-map 0 -map 1 -map 1 -map 2 -c:a ac3 -ac:a:1 6 -metadata:s:a:1 language=deu"
+    more = "-metadata:s:s language=fra -metadata:s:t mimetype=font/ttf -disposition:s forced"
+    name = "-metadata:s:a:0", 'title=A "B",\n<C> & é', "-attach", tmp_path / "font.ttf"
+    options = "-i", tmp_path / "a.srt", *streams.split(), *name, *more.split()
+    source = make_clip(tmp_path / "in.mkv", *options, audio=True)
+    (warning,) = jndenc.encode_ladder(source, tmp_path / "out", *QUICK, ONE).warnings
+    assert warning.startswith("dropped attachment")
+    first, second, text = tags(tmp_path / "out", "MEDIA")
+    assert (first["NAME"], first["DEFAULT"]) == ("A 'B', <C> & é", "YES")
+    assert (second["LANGUAGE"], second["CHANNELS"], second["DEFAULT"]) == ("deu", "6", "NO")
+    assert (text["TYPE"], text["LANGUAGE"], text["FORCED"]) == ("SUBTITLES", "fra", "YES")
+    ((_, cues),) = listed(tmp_path / "out", text["URI"])
+    assert re.fullmatch(r"WEBVTT\s+00:00.20\d --> 00:00.50\d\n<i>hello</i>\s*", cues.read_text())
+    groups = ElementTree.parse(tmp_path / "out/manifest.mpd").findall(".//{*}AdaptationSet")
+    assert [group.get("lang") for group in groups] == [None, None, "deu", "fra"]
+    assert groups[1].find("{*}Label").text == first["NAME"]
+
+
+HDR = "-vf setparams=color_trc=16:colorspace=9:color_primaries=9,format=yuv420p10le"
+
+
+@pytest.mark.parametrize(
+    ("options", "size", "frames", "warning"),
+    [
+        ("-vf transpose", (96, 128), 15, ""),
+        ("-vf setsar=4/3", (128, 96), 15, ""),
+        ("-vf scale=127:95,setsar=1,format=yuv444p", (126, 94), 15, "reduced to yuv420p"),
+        ("-vf setfield=tff -flags +ildct", (128, 96), 30, "deinterlaced"),
+        ("-vf select=lt(n\\,6)+gt(n\\,8) -fps_mode passthrough", (128, 96), 12, ""),
+        ("-frames:v 1", (128, 96), 1, ""),
+        (HDR, (128, 96), 15, "tone-mapped"),
+    ],
+)
+def test_awkward_pictures(tmp_path, options, size, frames, warning):
+    source = make_clip(tmp_path / "in.mp4", *options.split())
+    result = jndenc.encode_ladder(source, tmp_path / "out", *QUICK, ONE)
+    assert len(result.warnings) == bool(warning) and warning in "".join(result.warnings)
+    path = whole(tmp_path / "out", 0)
+    found = decode(path)
+    assert (found[0].width, found[0].height, len(found)) == (*size, frames)
+    assert found[0].format.name == "yuv420p" and found[0].color_trc in (1, 2)
+    assert not found[0].interlaced_frame
+    if frames <= 15:
+        assert [f.time for f in found] == pytest.approx([f.time for f in decode(source)])
+    with av.open(str(source)) as before, av.open(str(path)) as after:
+        assert after.streams[0].sample_aspect_ratio == before.streams[0].sample_aspect_ratio
+
+
+def test_a_rotated_title_stands_upright_and_untagged_hd_gets_its_matrix(tmp_path):
+    make_clip(tmp_path / "a.mp4", "-frames:v", 3, "-preset", "ultrafast", size="640x96")
+    run_ffmpeg("-display_rotation", 90, "-i", tmp_path / "a.mp4", "-c", "copy", tmp_path / "b.mp4")
+    jndenc.encode_ladder(tmp_path / "b.mp4", tmp_path / "out", *QUICK, ONE)
+    frame = decode(whole(tmp_path / "out", 0))[0]
+    assert frame.height > 6 * frame.width and (frame.rotation, frame.colorspace) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("codec", "preset", "string"),
+    [("x265", "ultrafast", r"hvc1\.2\.4\.L\d+\.90"), ("libsvtav1", "12", r"av01\.0\.\d\dM\.10.*")],
+)
+def test_other_codecs_keep_hdr(tmp_path, codec, preset, string):
+    source = make_clip(tmp_path / "in.mp4", *HDR.split(), seconds=1)
+    encoder = Encoder(codec=codec, preset=preset)
+    (rung,) = jndenc.encode_ladder(source, tmp_path / "out", encoder, QUICK[1], ONE).rungs
+    (variant,) = tags(tmp_path / "out", "STREAM-INF")
+    assert re.fullmatch(string, variant["CODECS"]) and variant["VIDEO-RANGE"] == "PQ"
+    frames = decode(whole(tmp_path / "out", 0))
+    assert [n for n, frame in enumerate(frames) if frame.key_frame] == [0, 12]
+    assert (len(frames), frames[-1].color_trc, frames[-1].format.name) == (25, 16, "yuv420p10le")
+    assert rung.jnd <= 0.51
+
+
+def test_a_ladder_that_does_not_read_back_leaves_the_older_one(clip, tmp_path, monkeypatch):
+    out = tmp_path / "out"
+    out.mkdir()
+    (out / "poster.jpg").write_text("mine")
+    jndenc.encode_ladder(clip, out, *QUICK, Ladder(lowest=1, rungs=2))
+    before = {path: path.read_bytes() for path in out.iterdir()}
+    with pytest.raises(jndenc.OutputError, match="overwrite"):
+        jndenc.encode_ladder(clip, out, *QUICK, ONE)
+    right = segments.write
+
+    def cut_short(*arguments):
+        right(*arguments)
+        segment = arguments[-1] / "segment-0-00001.m4s"
+        segment.write_bytes(segment.read_bytes()[: segment.stat().st_size * 3 // 4])
+
+    with monkeypatch.context() as patch, pytest.raises(jndenc.EncoderError, match="not written"):
+        patch.setattr(segments, "write", cut_short)
+        jndenc.encode_ladder(clip, out, *QUICK, ONE, overwrite=True)
+    assert {path: path.read_bytes() for path in out.iterdir()} == before
+    jndenc.encode_ladder(clip, out, *QUICK, ONE, overwrite=True)
+    assert (out / "poster.jpg").exists() and not (out / "header-2.mp4").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("--target vmaf=95", "visibility score"),
+        ("--codec libvpx-vp9", "x264, x265 or libsvtav1"),
+        ("--encoder-params keyint=30", "sets keyint itself"),
+        ("--encoder-params vbv-maxrate=90:vbv-bufsize=90", "sets vbv-maxrate itself"),
+        ("--pix-fmt yuv444p", "yuv420p"),
+        ("--segment 0", "--segment"),
+    ],
+)
+def test_settings_that_cannot_take_effect_are_refused(cli, clip, tmp_path, options, said):
+    done = cli("ladder", clip, tmp_path / "out", *options.split())
+    assert done.status == 2 and said in done.err and not list(tmp_path.iterdir())
+
+
+def test_a_crf_is_the_ceiling(cli, clip, tmp_path):
+    options = "--crf", 38, "--rungs", 1, "--preset", "ultrafast", "--json"
+    done = cli("ladder", clip, tmp_path / "out", *options)
+    assert done.json["rungs"][0]["crf"] == 38 and "out of reach" in done.err
