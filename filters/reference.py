@@ -22,8 +22,6 @@ from jndenc.filters import pull
 
 # How many frames of the horizon the filter walks through, by effort.
 _REACH = {"fast": 6, "default": 12, "max": 32}
-# From x264's preset `faster` down, it skips B frames that are no references.
-_QUICK_SUBME = 4
 
 
 class _Planes:
@@ -138,8 +136,6 @@ class Filter:
 
     def __init__(self, setup: StageSetup) -> None:
         self._setup = setup
-        is_quick = setup.effort == "default" and setup.subme <= _QUICK_SUBME
-        self._skips_b = setup.effort == "fast" or is_quick
 
     def __call__(self, window: Window) -> dict[int, tuple[Array, ...]]:
         setup = self._setup
@@ -148,7 +144,7 @@ class Filter:
         # Beyond the next mini-GOP, P frames speak for the B frames too.
         nodes += [group[0] for group in window.horizon[1:] if group[0].number <= end]
         known = {node.number: node for node in (window.anchor, *nodes) if node}
-        if self._skips_b:
+        if setup.is_light:
             references = {number for node in nodes for number in node.references}
             nodes = [node for node in nodes if node.number in references or not node.is_b]
         wanted = {node.number for node in window.leaving if setup.effort == "max" or not node.is_b}

@@ -15,6 +15,7 @@ from jndenc.analysis.window import StageSetup, Window
 from jndenc.calibration import load_score_network, values
 from jndenc.core.frame import Frame, Outlook
 from jndenc.core.planes import Floats
+from jndenc.core.stopwatch import timed
 from jndenc.metrics import views
 from jndenc.metrics.distortion import SPOT
 from jndenc.rc import guard, score_model
@@ -140,6 +141,7 @@ class Forecaster:
         )
         return {node.number: term for node, term in zip(window.nodes, terms, strict=True)}
 
+    @timed("predicting the score")
     def __call__(self, window: Window) -> dict[int, Outlook]:
         """For each of the batch's frames, by number."""
         tree = Tree.of(window, self._setup)

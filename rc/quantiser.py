@@ -52,6 +52,10 @@ def assign_crfs(
 
     An estimate takes in the next `ahead` frames.
     """
+    if not is_estimated(crf, bitrate, maxrate):
+        fixed = DEFAULT_CRF if crf is None else crf
+        yield from ((analysis.deciding(crf=fixed), samples) for analysis, samples in frames)
+        return
     waiting: deque[tuple[Analysis, Samples]] = deque()
     recent: deque[Array] = deque(maxlen=max(round(_BUFFER_SECONDS * rate), ahead + 1))
     spent = np.zeros_like(CRFS)
@@ -72,7 +76,7 @@ def assign_crfs(
         spent = spent + recent[-1]
         count += 1
         waiting.append((analysis, samples))
-        if len(waiting) > (ahead if is_estimated(crf, bitrate, maxrate) else 0):
+        if len(waiting) > ahead:
             yield release()
     while waiting:
         yield release()

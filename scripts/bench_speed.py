@@ -3,9 +3,9 @@
     python scripts/bench_speed.py CLIP [--frames 300] [--size 1920x1080] [--rounds 1] [-- OPTIONS…]
 
 CLIP is played forwards and backwards up to the frame count and stored as H.264 at CRF 12. Each
-OPTIONS is a set of `jndenc encode` options; "ffmpeg OPTIONS" times the wrapper and "plain OPTIONS"
-ffmpeg with other settings. Ratios are the medians of the rounds. With `--once`, plain medium runs
-only at the start and the end. Run nothing else meanwhile.
+OPTIONS is a set of `jndenc encode` options; "ffmpeg OPTIONS" times `jndenc-ffmpeg` and
+"plain OPTIONS" ffmpeg with other settings. Ratios are the medians of the rounds. With `--once`,
+plain medium runs only at the start and the end. Run nothing else meanwhile.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def command(case, clip, output):
     if words[:1] == ["plain"]:
         return [ffmpeg.executable(), "-nostdin", *plain, *words[1:], output]
     if words[:1] == ["ffmpeg"]:
-        return [*JNDENC, *words, *plain, output]
+        return [Path(sys.executable).with_name("jndenc-ffmpeg"), *plain, *words[1:], output]
     return [*JNDENC, "encode", clip, output, "--overwrite", *words]
 
 

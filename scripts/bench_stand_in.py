@@ -1,6 +1,6 @@
 """Time `jndenc-ffmpeg` against ffmpeg: a command passed on, a live encode, and a ladder.
 
-    python scripts/bench_stand_in.py CLIP [--frames 300] [--saving]
+    python scripts/bench_stand_in.py CLIP [--frames 300] [--saving | --delay]
 
 CLIP is looped to 1080p as in `bench_speed.py`. With `--saving`, the ladder is instead encoded at
 three CRFs, and each rung is scored against the source scaled to its size. Run nothing else
@@ -26,7 +26,14 @@ from jndenc.metrics.local import LOCAL_METRICS
 
 PROGRAMS = ffmpeg.executable(), str(Path(sys.executable).with_name("jndenc-ffmpeg"))
 HEIGHTS = (1080, 720, 480, 360)
-LIVE = "-v error -re -f lavfi -i testsrc2=s=1280x720:d=3 -c:v libx264 -preset veryfast"
+LIVE = "-v quiet -re -f lavfi -i testsrc2=s=1280x720:d=20 -c:v libx264"
+LIVE_OPTIONS = (
+    "-preset veryfast",
+    "-preset veryfast -maxrate 3M -bufsize 6M",
+    "-preset medium",
+    "-preset veryfast -tune zerolatency",
+)
+SILENT = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL}
 
 
 def first_output(command):
@@ -59,11 +66,30 @@ def saving(clip, folder):
         print(f"{height}p: perceptual {fmean(bd_rate(*sides, m) for m in PERCEPTUAL):+.1f}", *local)
 
 
+def first_segment(program, options, folder):
+    """Seconds until a live HLS playlist appears."""
+    playlist = Path(tempfile.mkdtemp(dir=folder), "live.m3u8")
+    hls = f"-g 50 -sc_threshold 0 -f hls -hls_time 2 {playlist}"
+    started = time.perf_counter()
+    with subprocess.Popen([program, *f"{LIVE} {options} {hls}".split()], **SILENT) as child:
+        while not playlist.exists() and child.poll() is None:
+            time.sleep(0.01)
+        seconds = time.perf_counter() - started
+        child.terminate()
+    return seconds
+
+
+def delay(folder):
+    for options in LIVE_OPTIONS:
+        plain, ours = (first_segment(program, options, folder) for program in PROGRAMS)
+        print(
+            f"{options}: first segment {ours - plain:.2f} s after plain's {plain:.2f} s", flush=True
+        )
+
+
 def speed(clip, folder):
-    live = [*LIVE.split(), "-tune", "zerolatency", "-f", "mpegts", "-"]
-    for name, words, rounds in (("-version", ["-version"], 9), ("live", live, 3)):
-        found = [median(first_output([p, *words]) for _ in range(rounds)) for p in PROGRAMS]
-        print(f"{name}: first output after {found[1]:.3f} s, against {found[0]:.3f} s")
+    found = [median(first_output([p, "-version"]) for _ in range(9)) for p in PROGRAMS]
+    print(f"-version: first output after {found[1]:.3f} s, against {found[0]:.3f} s")
     order = (*PROGRAMS, PROGRAMS[0])
     before, ours, after = (timed(ladder(p, clip, folder / "rung", ["-crf", "23"])) for p in order)
     print(f"ladder: {2 * ours[0] / (before[0] + after[0]):.2f}× of {before[0]:.1f} s,", end=" ")
@@ -75,11 +101,12 @@ if __name__ == "__main__":
     parser.add_argument("clip")
     parser.add_argument("--frames", type=int, default=300)
     parser.add_argument("--saving", action="store_true")
+    parser.add_argument("--delay", action="store_true", help="only the live encodes")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        source = Path(name, "in.mkv")
-        make_clip(given.clip, source, given.frames, "1920x1080")
-        if given.saving:
-            saving(source, Path(name))
+        if given.delay:
+            delay(Path(name))
         else:
-            speed(source, Path(name))
+            source = Path(name, "in.mkv")
+            make_clip(given.clip, source, given.frames, "1920x1080")
+            (saving if given.saving else speed)(source, Path(name))

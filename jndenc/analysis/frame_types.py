@@ -4,6 +4,7 @@ A block whose prediction leaves the error e costs log2(1 + e/D), in bits and dis
 where D is its quantiser's noise. The cheapest path through the next frames decides each mini-GOP.
 """
 
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -70,6 +71,13 @@ def _beyond_reach(jolts: Floats) -> Floats:
     return np.interp(jolts, _JOLTS, (0, 1)).astype(np.float32)
 
 
+@functools.lru_cache(256)
+def _later_weights(gop: Gop, behind: int, ahead: int) -> Floats:
+    """For references up to so many frames away, indexed by their distances less one."""
+    pairs = itertools.product(range(1, behind + 1), range(1, ahead + 1))
+    return np.array([gop.later_weight(*pair) for pair in pairs], np.float32).reshape(behind, ahead)
+
+
 def frame_costs(
     analysis: Analysis, samples: Samples, aq: Floats, gop: Gop, tuning: values.FrameTypes
 ) -> Costs:
@@ -91,11 +99,11 @@ def frame_costs(
     def cost(errors: Floats, noise: Floats) -> Floats:
         return np.log2(1 + np.maximum(errors, 0) / noise)
 
+    earlier, later = before[:, :, None], after[:, None]
+    w = _later_weights(gop, len(behind), len(ahead))
+    both = earlier * (1 - w) ** 2 + later * w**2 + samples.shared * (2 * w * (1 - w))
+
     def as_b(noise: Floats) -> Floats:
-        earlier, later = before[:, :, None], after[:, None]
-        w = np.array([[gop.later_weight(a, b) for b in ahead] for a in behind], np.float32)
-        w = w.reshape(len(behind), len(ahead))
-        both = earlier * (1 - w) ** 2 + later * w**2 + samples.shared * (2 * w * (1 - w))
         first, second = vector_before[:, :, None], vector_after[:, None]
         one = np.minimum(cost(earlier, noise) + first, cost(later, noise) + second)
         other = np.minimum(cost(both, noise) + first + second, cost(alone[:, None], noise) + intra)

@@ -10,6 +10,7 @@ import numpy as np
 from jndenc.analysis import motion
 from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.planes import Array, Floats, block_means, crop_like, pad
+from jndenc.core.stopwatch import timed
 from jndenc.core.streaming import neighbourhoods, once
 from jndenc.core.texture import block_energy, detail_energy
 from jndenc.core.warp import BORDER
@@ -60,6 +61,7 @@ class Analysis:
         return cv2.convertScaleAbs(luma, alpha=1 / self.frame.unit)
 
     @once
+    @timed("pyramids")
     def pyramid(self) -> list[Array]:
         padded = self.padded_luma if self.frame.depth == 8 else pad(self.luma8, BORDER)
         return motion.pyramid(padded, self.frame.planes[0].shape)
@@ -158,6 +160,7 @@ class Link:
         return not (self.is_cut or self.is_fading)
 
 
+@timed("padding")
 def _compacted(frame: Frame, index: int) -> Analysis:
     """Let the frame's luma be a view of the padded one, so that the decoder's frame is freed."""
     padded, (height, width) = pad(frame.planes[0], BORDER), frame.planes[0].shape

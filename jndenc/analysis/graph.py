@@ -15,6 +15,7 @@ from jndenc.core.planes import Array, Floats
 
 # A P frame is part of a fade if weights leave less than this share of its residual.
 _FADE_COST = 0.85
+_QUARTERS = (0, 3, 1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +55,20 @@ def predict_node(
     gop: Gop,
     aq: AdaptiveQuant,
     subpel: bool,
+    sparsely: bool = False,
 ) -> Node:
-    """Find how each macroblock of a frame will be predicted from its references, at a `crf`."""
+    """Find how each macroblock of a frame will be predicted from its references, at a `crf`.
+
+    `sparsely` matches one macroblock in four, and another from frame to frame.
+    """
     numbers = tuple(other.index for other in references)
     offsets = aq.offsets(analysis.energy)
     noise = quantiser_noise(crf + TREE_BASE + offsets)
     distances = [abs(number - analysis.index) for number in numbers]
     weight = gop.later_weight(*distances) if len(distances) == 2 else 0.0
     pyramids = [other.pyramid for other in references]
-    found = predict(analysis.pyramid, pyramids, weight, noise, subpel)
+    quarter = _QUARTERS[analysis.index // 2 % 4] if sparsely else None
+    found = predict(analysis.pyramid, pyramids, weight, noise, subpel, quarter)
     may_fade = gop.weightp and len(pyramids) == 1
     if may_fade and (lit := fades.relit(pyramids[0], analysis.pyramid)):
         weighted = predict(analysis.pyramid, [lit], weight, noise, subpel)

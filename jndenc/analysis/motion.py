@@ -20,6 +20,9 @@ _DAMPING = 400.0
 _COARSEST = 48
 _COARSE_RANGE = 7
 
+# The numbers of some rows and columns of blocks. Where they cross are the blocks that are meant.
+Places = tuple[Array, Array]
+
 
 @dataclass(frozen=True)
 class Motion:
@@ -97,34 +100,47 @@ def descend(frame: Array, other: Array, y: int, x: int, starts: Array) -> tuple[
 
 
 @kernel
-def _search(frame: Array, other: Array, coarse: Array, reach: int) -> Array:
+def _search(frame: Array, other: Array, coarse: Array, reach: int, places: Places) -> Array:
     """Find whole-pixel vectors, from the next coarser level's and all those within `reach`."""
-    rows, columns = (frame.shape[0] - 2 * BORDER) // 16, (frame.shape[1] - 2 * BORDER) // 16
-    vectors, side = np.zeros((rows, columns, 2), np.int32), 2 * reach + 1
+    rows, columns = places
+    vectors = np.zeros((len(rows), len(columns), 2), np.int32)
+    side = 2 * reach + 1
     starts = np.zeros((7 + side * side, 2), np.int64)
     for k in range(side * side):
         starts[7 + k, 0], starts[7 + k, 1] = k // side - reach, k % side - reach
-    for row in range(rows):
-        for column in range(columns):
+    for r in range(len(rows)):
+        for c in range(len(columns)):
             for axis in range(2):
-                starts[0, axis] = _expected(vectors, row, column, axis)
-                starts[1, axis] = vectors[row, max(column - 1, 0), axis]
-                starts[2, axis] = vectors[max(row - 1, 0), column, axis]
+                starts[0, axis] = _expected(vectors, r, c, axis)
+                starts[1, axis] = vectors[r, max(c - 1, 0), axis]
+                starts[2, axis] = vectors[max(r - 1, 0), c, axis]
                 for k in range(4):
-                    i = min(max((row - 1) // 2 + k // 2, 0), coarse.shape[0] - 1)
-                    j = min(max((column - 1) // 2 + k % 2, 0), coarse.shape[1] - 1)
+                    i = min(max((rows[r] - 1) // 2 + k // 2, 0), coarse.shape[0] - 1)
+                    j = min(max((columns[c] - 1) // 2 + k % 2, 0), coarse.shape[1] - 1)
                     starts[3 + k, axis] = 2 * coarse[i, j, axis]
-            y, x = BORDER + 16 * row, BORDER + 16 * column
-            vectors[row, column, 0], vectors[row, column, 1] = descend(frame, other, y, x, starts)
+            y, x = BORDER + 16 * rows[r], BORDER + 16 * columns[c]
+            vectors[r, c, 0], vectors[r, c, 1] = descend(frame, other, y, x, starts)
     return vectors
 
 
-def search(frame: list[Array], other: list[Array], finest: int = 0) -> Array:
-    """Match the blocks of one `pyramid` in another, to whole pixels of level `finest`."""
+def all_places(plane: Array) -> Places:
+    """Of a padded plane."""
+    rows, columns = ((side - 2 * BORDER) // 16 for side in plane.shape)
+    return np.arange(rows), np.arange(columns)
+
+
+def search(
+    frame: list[Array], other: list[Array], finest: int = 0, places: Places | None = None
+) -> Array:
+    """Match the blocks of one `pyramid` in another, to whole pixels of level `finest`.
+
+    With `places`, only those blocks are matched at that level.
+    """
     found = np.zeros((1, 1, 2), np.int32)
     for level in reversed(range(finest, len(frame))):
         reach = _COARSE_RANGE if level == len(frame) - 1 else 0
-        found = _search(frame[level], other[level], found, reach)
+        blocks = places if places and level == finest else all_places(frame[level])
+        found = _search(frame[level], other[level], found, reach, blocks)
     return found
 
 

@@ -131,6 +131,7 @@ def _predict(
     later_weight: float,
     noise: Floats,
     subpel: bool,
+    places: motion.Places,
 ) -> tuple[Array, Floats]:
     """`whole` holds the whole-pixel vectors to as many of `references` as are in use."""
     rows, columns = noise.shape
@@ -143,7 +144,7 @@ def _predict(
         simd.store(later, i, 0, simd.splat(0.0))
     for r in range(rows):
         for c in range(columns):
-            y, x = BORDER + 16 * r, BORDER + 16 * c
+            y, x = BORDER + 16 * places[0][r], BORDER + 16 * places[1][c]
             slopes, share, error = load_block(frame, y, x, block), 0.0, 0.0
             for side in range(len(whole)):
                 near_y, near_x = y + whole[side, r, c, 0], x + whole[side, r, c, 1]
@@ -173,12 +174,23 @@ def predict(
     later_weight: float,
     noise: Floats,
     subpel: bool = True,
+    quarter: int | None = None,
 ) -> Prediction:
     """Predict one `motion.pyramid` from two, one or none. With none, every residual is 0.
 
     `noise` is each macroblock's quantiser noise. Without `subpel`, vectors are in whole pixels.
+    With a `quarter` from 0 to 3, that macroblock of each 2×2 stands for all four.
     """
-    whole = np.array([motion.search(frame, other) for other in references], np.int32)
+    rows, columns = noise.shape
+    places = motion.all_places(frame[0])
+    if quarter is not None:
+        top, left = divmod(quarter, 2)
+        places = (
+            np.minimum(places[0][::2] + top, rows - 1),
+            np.minimum(places[1][::2] + left, columns - 1),
+        )
+        noise = noise[np.ix_(*places)]
+    whole = np.array([motion.search(frame, other, 0, places) for other in references], np.int32)
     planes = [other[0] for other in references or [frame]]
     vectors, found = _predict(
         frame[0],
@@ -187,5 +199,9 @@ def predict(
         later_weight,
         noise,
         subpel,
+        places,
     )
+    if quarter is not None:
+        down, across = np.arange(rows) // 2, np.arange(columns) // 2
+        vectors, found = (part.take(down, axis=1).take(across, axis=2) for part in (vectors, found))
     return Prediction(vectors, *found)

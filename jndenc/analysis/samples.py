@@ -16,6 +16,7 @@ from jndenc.analysis.motion import descend
 from jndenc.core import simd
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Array, Floats, block_count
+from jndenc.core.stopwatch import timed
 from jndenc.core.texture import highpass_block
 from jndenc.core.warp import BORDER
 
@@ -134,6 +135,7 @@ def _without_flicker(residuals: Floats) -> tuple[Floats, bool]:
     return (residuals - changes[:, None], True) if flickers else (residuals, False)
 
 
+@timed("samples")
 def take_samples(near: Sequence[Analysis], position: int) -> Samples:
     """Match the frame at `position` in all the others, which are consecutive."""
     analysis = near[position]

@@ -98,9 +98,11 @@ class Reader:
 
     def read(self, waiting: Sequence[Floats | None]) -> Reading:
         near = [*self._past_traces, *waiting]
-        places = range(len(self._past_traces), len(near))
+        # Only the last frames' odds change when more frames come.
+        settled = self._odds[:-NEIGHBOURS]
+        places = range(len(self._past_traces) + len(settled), len(near))
         self._traces = waiting
-        self._odds = [self._network.odds(inputs(near, place)) for place in places]
+        self._odds = [*settled, *(self._network.odds(inputs(near, place)) for place in places)]
         # Without B frames in the source, the odds stay near even.
         spread = np.sqrt(np.mean(np.square([*self._past_odds, *self._odds])))
         evidence = np.interp(spread, (self._tuning.no_evidence, self._tuning.full_evidence), (0, 1))
@@ -110,3 +112,4 @@ class Reader:
     def left(self, count: int) -> None:
         self._past_traces.extend(self._traces[:count])
         self._past_odds.extend(self._odds[:count])
+        del self._odds[:count]

@@ -46,6 +46,11 @@ class StageSetup:
         """Whether the encoder works as at x264's `veryfast`, or faster."""
         return self.subme <= 2
 
+    @property
+    def is_light(self) -> bool:
+        """Whether to spend little on B frames that are no references, as from `faster` down."""
+        return self.effort == "fast" or (self.effort == "default" and self.subme <= 4)
+
 
 @dataclass(frozen=True)
 class Window:

@@ -1,13 +1,14 @@
 """The command line: each command is a thin call of a public function."""
 
 import atexit
+import contextlib
 import gc
 import io
 import itertools
 import os
 import signal
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from types import FrameType
 from typing import NoReturn
 
@@ -84,6 +85,21 @@ def standing_options() -> list[str]:
         raise UsageError(f"JNDENC_OPTIONS: {error}; write it as on a command line") from None
 
 
+@contextlib.contextmanager
+def timing(wanted: bool) -> Iterator[None]:
+    """If `wanted`, print the time of each step after the block."""
+    if not wanted:
+        yield
+        return
+    from jndenc.core import stopwatch
+
+    with (
+        stopwatch.running(lambda table: print(table, file=sys.stderr)),
+        stopwatch.step("imports, planning and checking"),
+    ):
+        yield
+
+
 @command_line(flags_by_name())
 def run(arguments: list[str]) -> int:
     """Run one command and return its exit status."""
@@ -98,7 +114,8 @@ def run(arguments: list[str]) -> int:
         if arguments[0] == "ffmpeg":
             ours, theirs = split_ffmpeg_arguments(arguments[1:])
             arguments[1:] = [*standing_options(), *ours, "--", *theirs]
-        return app(arguments, prog_name="jndenc", standalone_mode=False) or 0
+        with timing(debug):
+            return app(arguments, prog_name="jndenc", standalone_mode=False) or 0
     except Exception as error:
         if debug:
             import traceback
@@ -124,9 +141,17 @@ def prepare_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
     _keep_freed_memory()
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000)
     # Spares the interpreter a last collection of all that numba built.
     atexit.register(gc.freeze)
+
+
+def leave(status: int) -> NoReturn:
+    """Exit without taking the libraries apart first, which is a twentieth of a short job."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    os._exit(status)
 
 
 def main() -> NoReturn:
@@ -135,7 +160,7 @@ def main() -> NoReturn:
     for number in ending_signals():
         signal.signal(number, _interrupt)
     try:
-        from jndenc.cli.output import show_notices
+        from jndenc.cli.notices import show_notices
 
         show_notices()
         status = run(sys.argv[1:])

@@ -31,7 +31,9 @@ def _program(
     version: Annotated[
         bool, Option("--version", help="Print the version.", callback=_print_version)
     ] = False,
-    debug: Annotated[bool, Option("--debug", help="Show a traceback on failure.")] = False,
+    debug: Annotated[
+        bool, Option("--debug", help="Show each step's time, and a traceback on failure.")
+    ] = False,
 ) -> None:
     """Smaller video and JPEG files, by spending no bits on what viewers cannot see."""
 

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import itertools
 import json
-import logging
 import sys
 import textwrap
 import time
@@ -141,15 +140,3 @@ def progress(unit: str = "frames") -> Iterator[Progress]:
             bar.update(task, completed=done, total=total, description=pace.text(done, total))
 
         yield draw
-
-
-class _Notices(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        say(f"jndenc: {record.getMessage()}")
-
-
-def show_notices() -> None:
-    """Print what the library logs, such as that it is compiling."""
-    logger = logging.getLogger("jndenc")
-    logger.setLevel(logging.INFO)
-    logger.handlers = [_Notices()]

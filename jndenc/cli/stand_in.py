@@ -7,7 +7,14 @@ import os
 import sys
 from typing import NoReturn
 
-from jndenc.cli import prepare_process, report_error, split_ffmpeg_arguments, standing_options
+from jndenc.cli import (
+    leave,
+    prepare_process,
+    report_error,
+    split_ffmpeg_arguments,
+    standing_options,
+    timing,
+)
 from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, read_flags, with_qualifiers
 from jndenc.cli.streams import secure_streams
 from jndenc.core.declaration import settings_of
@@ -17,7 +24,7 @@ from jndenc.ffmpeg import program
 from jndenc.wrapper import triage
 from jndenc.wrapper.arguments import Command, as_written, modernised, parse
 
-_OWN = (*(setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS)), "--strict")
+_OWN = (*(setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS)), "--strict", "--debug")
 
 
 def _become_ffmpeg(words: list[str], nested: bool = False) -> NoReturn:
@@ -54,9 +61,12 @@ def _run(command: Command, own: list[str]) -> int | None:
     import argparse
 
     prepare_process()
+    from jndenc.cli.notices import show_notices
+    from jndenc.ffmpeg.log.levels import LEVELS
     from jndenc.models import DEFAULT_MODEL, load_model
     from jndenc.rc.target import Target
     from jndenc.settings import Processing
+    from jndenc.wrapper.log import verbosity_of
     from jndenc.wrapper.stand_in import StandIn
     from jndenc.wrapper.treatment import Request
 
@@ -67,6 +77,7 @@ def _run(command: Command, own: list[str]) -> int | None:
         else:
             parser.add_argument(setting.flag, type=setting.kind, default=setting.default)
     parser.add_argument("--strict", action="store_true")
+    parser.add_argument("--debug", action="store_true")
     given = parser.parse_args(own)
     values = read_flags(WRAPPER_SETTINGS, vars(given))
     processing = Processing(
@@ -75,7 +86,11 @@ def _run(command: Command, own: list[str]) -> int | None:
     if processing.model != DEFAULT_MODEL:
         load_model(processing.model)
     target = None if values["target"] is None else Target.parse(values["target"])
-    return StandIn(command, Request(processing, target), given.strict)()
+    # That kernels are being compiled is the one such notice, and it explains a long silence.
+    if verbosity_of(command).level > LEVELS["quiet"]:
+        show_notices()
+    with timing(given.debug):
+        return StandIn(command, Request(processing, target), given.strict)()
 
 
 @command_line(flags_by_name())
@@ -93,7 +108,7 @@ def main() -> NoReturn:
         status = None
         if triage.may_treat(command):
             status = _run(command, [*standing_options(), *own])
-        elif set(own) - {"--strict"}:
+        elif set(own) - {"--strict", "--debug"}:
             note = "no stage is applied: the command has no video for the stages"
             print(f"jndenc: warning: {note}", file=sys.stderr)
         if status is None:
@@ -101,4 +116,4 @@ def main() -> NoReturn:
     except Exception as error:
         status = report_error(error)
     # A negative status is a signal's number.
-    sys.exit(status if status >= 0 else 128 - status)
+    leave(status if status >= 0 else 128 - status)

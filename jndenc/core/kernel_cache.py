@@ -17,6 +17,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from numba.core import caching
+from numba.core.runtime import rtsys
+
+from jndenc.core.stopwatch import timed
 
 # The modules whose helpers are compiled into the kernels of others.
 _INLINED = (
@@ -146,3 +149,9 @@ class KernelCache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _Files(self._impl)
+
+    @timed("loading kernels")
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first import all that it can compile, SciPy too. Machine code needs only this.
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)

@@ -57,8 +57,8 @@ class X264(InProcessEncoder):
         if handover.in_pieces:
             # Otherwise the headers depend on the CRF.
             params.append("stitchable=1")
-        if handover.config.target:
-            # Its lookahead thread's queue would only make the scores come back later.
+        if handover.config.target or handover.replaces_tree:
+            # Its lookahead thread has little left to do, and its queue costs memory and delay.
             params.append("sync-lookahead=0")
         if is_confined():
             params.append("threads=1")

@@ -18,6 +18,7 @@ from jndenc.analysis.gop import Gop
 from jndenc.analysis.graph import Node, predict_node
 from jndenc.analysis.samples import Samples, take_samples
 from jndenc.analysis.window import MiniGop, StageSetup, Window, WindowFilter, WindowOffsets
+from jndenc.core.stopwatch import step, timed
 from jndenc.core.streaming import neighbourhoods, ordered_map
 from jndenc.encoders.config import EncoderConfig
 from jndenc.filters import FILTERS
@@ -92,6 +93,7 @@ def typed(
     assert gop
     tuning = config.calibration.frame_types
 
+    @timed("frame types")
     def costs(pair: tuple[Analysis, Samples]) -> Costs:
         return frame_types.frame_costs(*pair, config.aq.offsets(pair[0].energy), gop, tuning)
 
@@ -131,20 +133,24 @@ def predicted(
     gop = config.gop
     assert gop
 
-    def with_references() -> Iterator[tuple[Typed, list[Analysis], int]]:
+    def with_references() -> Iterator[tuple[Typed, list[Analysis], list[Typed]]]:
         known: dict[int, Analysis] = {}
         for group in groups:
             known |= {frame.analysis.index: frame.analysis for frame in group}
             for frame in group:
-                yield frame, [known[number] for number in frame.references], len(group)
+                yield frame, [known[number] for number in frame.references], group
             known = {group[0].analysis.index: group[0].analysis}
 
-    def node(job: tuple[Typed, list[Analysis], int]) -> tuple[Node, int]:
-        frame, references, count = job
-        crf = setup.timed_crf(frame.analysis.frame)
-        return predict_node(
-            frame.analysis, references, crf, gop, config.aq, config.subme > 0
-        ), count
+    @timed("motion")
+    def node(job: tuple[Typed, list[Analysis], list[Typed]]) -> tuple[Node, int]:
+        frame, references, group = job
+        analysis = frame.analysis
+        crf = setup.timed_crf(analysis.frame)
+        is_copied = len(references) < 2 or any(analysis.index in f.references for f in group)
+        # A target's prediction of the score reads every block.
+        sparsely = setup.is_light and not (is_copied or config.target)
+        found = predict_node(analysis, references, crf, gop, config.aq, config.subme > 0, sparsely)
+        return found, len(group)
 
     nodes = ordered_map(node, with_references(), pool, 2 * ahead.queued)
     for first, count in nodes:
@@ -189,13 +195,14 @@ class WindowStages:
         window = Window(
             batch, horizon, self._anchor, 0 if is_end else max(before_key, 0), self._history, is_end
         )
-        planes = {name: stage(window) for name, stage in self._filters.items()}
-        terms = {name: stage(window) for name, stage in self._offsets.items()}
+        planes = {name: timed(name)(stage)(window) for name, stage in self._filters.items()}
+        terms = {name: timed(name)(stage)(window) for name, stage in self._offsets.items()}
         forecasts = {}
         target = self._config.target
         if self._config.plans_cap or (target and target.bitrate):
             crf = cap.LOWEST_LEVEL if target else self._config.crf
-            forecasts = cap.forecasts(window, self._setup, crf)
+            with step("predicting bits"):
+                forecasts = cap.forecasts(window, self._setup, crf)
         outlooks = self._forecaster(window) if self._forecaster else {}
         # The tree refers back to its window, and so would keep the frames until a collection.
         window.cache.clear()

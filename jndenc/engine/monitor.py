@@ -9,6 +9,7 @@ from typing import NamedTuple
 import av
 
 from jndenc.core.frame import Frame
+from jndenc.core.stopwatch import timed_items
 from jndenc.core.streaming import thread_pool
 from jndenc.media.convert import plane_views
 from jndenc.media.formats import VideoFormat
@@ -66,7 +67,7 @@ class Monitor:
 
     def add(self, packet: av.Packet | None) -> list[Sample]:
         """Return the samples that are due. None follows the last packet, and makes all due."""
-        self._pending.append(self._pool.submit(list, self._samples(packet)))
+        self._pending.append(self._pool.submit(list, timed_items("scoring", self._samples(packet))))
         due = []
         while len(self._pending) > (0 if packet is None else _LAG):
             due += self._pending.popleft().result()

@@ -13,6 +13,7 @@ import numpy as np
 from jndenc.analysis.gop import Gop
 from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.planes import block_count
+from jndenc.core.stopwatch import step, timed, timed_items
 from jndenc.core.streaming import core_count, neighbourhoods, ordered_map, prefetch, thread_pool
 from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.stages import has_lookahead, reach
@@ -45,6 +46,7 @@ def _with_motion(
 ) -> Iterator["Analysis"]:
     """Start the motion search in the workers; the steps that follow read it in one thread."""
 
+    @timed("motion")
     def search(analysis: "Analysis") -> "Analysis":
         if analysis.after:
             _ = analysis.after.novelty
@@ -157,14 +159,15 @@ def stage_runner(processing: Processing) -> Callable[["Context"], Frame]:
         frame = analysis.frame
         stage_terms: list[QpTerms] = []
         for name, module in modules.items():
-            if name in analysis.filtered:
-                frame = with_filtered_planes(analysis.filtered[name], frame, context)
-            elif name in analysis.qp_terms:
-                stage_terms.append(analysis.qp_terms[name])
-            elif name in OFFSETS:
-                stage_terms.append({name.removeprefix("qp-"): module.apply(context)})
-            elif not FILTERS[name].lookahead:
-                frame = module.apply(frame, context)
+            with step("the JND bound" if name in analysis.filtered else name):
+                if name in analysis.filtered:
+                    frame = with_filtered_planes(analysis.filtered[name], frame, context)
+                elif name in analysis.qp_terms:
+                    stage_terms.append(analysis.qp_terms[name])
+                elif name in OFFSETS:
+                    stage_terms.append({name.removeprefix("qp-"): module.apply(context)})
+                elif not FILTERS[name].lookahead:
+                    frame = module.apply(frame, context)
         if not stage_terms:
             return frame
         terms = {name: term for own in stage_terms for name, term in own.items()}
@@ -240,11 +243,14 @@ def process(
 
     Close the generator before the source of `frames`, which another thread is reading.
     """
-    decoded = prefetch(frames, 3)
+    decoded = prefetch(timed_items("reading frames", frames), 3)
     try:
         if processing.stage_names or frame_types or config.target:
             staged = apply_stages(decoded, video, processing, config, frame_types)
-            yield from prefetch(staged, _DURING_A_WINDOW if has_lookahead(processing) else 2)
+            yield from prefetch(
+                timed_items("frame types", staged),
+                _DURING_A_WINDOW if has_lookahead(processing) else 2,
+            )
         else:
             yield from decoded
     finally:
@@ -252,12 +258,12 @@ def process(
 
 
 def warm_up(video: VideoFormat, processing: Processing, config: EncoderConfig) -> None:
-    """Compile or load the kernels that `process` needs, by running it on a small noisy pan."""
+    """Compile or load the kernels that `process` needs, by running it on two small noisy pans."""
     small, rng = replace(video, width=96, height=64, regions=()), np.random.default_rng(0)
     dtype, peak = np.uint8 if video.depth == 8 else np.uint16, 1 << video.depth
-    scenes = [rng.integers(0, peak, shape, dtype) for shape in small.plane_shapes()]
+    scenes = [[rng.integers(0, peak, shape, dtype) for shape in small.plane_shapes()] for _ in "ab"]
     frames = (
-        Frame(tuple(np.roll(scene, 2 * n, axis=1) for scene in scenes), video.depth, n, 1)
+        Frame(tuple(np.roll(scene, 2 * n, axis=1) for scene in scenes[n // 9]), video.depth, n, 1)
         for n in range(12)
     )
     deque(process(frames, small, processing, config), maxlen=0)

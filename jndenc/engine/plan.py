@@ -19,6 +19,8 @@ from jndenc.rc.target import Target
 from jndenc.settings import Encoder, Processing
 
 NO_STAGES = Processing(stages=())
+# The frames that a live encode looks ahead.
+_LIVE_FRAMES = 22
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,18 @@ class EncodePlan:
         )
 
 
+def _with_little_delay(config: EncoderConfig) -> EncoderConfig:
+    gop = config.gop
+    if not gop or gop.lookahead is not None:
+        return config
+    # Without a cap, the encoder no longer looks ahead itself, and its frames are ours to use.
+    freed = 0 if config.buffer else max(config.rc_lookahead - _LIVE_FRAMES // 2, 0)
+    frames = _LIVE_FRAMES + freed
+    # Choosing among longer runs of B frames would take all of a short lookahead.
+    longer_runs = config.longer_runs if frames >= 2 * _LIVE_FRAMES else 0
+    return replace(config, gop=replace(gop, lookahead=frames), longer_runs=longer_runs)
+
+
 def plan_from_options(
     source: VideoFormat,
     codec: str,
@@ -143,11 +157,13 @@ def plan_from_options(
     *,
     pix_fmt: str | None = None,
     users_command: bool = False,
+    is_live: bool = False,
 ) -> EncodePlan:
     """Prepare an encode from ffmpeg's name and options for the encoder.
 
     With `users_command`, the user's own ffmpeg command has chosen the format. Where it also runs
-    the encoder, which may need its devices, no trial is made and nothing is padded.
+    the encoder, which may need its devices, no trial is made and nothing is padded. A live
+    encode looks less far ahead.
     """
     encoder = find_encoder(codec)
     pix_fmts = () if users_command else encoder.help.pix_fmts
@@ -169,7 +185,11 @@ def plan_from_options(
         if working.regions and config.no_offsets and not config.adds_aq:
             unused.append(f"addroi is not applied: {config.no_offsets}")
         replaces_tree = "qp-tree" in processing.stage_names
-        config = encoder.behind_stages(config, has_lookahead(processing), replaces_tree)
+        stages = has_lookahead(processing), replaces_tree
+        # The plan for x265's cap needs all its sight.
+        if is_live and not encoder.behind_stages(config, *stages).plans_cap:
+            config = _with_little_delay(config)
+        config = encoder.behind_stages(config, *stages)
     # In the user's own command, the encoder speaks for itself, unless it encodes only trials.
     if not users_command or (aim.target is not None and config.target is None):
         unused += [f"{codec}: {complaint}" for complaint in config.complaints]

@@ -10,6 +10,7 @@ import av
 from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import pad_to
+from jndenc.core.stopwatch import step, timed
 from jndenc.encoders.frame_buffer import FrameBuffer
 from jndenc.encoders.in_process import REORDER_FRAMES
 from jndenc.encoders.log import Listener
@@ -171,6 +172,7 @@ class Sink:
         if self.frames > REORDER_FRAMES or (gop and not gop.bframes):
             self._send_held()
 
+    @timed("handing over")
     def _send_held(self) -> None:
         sender, video = self._started(), self.plan.coded
         while self._held and not self.ended:
@@ -192,7 +194,7 @@ class Sink:
 
     def _encode(self, buffer: av.VideoFrame | None) -> None:
         assert self._encoder and self._sender
-        with self._encoding():
+        with self._encoding(), step("the encoder's first thread"):
             packets = self._encoder.encode(buffer)
         for packet in packets:
             assert packet.pts is not None and packet.dts is not None

@@ -33,7 +33,7 @@ def render(result: LadderResult, title: str, size: tuple[int, int]) -> str:
 <p>The top rung meets the target {escape(result.target)}. A score of 1 JND means that about half of
 the viewers would see a difference from the source. It comes from a metric, not from viewers.</p>
 <p>The fixed ladder has the H.264 rates that Apple suggests for HLS. It was not encoded, and its top
-rungs may be finer than ours. Both totals leave out the sound.</p>
+rungs may be finer or coarser than ours. Both totals leave out the sound.</p>
 {html.notes(result.warnings)}
 <h2>Play it</h2>
 <p>Serve this folder, and give a player <a href="{names.MASTER}">{names.MASTER}</a> for HLS or

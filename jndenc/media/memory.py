@@ -17,17 +17,10 @@ from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import BT709, LIMITED_RANGE, UNSPECIFIED, Colour, VideoFormat, is_rgb
 from jndenc.media.graphs import through
 from jndenc.media.images import as_array, rgb_frame
-from jndenc.media.timing import exact_time_base
+from jndenc.media.timing import NTSC_RATES, exact_rate, exact_time_base
 
 _DEFAULT_RATE = Fraction(25)
-_NTSC_RATES = [Fraction(1000 * rate, 1001) for rate in (24, 30, 48, 60, 120)]
-_USUAL_RATES = [*map(Fraction, (24, 25, 30, 48, 50, 60, 120)), *_NTSC_RATES]
-
-
-def exact_rate(rounded: Fraction) -> Fraction:
-    """29.97 and its kin stand for the NTSC rates."""
-    near = (ntsc for ntsc in _NTSC_RATES if abs(ntsc - rounded) < 0.005)
-    return next(near, rounded.limit_denominator(1001))
+_USUAL_RATES = [*map(Fraction, (24, 25, 30, 48, 50, 60, 120)), *NTSC_RATES]
 
 
 def parse_rate(rate: float | Fraction | str) -> Fraction:

@@ -23,6 +23,8 @@ from jndenc.media.formats import FULL_RANGE, Presentation, Region, VideoFormat
 
 _AS_THEY_COME = ("-fps_mode", "passthrough", "-enc_time_base", "filter")
 _BARE = ("-map_chapters", "-1", "-map_metadata", "-1", "-flush_packets", "1")
+# The usual eight raw frames would always be waiting, since ffmpeg is faster than its reader.
+_FEW_QUEUED = ("-thread_queue_size", "2")
 _FRAGMENTS = (
     *("-f", "mp4", "-strict", "unofficial"),
     *("-movflags", "empty_moov+frag_every_frame+skip_trailer"),
@@ -90,7 +92,7 @@ class TapPoint:
         given = [word for k, v in (self.options or {}).items() for word in (f"-{k}", v)]
         converted = ["-pix_fmt", self.pix_fmt] if self.pix_fmt else []
         outputs = [
-            [*converted, "-c:v", "rawvideo", "-f", "nut", "-write_index", "0"],
+            [*converted, "-c:v", "rawvideo", *_FEW_QUEUED, "-f", "nut", "-write_index", "0"],
             [*given, "-c:v", "wrapped_avframe", "-f", "framecrc"],
             [*given, "-c:v", *_CARRIERS[side_data.CAPTIONS].split(), *_FRAGMENTS],
             ["-c:v", "wrapped_avframe", "-pix_fmt", "gray", "-f", "yuv4mpegpipe"],

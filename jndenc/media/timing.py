@@ -5,6 +5,13 @@ from fractions import Fraction
 
 # ffmpeg's default for -dts_delta_threshold, in seconds.
 DISCONTINUITY = 10
+NTSC_RATES = [Fraction(1000 * rate, 1001) for rate in (24, 30, 48, 60, 120)]
+
+
+def exact_rate(rounded: Fraction) -> Fraction:
+    """29.97 and its kin stand for the NTSC rates."""
+    near = (ntsc for ntsc in NTSC_RATES if abs(ntsc - rounded) < 0.005)
+    return next(near, rounded.limit_denominator(1001))
 
 
 def exact_time_base(time_base: Fraction, rate: Fraction) -> Fraction:

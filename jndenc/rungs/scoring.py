@@ -13,6 +13,7 @@ from av.video.reformatter import Interpolation, VideoReformatter
 from jndenc import ffmpeg
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
+from jndenc.core.stopwatch import timed
 from jndenc.media.convert import fill, plane_views
 from jndenc.media.formats import VideoFormat
 from jndenc.metrics import distortion, views
@@ -32,6 +33,7 @@ class Scaler:
         self._buffer = av.VideoFrame(before.width, before.height, before.pix_fmt)
         self._reformatter = VideoReformatter()
 
+    @timed("scaling")
     def __call__(self, frame: Frame) -> Frame:
         if not self._is_needed:
             return frame
@@ -67,6 +69,7 @@ def even_windows(frames: int, video: VideoFormat) -> list[range]:
 class Reference:
     """What the eye takes in of a run of frames, at these `windows`. `zoom` is as in `views`."""
 
+    @timed("scoring")
     def __init__(
         self, frames: Iterable[Frame], video: VideoFormat, zoom: float, windows: Sequence[range]
     ) -> None:
@@ -90,6 +93,7 @@ class Reference:
             position = window.stop
             yield views.smoothed(recent, float(self._video.rate)), frame.planes[0]
 
+    @timed("scoring")
     def errors(self, frames: Iterable[Frame], video: VideoFormat, every: int = 1) -> Errors:
         """In these frames of the format `video`. Only one in `every` so many moments is taken."""
         chosen = slice(min(every, len(self._windows)) // 2, None, every)

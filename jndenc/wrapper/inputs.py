@@ -6,6 +6,7 @@ import os
 import re
 import stat
 import subprocess
+import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
@@ -30,6 +31,11 @@ _AFTER_READING = names(
     " display_vflip"
 )
 
+# In seconds: what ffmpeg reads of a paced input at once, and the most lateness that is made up for.
+_USUAL_BURST, _MOST_LATE = 0.5, 2.0
+# The multiple of its pace at which such an input is read after a stall.
+_CATCH_UP = 8
+
 
 def _scheme(file: File) -> str:
     return file.url.partition("://")[0]
@@ -38,6 +44,15 @@ def _scheme(file: File) -> str:
 def _is_live(file: File) -> bool:
     named = _scheme(file) in _STREAMS | _SESSIONS or file.url.endswith(".sdp")
     return named or last(file.options, "f") in _DEVICES or bool(last(file.options, "listen"))
+
+
+def read_rate(file: File) -> float:
+    """The multiple of real time at which -re or -readrate has an input read; 0 without."""
+    if last(file.options, "re") is not None:
+        return 1.0
+    with contextlib.suppress(ValueError):
+        return float(last(file.options, "readrate") or 0)
+    return 0.0
 
 
 def _own_descriptor(file: File) -> int | None:
@@ -53,8 +68,15 @@ class Inputs(contextlib.ExitStack):
         self.command = command
         self.feeds: dict[int, Feed] = {}
         self._original = command
+        # The program has done little but compute so far, so this is about when it was started.
+        self._started = time.monotonic() - min(time.process_time(), 1)
         # The names that ffmpeg is given, each with the user's own.
         self.aliases: dict[str, str] = {}
+
+    @property
+    def is_live(self) -> bool:
+        """Whether any input comes at the pace of a clock."""
+        return any(_is_live(file) or read_rate(file) for file in self._original.inputs)
 
     def _replace(self, index: int, file: File) -> None:
         files = [file if n == index else other for n, other in enumerate(self.command.inputs)]
@@ -105,6 +127,25 @@ class Inputs(contextlib.ExitStack):
         assert process.child.stdout
         self._feed(index, functools.partial(os.read, process.child.stdout.fileno()))
         self._replace(index, replace(file, options=tuple(left)))
+
+    def catching_up(self, command: Command) -> Command:
+        """Let paced inputs be as far on as if ffmpeg had begun to read them when we started.
+
+        Otherwise the time for trials and for loading kernels would delay a live output for good.
+        """
+        late = min(time.monotonic() - self._started, _MOST_LATE)
+        files = []
+        for file in command.inputs:
+            rate = read_rate(file)
+            ours = {"readrate_initial_burst": f"{_USUAL_BURST + rate * late:.3f}"}
+            # ffmpeg 7.1 lacks this option, and always catches up at once.
+            if rate and "-readrate_catchup" in ffmpeg.help_text("long"):
+                ours["readrate_catchup"] = f"{_CATCH_UP * rate:g}"
+            added = [
+                Option(k, v) for k, v in ours.items() if rate and last(file.options, k) is None
+            ]
+            files.append(replace(file, options=(*file.options, *added)))
+        return replace(command, inputs=tuple(files))
 
     @property
     def can_start_again(self) -> bool:

@@ -271,7 +271,9 @@ class Transcode:
                 self._start(
                     [channel for tap in taps for channel in tap.channels],
                     set(),
-                    lambda command: split.front(command, self._urls, [tap.urls for tap in taps]),
+                    lambda command: split.front(
+                        self._inputs.catching_up(command), self._urls, [tap.urls for tap in taps]
+                    ),
                     self._log.front(own),
                 )
             )

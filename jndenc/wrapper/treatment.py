@@ -10,7 +10,7 @@ from av.codec.context import OptionFlags
 
 from jndenc.core.errors import UsageError
 from jndenc.encoders import encoder_named, find_encoder
-from jndenc.encoders.in_process import InProcessEncoder
+from jndenc.encoders.in_process import PRESETS, InProcessEncoder
 from jndenc.encoders.options import is_off
 from jndenc.engine.piping import mp4_time_base
 from jndenc.engine.plan import EncodePlan, plan_from_options
@@ -19,8 +19,8 @@ from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.log import failures, listing, messages
 from jndenc.media import probe, side_data
 from jndenc.media.formats import RANGES_BY_NAME, Colour, VideoFormat, is_rgb
-from jndenc.media.memory import exact_rate
 from jndenc.media.tap import TapPoint, regions_in, side_data_to_tap, with_orientation
+from jndenc.media.timing import exact_rate
 from jndenc.rc.target import Target
 from jndenc.settings import Processing
 from jndenc.wrapper import front, graphs
@@ -45,6 +45,7 @@ _NEEDS_FFMPEGS_ENCODER = names(
 )
 # Rungs differ in shape by less than this share, from rounding.
 _SAME_SHAPE = 0.03
+_STREAMED_FORMATS = names("hls dash segment")
 _PASS_FLAGS = {"1": "+pass1", "2": "+pass2", "3": "+pass1+pass2"}
 
 
@@ -214,7 +215,10 @@ def negotiate(
         output = selection.outputs[number]
         _, upload, pix_fmt = front.split_upload(output.value(index, "filter") or "")
         uploaded = {"c": "wrapped_avframe", "pix_fmt": pix_fmt or "nv12"}
-        videos[number, index] = uploaded if upload else {"c": output.streams[index].encoder}
+        encoder = encoder_named(output.streams[index].encoder)
+        # The preset has no say in the format, and a slow one takes long over a large frame.
+        quick = {"preset": PRESETS[0]} if encoder.in_process else {}
+        videos[number, index] = uploaded if upload else {"c": encoder.name, **quick}
     log = _first_frames(inputs, selection, videos)
     if pad and failures.refused_size(log):
         resized = {place: options | {"s": "64x64"} for place, options in videos.items()}
@@ -275,6 +279,10 @@ class Request:
         return replace(self, target=replace(self.target, viewing=viewing))
 
 
+def _is_streamed(output: Output) -> bool:
+    return output.format in _STREAMED_FORMATS or "://" in output.file.url
+
+
 def treat(
     inputs: Inputs,
     selection: Selection,
@@ -298,7 +306,13 @@ def treat(
 
     def planner(video: VideoFormat) -> EncodePlan:
         return plan_from_options(
-            video, encoder, options, request.processing, request.target, users_command=True
+            video,
+            encoder,
+            options,
+            request.processing,
+            request.target,
+            users_command=True,
+            is_live=inputs.is_live or (bool(selection.endless) and _is_streamed(output)),
         )
 
     plan = planner(video)
