@@ -66,4 +66,4 @@ def with_filtered_planes(planes: tuple[Array, ...], frame: Frame, context: Conte
             # After another filter, the change is added to that filter's result.
             target = np.float32(target) + frame.levels(index) - source.levels(index)
         results.append(clip_to_jnd(source, index, target, limits[index]))
-    return replace(frame, planes=tuple(results))
+    return replace(frame, planes=(*results, *frame.planes[len(results) :]))

@@ -27,10 +27,10 @@ _REACH = {"fast": 6, "default": 12, "max": 32}
 class _Planes:
     """A frame's padded luma and chroma, and what its dependants ask of them."""
 
-    def __init__(self, node: Node, gathers: bool) -> None:
+    def __init__(self, node: Node, gathers: bool, with_chroma: bool) -> None:
         frame = node.analysis.frame
         self.samples = [node.analysis.padded_luma]
-        if len(frame.planes) > 1:
+        if with_chroma and len(frame.planes) > 1:
             self.samples.append(interleaved_chroma(frame))
         self.totals = [
             np.zeros((2, *plane.shape), np.float32) if gathers else pull.NO_TOTALS
@@ -70,7 +70,7 @@ def _chroma_blocks(frame: Frame, luma: pull.Blocks, copied: Floats) -> pull.Bloc
 def _filtered(
     frame: Frame, own: _Planes, blocks: Sequence[pull.Blocks], tuning: values.Reference
 ) -> tuple[Array, ...]:
-    """The frame's new planes.
+    """The frame's new planes, which may be luma alone.
 
     Averaging imperfect matches dims the frame's own detail. That part of the change is taken back,
     up to the source's contrast and never beyond it.
@@ -98,6 +98,8 @@ def filter_references(
     Return the new planes of those `wanted` frames that others are predicted from, and each walked
     frame's mean squared residual per macroblock, on the 8-bit scale, after its own change.
     """
+    # At the fastest presets, chroma is not worth its time.
+    with_chroma = not (setup.is_crude and setup.is_light)
     walked = {node.number for node in nodes}
     live: dict[int, _Planes] = {}
     filtered: dict[int, tuple[Array, ...]] = {}
@@ -105,11 +107,11 @@ def filter_references(
     for node in reversed(nodes):
         frame = node.analysis.frame
         is_reference = node.number in live
-        own = live.pop(node.number, None) or _Planes(node, gathers=False)
+        own = live.pop(node.number, None) or _Planes(node, False, with_chroma)
         for number in set(node.references) - live.keys():
             # Little is lost if a B frame that stays as it is speaks only for itself.
             gathers = number in walked and (number in wanted or not known[number].is_b)
-            live[number] = _Planes(known[number], gathers)
+            live[number] = _Planes(known[number], gathers, with_chroma)
         blocks = [_luma_blocks(node, setup)]
         copied = blocks[0].gain
         for index, plane in enumerate(own.samples):

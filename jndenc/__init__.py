@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from jndenc.experiments.qp import QpResult, export_qp
     from jndenc.experiments.train import TrainResult, train_model
     from jndenc.experiments.visibility import VisibilityResult, write_visibility
-    from jndenc.farm.batch import BatchResult, FileResult, encode_batch
+    from jndenc.farm.audit import score_folders
+    from jndenc.farm.batch import encode_batch
+    from jndenc.farm.results import BatchResult, FileResult
     from jndenc.ladder.encode import encode_ladder
     from jndenc.ladder.result import LadderResult, Rung
     from jndenc.metrics.visibility import pspnr, sapd, visibility_map
@@ -46,7 +48,9 @@ former_modules.install()
 
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
 _LAZY = {
-    "farm.batch": ("BatchResult", "FileResult", "encode_batch"),
+    "farm.batch": ("encode_batch",),
+    "farm.audit": ("score_folders",),
+    "farm.results": ("BatchResult", "FileResult"),
     "ladder.encode": ("encode_ladder",),
     "ladder.result": ("LadderResult", "Rung"),
     "reports.compare": ("compare",),
@@ -118,6 +122,7 @@ __all__ = [
     "pspnr",
     "sapd",
     "score",
+    "score_folders",
     "train_model",
     "visibility_map",
     "wrap_ffmpeg",

@@ -225,6 +225,11 @@ class Encoder:
             raise UsageError(f"`crf` {self.crf:g} is out of range; usual values are 18 to 35")
 
     @property
+    def picture_changes(self) -> str:
+        """The settings that change the picture before it is encoded, as one text."""
+        return " ".join(filter(None, (self.vf, self.pix_fmt)))
+
+    @property
     def parsed_target(self) -> Target | None:
         return None if self.target is None else Target.parse(self.target)
 
@@ -344,8 +349,10 @@ class Batch:
 
     Without a `scheduler`, `workers` one-core processes are started, by default one per core; with
     one, the batch waits for that many. Videos are split near `chunk_seconds`, or never at 0.
-    `keep_original` copies a source whose encode is no smaller. `keep_times` gives outputs their
-    sources' dates.
+    `keep_original` copies a source whose encode is no smaller, and `min_saving` one whose encode
+    saves less than this percentage. `copy_others` copies all files that are not encoded. `score`
+    measures each written file, as a target does anyway. `keep_times` gives outputs their sources'
+    dates.
     """
 
     workers: int | None = setting(None, "One-core workers to start, or to wait for.", panel="Farm")
@@ -354,9 +361,23 @@ class Batch:
     keep_original: bool = setting(False, "Copy a file whose encode is no smaller.")
     allow_damaged: bool = setting(False, "Use what decodes of a cut-off or corrupt input.")
     keep_times: bool = setting(False, "Give outputs their sources' dates.")
+    min_saving: float | None = setting(
+        None, "Keep the original of a file that would gain less.", metavar="PERCENT"
+    )
+    copy_others: bool = setting(False, "Copy all that is not encoded, such as subtitles.")
+    score: bool = setting(False, "Score each written file; a target does so anyway.")
+
+    @property
+    def least_saving(self) -> float | None:
+        """The share that an encode must save, or its original is kept; None if none ever is."""
+        if self.min_saving is not None:
+            return self.min_saving / 100
+        return 0.0 if self.keep_original else None
 
     def __post_init__(self) -> None:
         check_fields(self)
+        if self.min_saving is not None and not 0 <= self.min_saving < 100:
+            raise UsageError(f"`min_saving` {self.min_saving:g} is out of range 0 to 99 percent")
         if self.workers is not None and self.workers < 1:
             raise UsageError(f"`workers` {self.workers} is out of range; give 1 or more")
         if not self.chunk_seconds >= 0:

@@ -160,6 +160,14 @@ def with_options(text: str | None, options: Mapping[str, object]) -> str | None:
     return text and ":".join([text, *written])
 
 
+def for_photos(text: str | None) -> str | None:
+    """A video's target without its limits on the CRF; None if a photo cannot have it."""
+    if text is None or Target.parse(text).metric != "jnd":
+        return None
+    kept = (part for part in _parts(text) if part.key.replace("_", "-") not in _CRF_OPTIONS)
+    return ":".join(part.text for part in kept)
+
+
 def inheriting(text: str, base: str | None) -> str:
     """A target with those options of `base` that it can take and does not set itself."""
     goal, *own = _parts(text)

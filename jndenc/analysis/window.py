@@ -93,7 +93,10 @@ class WindowFilter(Protocol):
     """Made once for an encode, as `Filter(setup)`, and called on each window in order."""
 
     def __call__(self, window: Window) -> Mapping[int, tuple[Array, ...]]:
-        """New planes for any of the batch's frames, by number. They are then held to the JND."""
+        """New planes, or luma alone, for any of the batch's frames, by number.
+
+        They are then held to the JND.
+        """
 
 
 class WindowOffsets(Protocol):

@@ -30,7 +30,8 @@ from jndenc.media import probe
 from jndenc.media.source import Source
 from jndenc.output.estimate import expected_bytes
 
-_EXCERPT_FRAMES, _SHARE, _FEWEST, _MOST = 40, 0.055, 8, 60
+EXCERPT_FRAMES = 40
+_SHARE, _FEWEST, _MOST = 0.055, 8, 60
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def _excerpt(job: EncodeJob, start: float, end: float) -> Iterator[Frame]:
         origin = float((video.stream.start_time or 0) * (video.stream.time_base or 0))
         video.seek(max(start - origin, 0))
         frames = itertools.dropwhile(lambda frame: frame.pts < 0, video.frames(working, start))
-        yield from itertools.islice(frames, _EXCERPT_FRAMES)
+        yield from itertools.islice(frames, EXCERPT_FRAMES)
         return
     span = ["-ss", f"{max(start - video.start, 0):f}", "-t", f"{end - start:f}"]
     inputs = [*span, "-copyts", "-start_at_zero", *video.input_arguments()]
@@ -110,7 +111,7 @@ def _encode_excerpts(
         output = [*ffmpeg.as_arguments(options), "-f", "nut", "-y", ffmpeg.url(path)]
         return [*ffmpeg.QUIET, *stream.input_arguments(), *output]
 
-    destination, expected = to_ffmpeg(command, "encoding excerpts"), len(spans) * _EXCERPT_FRAMES
+    destination, expected = to_ffmpeg(command, "encoding excerpts"), len(spans) * EXCERPT_FRAMES
     outcome = run_encode(plan, frames(), destination, progress=progress, expected=expected)
     if not outcome.frames:
         return [], [], outcome
@@ -123,7 +124,7 @@ def _encode_excerpts(
 def _key_share(keys: list[Array], keyint: int) -> float:
     """The share of all frames that the key interval makes key frames, between random cuts."""
     cuts = sum(part[1:].sum() for part in keys) / sum(map(len, keys))
-    if keyint <= _EXCERPT_FRAMES:
+    if keyint <= EXCERPT_FRAMES:
         return 0
     return cuts / math.expm1(min(cuts * keyint, 50)) if cuts else 1 / keyint
 
@@ -138,7 +139,7 @@ def _excerpt_bytes(sizes: Array, key_share: float) -> float:
 def _sampled(
     job: EncodeJob, packets: _Packets, count: int, folder: Path, progress: Progress | None
 ) -> EncodeResult | None:
-    plan, length, total = job.plan, _EXCERPT_FRAMES, len(packets.times)
+    plan, length, total = job.plan, EXCERPT_FRAMES, len(packets.times)
     blocks = packets.weights[: total // length * length].reshape(-1, length).sum(axis=1)
     drawn = dict(sorted(draw(blocks, count).items()))
     period = float(1 / job.video.format.rate)
@@ -174,18 +175,27 @@ def _sampled(
     )
 
 
+def forecast_from(job: EncodeJob, count: int, progress: Progress | None) -> EncodeResult | None:
+    """From so many excerpts; None if the video has too few frames, or cannot be sought in.
+
+    The job cannot be run afterwards.
+    """
+    packets = _read_packets(job.video)
+    if len(packets.times) <= 2 * count * EXCERPT_FRAMES or not _is_steady(packets.times, job.video):
+        return None
+    warm_up(job.plan.working, job.plan.processing, job.plan.config)
+    with tempfile.TemporaryDirectory(prefix="jndenc-") as name:
+        return _sampled(job, packets, count, Path(name), progress)
+
+
 def forecast(job: EncodeJob, progress: Progress | None = None) -> EncodeResult:
     """The result to expect. A short video, or one that cannot be sought in, is encoded whole."""
-    packets, plan = _read_packets(job.video), job.plan
-    total = len(packets.times)
-    count = min(max(round(_SHARE * total / _EXCERPT_FRAMES), _FEWEST), _MOST)
-    warm_up(plan.working, plan.processing, plan.config)
+    frames = job.video.packets.tracks[job.video.stream.index].packets
+    count = min(max(round(_SHARE * frames / EXCERPT_FRAMES), _FEWEST), _MOST)
+    if result := forecast_from(job, count, progress):
+        return result
+    warm_up(job.plan.working, job.plan.processing, job.plan.config)
     with tempfile.TemporaryDirectory(prefix="jndenc-") as name:
-        folder, result = Path(name), None
-        if total > 2 * count * _EXCERPT_FRAMES and _is_steady(packets.times, job.video):
-            result = _sampled(job, packets, count, folder, progress)
         started = time.perf_counter()
-        if result is None:
-            result = job.write(folder / f"whole{job.output.suffix}", progress)
-            result = replace(result, seconds=time.perf_counter() - started)
-    return result
+        result = job.write(Path(name, f"whole{job.output.suffix}"), progress)
+    return replace(result, seconds=time.perf_counter() - started)

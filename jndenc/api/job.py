@@ -19,6 +19,7 @@ from jndenc.media.source import Source
 from jndenc.output.containers import Container
 from jndenc.output.mux import Muxer
 from jndenc.output.verify import Sound, presentation_losses, verify
+from jndenc.rc.marks import Mark
 from jndenc.settings import Encoder, Processing
 
 
@@ -68,6 +69,11 @@ class EncodeJob:
         self._input = prefiltered(video, self.graph)
         self.input_format = self._input.format
         self.plan = plan_encode(self.input_format, encoder, processing)
+        self.mark = ""
+        if target := encoder.parsed_target:
+            video_format = self.plan.working
+            size = video_format.width, video_format.height
+            self.mark = Mark.of(target, *size, encoder.picture_changes).text
         # Every player of MOV reads MP4 too.
         if self.container.name == "mov" and self.plan.coded.presentation.needs_mp4:
             self.container = Container.named("mp4")
@@ -99,11 +105,12 @@ class EncodeJob:
 
         def command(stream: PipedStream) -> list[str]:
             sent.append(stream)
-            return muxer.arguments(stream, plan, path)
+            return muxer.arguments(stream, plan, path, self.mark)
 
         with tempfile.TemporaryDirectory() as scratch:
             muxer = self.muxer(Path(scratch))
-            outcome = send(to_ffmpeg(command, f"writing {self.output}", container.global_header))
+            destination = to_ffmpeg(command, f"writing {self.output}", container.global_header)
+            outcome = send(replace(destination, mark=self.mark))
         video.check_unchanged()
         if self.graph:
             video.watch_key_frames()

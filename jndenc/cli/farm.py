@@ -1,6 +1,5 @@
 """The command that runs many files."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +10,8 @@ from jndenc import Batch, Encoder, Jpeg, Ladder, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
 from jndenc.cli.ladder import usual_target
-from jndenc.cli.output import progress, report_many, saving
+from jndenc.cli.output import clock, progress, report_many
+from jndenc.core.sizes import format_size
 
 _BATCH = Group(
     Batch, before={"keep_original": "dry_run", "allow_damaged": "json", "keep_times": "json"}
@@ -39,7 +39,10 @@ def batch(
     encoder: Annotated[Encoder, _ENCODER],
     processing: o.ProcessingFlags,
     jpeg: Annotated[Jpeg, _PHOTOS],
-    dry_run: o.DryRun = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Forecast size and time from samples, and write nothing.")
+    ] = False,
+    list_only: Annotated[bool, Option("--list", help="Only list what would be done.")] = False,
     overwrite: Annotated[
         bool, Option("--overwrite", help="Also replace files that no batch wrote.")
     ] = False,
@@ -48,7 +51,17 @@ def batch(
     """Encode many videos and photos on a Dask cluster. The same command resumes a run."""
     if layout != Ladder() and not ladder:
         raise UsageError("--segment, --lowest and --rungs lay a ladder out; add --ladder")
-    with progress("files and chunks") as advance:
+    saved = 0
+
+    def count(file: "jndenc.FileResult") -> None:
+        nonlocal saved
+        if file.bytes is not None:
+            saved += (file.source_bytes or 0) - file.bytes
+
+    def so_far() -> str:
+        return "" if dry_run else f"; {format_size(max(saved, 0))} saved"
+
+    with progress("samples" if dry_run else "files and chunks", so_far) as advance:
         result = jndenc.encode_batch(
             sources,
             out,
@@ -58,14 +71,20 @@ def batch(
             settings,
             ladder=layout if ladder else None,
             dry_run=dry_run,
+            list_only=list_only,
             overwrite=overwrite,
             progress=advance,
+            on_file=count,
         )
-    counts = Counter(file.status for file in result.files)
-    summary = f"{out}: " + ", ".join(f"{count} {status}" for status, count in counts.items())
-    if not dry_run:
-        summary += f"; {saving(result.source_bytes, result.bytes)} in {result.seconds:.1f} s"
+    from jndenc.farm.items import PAGE
+    from jndenc.farm.page import verdict
+
+    summary = f"{out}: {verdict(result)}"
+    if not (dry_run or list_only):
+        summary += f" in {clock(result.seconds)}; see {out / PAGE}"
     elif not json:
         for file in result.files:
             print(f"{file.status:9} {file.source} -> {file.output}")
+    if dry_run and not list_only:
+        summary += f" forecast, in about {clock(result.seconds)}"
     report_many(result, json, summary)

@@ -10,7 +10,17 @@ from jndenc.core.declaration import Setting, flag_for, setting_of, settings_of
 from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing, Training
 
 # Messages also name these arguments of functions, which are in no record.
-_ARGUMENTS = ("dry_run", "ladder", "out", "overwrite", "psnr", "report", "strict", "zones")
+_ARGUMENTS = (
+    "dry_run",
+    "ladder",
+    "out",
+    "overwrite",
+    "photo_target",
+    "psnr",
+    "report",
+    "strict",
+    "zones",
+)
 # What a wrapped ffmpeg command takes from jndenc. Its other settings are ffmpeg's own options.
 WRAPPER_SETTINGS = (*settings_of(Processing), setting_of(Encoder, "target"))
 

@@ -12,7 +12,7 @@ from jndenc import Encoder, Processing, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.encoding import report_encode
 from jndenc.cli.groups import Group
-from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, say
+from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many, say
 from jndenc.models import DEFAULT_MODEL, with_weights
 
 # From "Whole titles" in docs/results.md.
@@ -34,8 +34,20 @@ def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | 
             print(textwrap.fill(paragraph, WIDTH))
 
 
+def _report_folders(result: "jndenc.BatchResult", as_json: bool) -> None:
+    from jndenc.farm.page import verdict
+
+    for file in () if as_json else result.files:
+        if file.jnd is not None:
+            when = "" if file.worst_time is None else f" at {file.worst_time:.1f} s"
+            print(f"{file.jnd:5.2f} JND, worst spot {file.worst_jnd:4.1f}{when}: {file.output}")
+    report_many(result, as_json, verdict(result))
+
+
 def score(
-    source: Annotated[Path, Argument(metavar="SOURCE", help="A video or photo.", readable=False)],
+    source: Annotated[
+        Path, Argument(metavar="SOURCE", help="A video, a photo or a folder.", readable=False)
+    ],
     encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of it.", readable=False)],
     *,
     display: o.Display,
@@ -45,6 +57,19 @@ def score(
     json: o.Json = False,
 ) -> None:
     """Score how visibly any encode differs from its source, in JNDs."""
+    if source.is_dir() or encoded.is_dir():
+        with progress("files") as advance:
+            many = jndenc.score_folders(
+                source,
+                encoded,
+                display=display or "desktop",
+                shown_size=shown_size,
+                report=page,
+                overwrite=overwrite,
+                progress=advance,
+            )
+        _report_folders(many, json)
+        return
     with progress() as advance:
         result = jndenc.score(
             source,

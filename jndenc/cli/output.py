@@ -7,7 +7,7 @@ import json
 import sys
 import textwrap
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import typer
@@ -108,13 +108,16 @@ class _Pace:
 
 
 @contextlib.contextmanager
-def progress(unit: str = "frames") -> Iterator[Progress]:
-    """Yield a callback that draws a bar on a terminal, and writes a line now and then to a log."""
+def progress(unit: str = "frames", more: Callable[[], str] = str) -> Iterator[Progress]:
+    """Yield a callback that draws a bar on a terminal, and writes a line now and then to a log.
+
+    `more` gives further text for either.
+    """
     pace, logged = _Pace(unit), time.monotonic()
 
     def log(done: int, total: int | None) -> None:
         nonlocal logged
-        text = pace.text(done, total)
+        text = pace.text(done, total) + more()
         if time.monotonic() - logged > _LOG_SECONDS:
             logged = time.monotonic()
             say(text)
@@ -137,6 +140,8 @@ def progress(unit: str = "frames") -> Iterator[Progress]:
         task = bar.add_task("starting", total=None)
 
         def draw(done: int, total: int | None) -> None:
-            bar.update(task, completed=done, total=total, description=pace.text(done, total))
+            bar.update(
+                task, completed=done, total=total, description=pace.text(done, total) + more()
+            )
 
         yield draw

@@ -1,8 +1,11 @@
 """Any of ffmpeg's video encoders. Those that jndenc knows better are subclasses."""
 
+import contextlib
 import re
 from dataclasses import replace
 from typing import NamedTuple
+
+import av
 
 from jndenc import ffmpeg
 from jndenc.calibration import load_calibration
@@ -67,6 +70,8 @@ class VideoEncoder:
 
     name = ""
     short_name = ""
+    # The name of its format's decoder, if that is known.
+    format = ""
     in_process = False
     # Whether separate encodes can follow one another in one stream.
     joinable = False
@@ -85,6 +90,13 @@ class VideoEncoder:
     @property
     def help(self) -> Help:
         return read_help(self.name) or Help(self.name, (), frozenset())
+
+    @property
+    def codec_id(self) -> int | None:
+        """FFmpeg's number for its format; None if PyAV's libraries lack the encoder."""
+        with contextlib.suppress(ValueError):
+            return av.Codec(self.format or self.name, "r" if self.format else "w").id
+        return None
 
     @property
     def codes_fields(self) -> bool:

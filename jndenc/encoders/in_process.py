@@ -83,8 +83,6 @@ class InProcessEncoder(VideoEncoder):
     params_options: tuple[str, ...]
     # ffmpeg's option for the log of a first pass.
     stats_option: str
-    # The name of its format's decoder.
-    format: str
     # What it calls its tree.
     tree: str
     # Of two B frames in the middle of a run, whether the second becomes the reference.

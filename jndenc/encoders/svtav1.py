@@ -7,6 +7,7 @@ from jndenc.encoders.options import Options, join_params
 
 class SvtAv1(VideoEncoder):
     name = "libsvtav1"
+    format = "libdav1d"
     joinable = True
     # Under CRF 5, it writes some pictures that no decoder reads.
     crf_scale = CrfScale(default=35, highest=63, slope=0.4, intercept=10.0, lowest=5)

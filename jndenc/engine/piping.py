@@ -126,7 +126,7 @@ class Destination:
 
     `task` ends the sentence "ffmpeg failed while…". `global_header` says that the container stores
     the codec's headers, and `default` that the stream is its default one. With a `log`, an encoder
-    in this process tells what it would inside ffmpeg.
+    in this process tells what it would inside ffmpeg. A `mark` goes into that one's first packet.
     """
 
     open: Callable[[PipedStream], contextlib.AbstractContextManager[Outlet]]
@@ -134,6 +134,7 @@ class Destination:
     global_header: bool = True
     default: bool = False
     log: EncoderLog | None = None
+    mark: str = ""
 
 
 def writing_to(file: IO[bytes]) -> Callable[[Sequence[bytes | Array]], None]:

@@ -2,16 +2,20 @@
 
 import re
 import struct
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from jndenc.core.frame import Frame
+from jndenc.encoders.base import VideoEncoder
+from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import is_off
 from jndenc.engine.plan import EncodePlan
 from jndenc.media.side_data import CAPTIONS, DOLBY_VISION, HDR10_PLUS
 
 _START = b"\x00\x00\x01"
-_REGISTERED, _AMBIENT_VIEWING = 4, 148
+_REGISTERED, _UNREGISTERED, _AMBIENT_VIEWING = 4, 5, 148
+# Opens a message of our own.
+_UUID = bytes.fromhex("7b1f52c6a9e44d3c8e5a6d91f3b2c47e")
 # ATSC A/53: country, provider, "GA94" and the code for captions. A message holds 31 triplets.
 _CAPTIONS_PREFIX, _MOST_CAPTION_BYTES = b"\xb5\x00\x31GA94\x03", 93
 
@@ -61,16 +65,29 @@ def _messages(side_data: Mapping[str, bytes], ambient: tuple[int, ...]) -> Itera
         yield _sei(_AMBIENT_VIEWING, struct.pack(">IHH", *ambient))
 
 
+def _before_first_slice(packet: bytes, messages: Sequence[bytes], encoder: VideoEncoder) -> bytes:
+    if not (messages and isinstance(encoder, InProcessEncoder)):
+        return packet
+    if not (first := encoder.first_slice.search(packet)):
+        return packet
+    header = encoder.sei_header(first[1])
+    units = b"".join(b"\x00" + _START + header + message for message in messages)
+    return packet[: first.start()] + units + packet[first.start() :]
+
+
+def with_text(packet: bytes, text: str, encoder: VideoEncoder) -> bytes:
+    """It outlasts a change of container, and no new encode inherits it."""
+    return _before_first_slice(
+        packet, [_sei(_UNREGISTERED, _UUID + text.encode() + b"\0")], encoder
+    )
+
+
 def with_side_data(
     packet: bytes, is_key: bool, side_data: Mapping[str, bytes], plan: EncodePlan
 ) -> bytes:
     """Messages go before the first slice, and Dolby Vision's RPU after the last."""
     messages = list(_messages(side_data, plan.coded.presentation.ambient if is_key else ()))
-    encoder = plan.in_process
-    if messages and encoder and (first := encoder.first_slice.search(packet)):
-        header = encoder.sei_header(first[1])
-        units = b"".join(b"\x00" + _START + header + message for message in messages)
-        packet = packet[: first.start()] + units + packet[first.start() :]
+    packet = _before_first_slice(packet, messages, plan.encoder)
     if DOLBY_VISION in side_data:
         packet += b"\x00" + _START + b"\x7c\x01" + side_data[DOLBY_VISION]
     return packet

@@ -18,7 +18,7 @@ from jndenc.engine.control import RateControl
 from jndenc.engine.piping import Destination, Outlet, PipedStream
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import Shot
-from jndenc.engine.side_data import with_side_data
+from jndenc.engine.side_data import with_side_data, with_text
 from jndenc.engine.transport import Packet, Transport, stretched
 
 
@@ -39,6 +39,10 @@ class Sender(contextlib.ExitStack):
 
     def send(self, sample: Packet, end: int | None = None) -> None:
         """With the last sample, give the time at which the video ends."""
+        if self._destination.mark and not (self._held or self._outlet or self._stream.raw):
+            packet = b"".join(map(bytes, sample.data))
+            marked = with_text(packet, self._destination.mark, self._stream.encoder)
+            sample = sample._replace(data=[marked])
         self._first_dts = min(self._first_dts, sample.dts)
         self._held.append(sample if end is None else stretched(sample, self._first_dts, end))
         if sample.dts >= 0:

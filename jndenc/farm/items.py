@@ -23,6 +23,7 @@ from jndenc.models import load_model
 from jndenc.output.containers import can_hold
 from jndenc.photo import photos
 from jndenc.photo.compress import jpeg_name
+from jndenc.rc.target import Target, for_photos, inheriting
 from jndenc.settings import RATE_CONTROLS, Encoder, Jpeg, Ladder, Processing
 
 VIDEO_SUFFIXES = frozenset(
@@ -30,6 +31,9 @@ VIDEO_SUFFIXES = frozenset(
     | {".flv", ".wmv", ".3gp", ".ogv", ".mxf", ".vob", ".y4m", ".ivf", ".nut", ".gif", ".dv"}
     | {".mod", ".tod", ".m2v", ".m2t", ".mpe", ".asf", ".f4v", ".3g2", ".qt", ".divx", ".rmvb"}
 )
+MEDIA_SUFFIXES = VIDEO_SUFFIXES | photos.SUFFIXES
+REPORT, PAGE = "report.jsonl", "report.html"
+_PREDICTED = Jpeg.level, Jpeg.bias, Jpeg.regional
 
 
 class VideoSettings(NamedTuple):
@@ -42,14 +46,31 @@ class Item:
     """`source` is absolute. `name` is the output's path within the output folder.
 
     `original_name` is where the source goes if it is kept. Paths are text, which takes a fraction
-    of the memory. With a `ladder`, the name is that of its master playlist.
+    of the memory. With a `ladder`, the name is that of its master playlist. Without `settings`, the
+    file is only copied. `follows_video` says that a photo has its target from the videos'.
     """
 
     source: str
     name: str
-    settings: VideoSettings | Jpeg
+    settings: VideoSettings | Jpeg | None
     original_name: str = ""
     ladder: Ladder | None = None
+    follows_video: bool = False
+
+    @property
+    def may_keep(self) -> bool:
+        """Whether the source has a name to be copied to."""
+        has_same_suffix = os.path.splitext(self.name)[1] == os.path.splitext(self.source)[1]
+        return bool(self.original_name) or has_same_suffix
+
+    @property
+    def graph(self) -> str | None:
+        return self.settings.encoder.vf if isinstance(self.settings, VideoSettings) else None
+
+    @property
+    def target(self) -> Target | None:
+        own = self.settings.encoder if isinstance(self.settings, VideoSettings) else self.settings
+        return own.parsed_target if own else None
 
 
 @functools.cache
@@ -116,7 +137,10 @@ def _row_output(text: str, is_folder: bool) -> str:
 
 
 class Listing:
-    """`items` is what the sources come to; `warnings` names what was passed over."""
+    """`items` is what the sources come to; `passed_over` tells of the files that are no media.
+
+    `root` is the folder that holds all inputs.
+    """
 
     def __init__(
         self,
@@ -130,7 +154,7 @@ class Listing:
         self._out = out
         self._video = video
         self._photo = photo
-        self._known: dict[tuple[Any, ...], tuple[VideoSettings | Jpeg, list[str]]] = {}
+        self._known: dict[tuple[Any, ...], tuple[VideoSettings | Jpeg, list[str], bool]] = {}
         self._roots: set[str] = set()
         self._passed: list[Path] = []
         self._notes: dict[str, None] = {}
@@ -142,29 +166,51 @@ class Listing:
         kinds = {isinstance(item.settings, Jpeg) for item in self.items}
         if True not in kinds and photo != Jpeg():
             self._notes["the photo settings have no effect: there are no photos"] = None
-        if False not in kinds and (ladder or video != (Encoder(), Processing())):
+        followed = any(item.follows_video for item in self.items)
+        encoder = replace(video.encoder, target=None) if followed else video.encoder
+        if False not in kinds and (
+            ladder or (encoder, video.processing) != (Encoder(), Processing())
+        ):
             self._notes["the video settings have no effect: there are no videos"] = None
-        self.warnings = [*folders.passed_over(self._passed, "videos or photos"), *self._notes]
+        self.warnings = list(self._notes)
+        self.passed_over = folders.passed_over(self._passed, "videos or photos")
+        self.root = os.path.commonpath(
+            self._roots or {os.path.dirname(i.source) for i in self.items}
+        )
 
     def _item(self, path: Path, name: str = "", **cells: Any) -> Item:
         is_photo = path.suffix.lower() in photos.SUFFIXES
         key = (is_photo, *cells.items())
         if key not in self._known:
-            base = self._photo if is_photo else self._video
-            self._known[key] = _checked(_overridden(base, cells)), list(cells)
-        settings, unused = self._known[key]
+            settings = _overridden(self._photo if is_photo else self._video, cells)
+            followed = self._following(settings, cells) if isinstance(settings, Jpeg) else settings
+            self._known[key] = _checked(followed), list(cells), followed is not settings
+        settings, unused, follows = self._known[key]
         for column in unused:
             kind = "photos" if is_photo else "videos"
             self._notes[f"the column {column} has no effect on {kind}"] = None
-        return Item(os.path.abspath(path), name, settings)
+        return Item(os.path.abspath(path), name, settings, follows_video=follows)
+
+    def _following(self, photo: Jpeg, cells: dict[str, Any]) -> Jpeg:
+        """A photo that has no quality of its own takes the videos' target, or that of its row."""
+        if photo.target or (photo.level, photo.bias, photo.regional) != _PREDICTED:
+            return photo
+        text = self._video.encoder.target
+        if "target" in cells:
+            text = inheriting(cells.pop("target"), text)
+        if text and not for_photos(text):
+            self._notes[
+                f"photos cannot follow the target {text}; `photo_target` gives them one"
+            ] = None
+        return replace(photo, target=for_photos(text)) if for_photos(text) else photo
 
     def _expand(self, source: Path) -> Iterator[Item]:
         suffix = source.suffix.lower()
         if source.is_dir():
             self._roots.add(os.path.abspath(source))
-            wanted = VIDEO_SUFFIXES | photos.SUFFIXES
             yield from map(
-                self._item, folders.find_files(source, wanted, self._out, self._passed.append)
+                self._item,
+                folders.find_files(source, MEDIA_SUFFIXES, self._out, self._passed.append),
             )
         elif suffix in manifest.SUFFIXES:
             yield from self._rows(source)
@@ -192,7 +238,7 @@ class Listing:
     def named(self, keep_original: bool, reserved: Sequence[str]) -> list[Item]:
         """Give each item an output of its own: its path below the folder that holds all inputs."""
         ladder = self._ladder
-        root = len(os.path.join(os.path.commonpath(self._roots or ["/"]), ""))
+        root = len(os.path.join(self.root, ""))
         names = folders.Names([item.name or item.source[root:] for item in self.items], reserved)
         for item in self.items:
             if item.name and names.claim(item.name) != item.name:
@@ -221,6 +267,7 @@ class Listing:
 def _output_name(item: Item, name: str, ladder: Ladder | None) -> str:
     if isinstance(item.settings, Jpeg):
         return str(jpeg_name(Path(name)))
+    assert item.settings
     stem, suffix = os.path.splitext(name)
     if ladder:
         return stem

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jndenc.farm import state
+from jndenc.farm.items import VideoSettings
 from jndenc.farm.tasks import ChunkPlan, Record, Work
 from jndenc.ladder import names
 from jndenc.ladder.job import LadderJob, Layout
@@ -16,13 +17,12 @@ from jndenc.media.source import Source
 from jndenc.rc.rungs import Choice, Size
 from jndenc.rungs.encoding import Coded, Order
 from jndenc.rungs.title import with_or_without_seeking
-from jndenc.settings import Jpeg
 
 
 @contextlib.contextmanager
 def _job(work: Work, folder: Path, seeks: bool = True) -> Iterator[LadderJob]:
     item = work.place.item
-    assert item.ladder and not isinstance(item.settings, Jpeg)
+    assert item.ladder and isinstance(item.settings, VideoSettings)
     out = (work.place.out / item.name).parent
     with Source(Path(item.source), work.batch.allow_damaged) as video:
         yield LadderJob(video, out, (*item.settings, item.ladder), folder, work.watcher(), seeks)
@@ -76,6 +76,7 @@ def _publish(
     outcome["chunks"] = len(parts)
     outcome["warnings"] = list(dict.fromkeys(warnings))
     outcome["damaged"] = bool(job.video.damage) or any(map(state.is_damaged, parts))
+    outcome["jnd"] = result.rungs[0].jnd
     outcome["rungs"] = [vars(rung) for rung in result.rungs]
     work.publish_outcome(folder / "ladder" / names.MASTER, outcome)
     return outcome

@@ -10,13 +10,14 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import InputError, OutputError
 from jndenc.farm.items import Item
+from jndenc.farm.keeping import pays
 from jndenc.ladder import names as ladder_names
 from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, staged
 from jndenc.settings import Jpeg
@@ -71,7 +72,9 @@ def _counted(record: object) -> dict[str, Any]:
 
 def fingerprint(item: Item) -> str:
     """Of the source and the user's settings."""
-    if isinstance(item.settings, Jpeg):
+    if item.settings is None:
+        settings: dict[str, Any] = {"copy": True}
+    elif isinstance(item.settings, Jpeg):
         settings = _counted(item.settings)
     else:
         encoder, processing = item.settings
@@ -130,17 +133,42 @@ class Place:
         folder = (self.out / outcome["name"]).parent
         return not self.item.ladder or ladder_names.total_bytes(folder) == outcome["bytes"]
 
+    def _is_as_chosen(self, outcome: dict[str, Any], least: float) -> bool:
+        """Whether the original would be kept or not as it was; `least` is the share to save."""
+        if outcome.get("is_marked") or outcome.get("copied"):
+            return not (outcome["kept"] and not self.item.may_keep)
+        if not self.item.original_name:
+            return not outcome["kept"]
+        if outcome["larger"]:
+            return bool(outcome["kept"])
+        size = (stamp(self.item.source) or [0])[0]
+        return outcome["kept"] != pays(
+            size, outcome.get("encoded_bytes") or outcome["bytes"], least
+        )
+
+    def _has_key(self, receipt: dict[str, Any], key: str) -> bool:
+        item = self.item
+        if receipt["key"] == key:
+            return True
+        # Before photos followed the videos' target, it was no part of their fingerprint.
+        if (
+            not (item.follows_video and isinstance(item.settings, Jpeg))
+            or "reason" in receipt["outcome"]
+        ):
+            return False
+        former = replace(item, settings=replace(item.settings, target=None))
+        return bool(receipt["key"] == fingerprint(former))
+
     def finished(
-        self, key: str, overwrite: bool, allow_damaged: bool = False
+        self, key: str, overwrite: bool, allow_damaged: bool = False, least: float = 0.0
     ) -> dict[str, Any] | None:
         """The outcome of an earlier run that still holds. Raises if a stranger is in the way."""
         receipt = load(self._receipt)
         own = self._own_files(receipt)
-        if receipt and receipt["key"] == key and receipt["files"][0] in own:
+        if receipt and self._has_key(receipt, key) and receipt["files"][0] in own:
             outcome = receipt["outcome"]
-            # The choice to keep originals matters only where the encode was no smaller.
-            as_chosen = not outcome["larger"] or outcome["kept"] == bool(self.item.original_name)
-            if as_chosen and self._is_whole(outcome) and (allow_damaged or not is_damaged(outcome)):
+            holds = self._is_as_chosen(outcome, least) and self._is_whole(outcome)
+            if holds and (allow_damaged or not is_damaged(outcome)):
                 return dict(outcome)
         for name in {self.item.name, self.item.original_name} - {"", *(name for name, _ in own)}:
             if (self.out / name).exists() and not overwrite:
@@ -185,6 +213,11 @@ class Place:
             files = [[outcome["name"], [size, wanted]], *receipt["files"]]
             save(self._receipt, receipt | {"files": files})
             copy_times(Path(self.item.source), final)
+
+    def amend(self, facts: dict[str, Any]) -> None:
+        """Add to a finished file's outcome."""
+        if receipt := load(self._receipt):
+            save(self._receipt, receipt | {"outcome": receipt["outcome"] | facts})
 
     def clear(self) -> None:
         shutil.rmtree(self.work, ignore_errors=True)

@@ -9,7 +9,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -22,12 +22,14 @@ import jndenc.rc
 from jndenc import ffmpeg
 from jndenc.api.encode import write_encode
 from jndenc.api.job import EncodeJob, EncodeResult
-from jndenc.core.errors import JndencError
+from jndenc.core.errors import InputError, JndencError
 from jndenc.core.streaming import one_core
+from jndenc.core.viewing import Viewing
 from jndenc.engine.joining import Piece
 from jndenc.engine.shots import Shot
-from jndenc.farm import chunks, state
+from jndenc.farm import chunks, keeping, proof, state
 from jndenc.farm.items import VideoSettings
+from jndenc.farm.keeping import Kept, pays, too_little
 from jndenc.media.files import check_input, copy_times, make_folder
 from jndenc.media.index import Chunk
 from jndenc.media.source import Misplaced, Source
@@ -38,6 +40,8 @@ R = TypeVar("R")
 # What is stored as JSON of a finished file or chunk.
 Record = dict[str, Any]
 _POLL_SECONDS = 1.0
+# A written file may score this many times its target without a warning.
+_TOLERANCE = 1.15
 
 
 class Unfit(JndencError):
@@ -120,7 +124,9 @@ class Work:
         return [Piece(home / p["name"], p["pts"], p["frames"], p["end"]) for p in record["pieces"]]
 
     def finished(self) -> Record | None:
-        return self.place.finished(self.key, True, self.batch.allow_damaged)
+        return self.place.finished(
+            self.key, True, self.batch.allow_damaged, self.batch.least_saving or 0
+        )
 
     def check(self) -> None:
         if reason := objection(self.versions, [str(self.token)]):
@@ -153,22 +159,70 @@ class Work:
     @contextlib.contextmanager
     def job(self) -> Iterator[EncodeJob]:
         item = self.place.item
-        assert not isinstance(item.settings, Jpeg)
+        assert isinstance(item.settings, VideoSettings)
         with Source(Path(item.source), self.batch.allow_damaged) as video:
             yield EncodeJob(video, self.place.out / item.name, *item.settings)
 
-    def publish(self, path: Path, seconds: float, warnings: Sequence[str], **facts: Any) -> Record:
+    def prove(self, written: Path) -> Record:
+        """The scores of a written file, and a warning if they miss the target."""
         item = self.place.item
-        larger = path.stat().st_size >= os.path.getsize(item.source)
-        if kept := larger and bool(item.original_name):
-            shutil.copyfile(item.source, path)
-            warnings = ["kept the original, since the encode is no smaller"]
-        outcome = {
-            "name": item.original_name if kept else item.name,
-            "kept": kept,
-            "larger": larger,
-        }
-        outcome |= {"bytes": path.stat().st_size, "seconds": seconds, **facts}
+        target = item.target
+        viewing = target.viewing if target else Viewing()
+        try:
+            facts = proof.prove(Path(item.source), written, viewing, item.graph, self.watcher())
+        except InputError as error:
+            why = str(error).replace(str(written), "the output")
+            return {"jnd": None, "warnings": [f"it could not be scored: {why}"]}
+        facts["warnings"] = []
+        if target and target.metric == "jnd" and facts["jnd"] > _TOLERANCE * target.value:
+            facts["warnings"] = [
+                f"it scores {facts['jnd']:.2f} JND, over the target {target.value:.3g}"
+            ]
+        return facts
+
+    @property
+    def wants_proof(self) -> bool:
+        return self.batch.score or self.place.item.target is not None
+
+    def keep(self, path: Path, kept: Kept, seconds: float, **facts: Any) -> Record:
+        """Publish the source itself, by way of `path`."""
+        item = self.place.item
+        shutil.copyfile(item.source, path)
+        size = path.stat().st_size
+        outcome: Record = {"name": item.original_name or item.name, "kept": True, **facts}
+        outcome["larger"] = (kept.encoded_bytes or 0) >= size
+        outcome |= {"bytes": size, "seconds": seconds, **kept._asdict()}
+        outcome["warnings"] = [f"kept the original, since {kept.reason}"]
+        if self.wants_proof:
+            outcome |= proof.OF_A_COPY
+        self.publish_outcome(path, outcome)
+        return outcome
+
+    def publish(self, path: Path, seconds: float, warnings: Sequence[str], **facts: Any) -> Record:
+        """Publish an encode, or the original if that is to be kept in its place."""
+        item = self.place.item
+        started = time.perf_counter()
+        before = os.path.getsize(item.source)
+        after = path.stat().st_size
+        is_copy = facts.get("copied")
+        if (
+            item.original_name
+            and not is_copy
+            and not pays(before, after, self.batch.least_saving or 0)
+        ):
+            return self.keep(path, too_little(before, after), seconds, **facts)
+        outcome: Record = {"name": item.name, "kept": False, "larger": after >= before}
+        outcome |= {"bytes": after, "reason": None, **facts}
+        warnings = list(warnings)
+        if after > before:
+            warnings.append(
+                f"it has grown by {after / before - 1:.0%}; `keep_original` prevents that"
+            )
+        if self.wants_proof:
+            scores: Record = {**proof.OF_A_COPY, "warnings": []} if is_copy else self.prove(path)
+            warnings += scores.pop("warnings")
+            outcome |= scores
+        outcome["seconds"] = seconds + time.perf_counter() - started
         outcome["warnings"] = list(dict.fromkeys(warnings))
         self.publish_outcome(path, outcome)
         return outcome
@@ -184,6 +238,9 @@ class Work:
     ) -> Record:
         damaged = bool(video.damage) or any(map(state.is_damaged, parts))
         seconds = result.seconds + sum(part["seconds"] for part in parts)
+        if mark := keeping.mark_of(video.path):
+            again = f"jndenc had encoded the source already, for {mark.goal}; the errors add up"
+            result = replace(result, warnings=(*result.warnings, again))
         warnings = [*result.warnings, *(note for part in parts for note in part["warnings"])]
         return self.publish(
             path,
@@ -234,6 +291,52 @@ def find_cuts(work: Work, place: Chunk) -> list[int]:
         return chunks.find_cuts(video, place)
 
 
+def _with_scores(work: Work, outcome: Record) -> Record:
+    """Score a file that was finished without, if that is asked for now."""
+    if not work.batch.score or "jnd" in outcome:
+        return outcome
+    with work.scratch():
+        is_copy = outcome["kept"] or outcome.get("copied")
+        facts: Record = (
+            dict(proof.OF_A_COPY) if is_copy else work.prove(work.place.out / outcome["name"])
+        )
+    facts["warnings"] = [*outcome["warnings"], *facts.get("warnings", ())]
+    work.place.amend(facts)
+    work.place.clear()
+    return outcome | facts | {"unchanged": True}
+
+
+def _save_photo(work: Work, settings: Jpeg, folder: Path) -> Record:
+    item = work.place.item
+    started = time.perf_counter()
+    # A warning may name the original's copy, which is called after the output.
+    path = folder / Path(item.name).name
+    source = Path(item.source)
+    photo = compress_photo(source, path, settings)
+    if companion(source, path).exists():
+        final = work.place.out / item.name
+        make_folder(final.parent)
+        companion(source, path).replace(companion(source, final))
+    reason = photo.warnings[0].partition("since ")[2] if photo.kept else None
+    seconds = time.perf_counter() - started
+    return work.publish(path, seconds, photo.warnings, copied=photo.kept, reason=reason)
+
+
+def _kept_unencoded(work: Work, settings: VideoSettings) -> Kept | None:
+    item = work.place.item
+    least = work.batch.least_saving
+    with Source(Path(item.source), work.batch.allow_damaged) as video:
+        mark = keeping.mark_of(video.path) if item.may_keep else None
+        kept = keeping.by_its_mark(video, settings.encoder, mark) if mark else None
+        # Chunks that an earlier run has left show that excerpts were tried.
+        is_begun = (work.place.work / work.key).exists()
+        if not (kept or least is None or is_begun) and settings.encoder.size is None:
+            kept = keeping.by_excerpts(video, work.job, least, work.watcher())
+        if kept:
+            video.check_whole()
+        return kept
+
+
 def _fit_size(work: Work, settings: VideoSettings, path: Path) -> Record:
     item = work.place.item
     with Source(Path(item.source), work.batch.allow_damaged) as video:
@@ -249,22 +352,16 @@ def begin(
     started = time.perf_counter()
     # A worker may have died between publishing this file and saying so.
     if outcome := work.finished():
-        return outcome
+        return _with_scores(work, outcome)
     check_input(Path(item.source))
     with work.scratch() as folder:
         path = folder / f"output{Path(item.name).suffix}"
         if isinstance(item.settings, Jpeg):
-            # A warning may name the original's copy, which is called after the output.
-            path = folder / Path(item.name).name
-            source = Path(item.source)
-            photo = compress_photo(source, path, item.settings)
-            if companion(source, path).exists():
-                final = work.place.out / item.name
-                make_folder(final.parent)
-                companion(source, path).replace(companion(source, final))
-            return work.publish(
-                path, time.perf_counter() - started, photo.warnings, copied=photo.kept
-            )
+            return _save_photo(work, item.settings, folder)
+        assert item.settings
+        if cuts is None and not whole and (kept := _kept_unencoded(work, item.settings)):
+            seconds = time.perf_counter() - started
+            return work.keep(path, kept, seconds, is_marked=kept.encoded_bytes is None)
         if item.settings.encoder.size is not None:
             return _fit_size(work, item.settings, path)
         with work.job() as job:

@@ -203,9 +203,11 @@ def open_stored_pairs(source: Path, encoded: Path) -> Iterator[Pairs]:
 
 @contextlib.contextmanager
 def open_trial_pairs(frames: Iterable[Frame], video: VideoFormat, encoded: Path) -> Iterator[Pairs]:
-    """Frames in the format `video`, with the values that their encode stores."""
+    """Frames in the format `video`, with the values that their encode stores, scaled back up."""
     with Source(encoded) as coded:
-        both = _in_step(frames, _as_stored(coded, video), _counts_differ(encoded, "its source"))
+        is_smaller = coded.format.height < video.height
+        decoded = coded.frames_as(video) if is_smaller else _as_stored(coded, video)
+        both = _in_step(frames, decoded, _counts_differ(encoded, "its source"))
         with contextlib.closing(both):
             yield Pairs(video, both)
 

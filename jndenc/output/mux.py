@@ -91,7 +91,10 @@ class Muxer:
         moving = (m.stream for m in self.streams if m.stream.type == "video")
         return sum(s.index < self._source.stream.index and not probe.is_cover(s) for s in moving)
 
-    def arguments(self, video: PipedStream, plan: EncodePlan, output: Path) -> list[str]:
+    def arguments(
+        self, video: PipedStream, plan: EncodePlan, output: Path, mark: str = ""
+    ) -> list[str]:
+        """A `mark` takes the place of the name of an encoder whose packets cannot hold it."""
         source = self._source
         main = source.stream
         container = self._container
@@ -119,6 +122,8 @@ class Muxer:
             arguments += [f"-disposition:{position}", _dispositions(stream)]
             if stream is main:
                 arguments += container.video_options(video, plan, position)
+                if mark and not plan.in_process:
+                    arguments += [f"-metadata:s:{position}", f"encoder={mark}"]
             if mapped.codec != "copy":
                 for tag in filter(_STALE_TAG.fullmatch, stream.metadata):
                     arguments += [f"-metadata:s:{position}", f"{tag}="]

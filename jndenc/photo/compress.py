@@ -13,6 +13,7 @@ from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
 from jndenc.photo import first_jnd, paper, photos, segments
 from jndenc.photo.methods import Coder
+from jndenc.rc.marks import Mark
 from jndenc.settings import Jpeg
 
 _LARGEST_SIDE = 65500
@@ -113,7 +114,8 @@ def compress_photo(
     """Write a JPEG whose luma PSNR just reaches the one predicted for a JND, or a `target`.
 
     Colour is coded more finely where it would suffer. A JPEG that would not shrink, or that jndenc
-    wrote, is copied. With `keep_times`, the output gets the source's dates.
+    wrote for no finer a target, is copied.
+    With `keep_times`, the output gets the source's dates.
     """
     source, output = Path(source), Path(output)
     check_input(source)
@@ -130,10 +132,15 @@ def compress_photo(
         mgm = first_jnd.mean_gradient(luma, settings.regional)
         target = first_jnd.first_jnd_psnr(mgm, settings.level) + settings.bias
         quality: int | None
-        reason = "jndenc wrote it" if segments.is_marked(own) else photo.attached.obstacle
+        goal = settings.parsed_target
+        mark = Mark.of(goal, *photo.image.size) if goal else None
+        earlier = Mark.found_in(segments.mark_text(own))
+        is_coarser = bool(mark and earlier and mark.is_coarser_than(earlier))
+        is_done = segments.is_marked(own) and not is_coarser
+        reason = "jndenc wrote it" if is_done else photo.attached.obstacle
         if not reason:
             target, quality, (data, psnr), jnd = _compress(photo, luma, target, settings)
-            header, lost = segments.header(photo.metadata)
+            header, lost = segments.header(photo.metadata, mark.text if mark else "")
             data = photo.attached.around(data, header)
             photo.lost += lost
             reason = "it would not shrink" if 0 < len(own) <= len(data) else ""

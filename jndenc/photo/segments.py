@@ -71,6 +71,11 @@ def is_marked(data: bytes) -> bool:
     return any(part == segment(_MARK_SEGMENT, _MARK) for *_, part in split(data))
 
 
+def mark_text(data: bytes) -> bytes:
+    """What our own segments say of the file's target."""
+    return b"".join(part for _, marker, part in split(data) if marker == _MARK_SEGMENT)
+
+
 def _extended_xmp(xmp: bytes) -> tuple[bytes, bytes]:
     """For XMP that no one segment holds: a packet that points to it, and its segments."""
     name = hashlib.md5(xmp, usedforsecurity=False).hexdigest().upper()
@@ -82,7 +87,7 @@ def _extended_xmp(xmp: bytes) -> tuple[bytes, bytes]:
     return _XMP_POINTER.format(name).encode(), b"".join(parts)
 
 
-def header(metadata: dict[str, Any]) -> tuple[bytes, list[str]]:
+def header(metadata: dict[str, Any], mark: str = "") -> tuple[bytes, list[str]]:
     """The segments for Pillow's metadata arguments, with our mark, and what does not fit."""
 
     def saved(arguments: dict[str, Any]) -> bytes:
@@ -101,7 +106,8 @@ def header(metadata: dict[str, Any]) -> tuple[bytes, list[str]]:
         except (ValueError, TypeError, OSError, OverflowError):
             lost.append(f"its {_LABELS.get(key, key)}")
     parts = [part for _, marker, part in split(saved(fitting)) if _is_metadata(marker)]
-    return b"".join(parts) + extension + segment(_MARK_SEGMENT, _MARK), lost
+    marks = [segment(_MARK_SEGMENT, body) for body in (_MARK, mark.encode()) if body]
+    return b"".join([*parts, extension, *marks]), lost
 
 
 def with_header(data: bytes, header: bytes) -> bytes:

@@ -1,0 +1,99 @@
+"""A library's page: the totals, what was kept, failed or dropped, and the worst spots."""
+
+import heapq
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from html import escape
+
+from jndenc.core.errors import JndencError
+from jndenc.core.sizes import format_size
+from jndenc.farm import proof
+from jndenc.farm.results import BatchResult, FileResult
+from jndenc.reports.pages import html
+
+_SPOTS = 8
+# The report's lines have them all.
+_MOST_ROWS = 2000
+TITLE = "What became of the library"
+
+
+def verdict(result: BatchResult) -> str:
+    counts = Counter(file.status for file in result.files)
+    text = ", ".join(f"{count} {status}" for status, count in counts.items())
+    if not result.source_bytes:
+        return text
+    sizes = f"{format_size(result.source_bytes)} to {format_size(result.bytes)}"
+    return f"{text}; {sizes} ({result.bytes / result.source_bytes - 1:+.0%})"
+
+
+def _totals(files: Sequence[FileResult]) -> str:
+    rows = [["Status", "Files", "Before", "After"]]
+    for status in dict.fromkeys(file.status for file in files):
+        own = [file for file in files if file.status == status]
+        before = sum(file.source_bytes or 0 for file in own)
+        after = sum(file.bytes or 0 for file in own)
+        rows.append([status, f"{len(own):,}", format_size(before), format_size(after)])
+    return html.table(rows)
+
+
+def _listed(heading: str, rows: Sequence[tuple[str, str]]) -> str:
+    if not rows:
+        return f"<h2>{heading}</h2><p>None.</p>"
+    shown = rows[:_MOST_ROWS]
+    items = "".join(f"<li><b>{escape(name)}</b>: {escape(text)}</li>" for name, text in shown)
+    rest = len(rows) - len(shown)
+    more = f"<p>And {rest:,} more, which the JSON report has.</p>" if rest else ""
+    return f"<h2>{heading} ({len(rows):,})</h2><ul>{items}</ul>{more}"
+
+
+def _spot(file: FileResult, name: str, graph: str | None) -> str:
+    when = "" if file.worst_time is None else f" at {file.worst_time:.1f} s"
+    heading = f"<h3>{escape(name)}{when}: {file.worst_jnd:.1f} JND, and {file.jnd:.2f} in all</h3>"
+    try:
+        source, written = proof.worst_crops(file, graph)
+    except JndencError as error:
+        return f"{heading}<p>{escape(str(error))}</p>"
+    figures = html.figure(source, "Source") + html.figure(written, "Output")
+    return f'{heading}<div class="pair">{figures}</div>'
+
+
+def _scores(
+    files: Sequence[FileResult],
+    name: Callable[[FileResult], str],
+    graph: Callable[[str], str | None],
+) -> str:
+    scored = [file for file in files if file.worst_frame is not None]
+    if not scored:
+        return "<h2>The worst spots</h2><p>No file was scored; a target or --score does that.</p>"
+    highest = max(scored, key=lambda file: file.jnd or 0)
+    worst = heapq.nlargest(_SPOTS, scored, key=lambda file: file.worst_jnd or 0)
+    spots = "\n".join(_spot(file, name(file), graph(file.source)) for file in worst)
+    return f"""<h2>The worst spots</h2>
+<p>Of {len(scored):,} scored files, the highest is {escape(name(highest))},
+at {highest.jnd:.2f} JND. At 1, about half of the viewers would see a difference. A spot's score is
+what the file would have if all of it were so; up to four times the file's is usual. The score is a
+model, not a viewing test.</p>
+{spots}"""
+
+
+def render(result: BatchResult, notes: Sequence[str], graph: Callable[[str], str | None]) -> str:
+    """`notes` are the warnings that are of no one file. `graph` gives a source's filters."""
+    files = sorted(result.files, key=lambda file: file.source)
+    root = os.path.commonpath([os.path.dirname(file.source) for file in files])
+
+    def name(file: FileResult) -> str:
+        return os.path.relpath(file.source, root)
+
+    failed = [(name(f), f.error.removeprefix(f"{f.source}: ")) for f in files if f.error]
+    kept = [(name(file), file.reason) for file in files if file.reason]
+    warned = [(name(f), note) for f in files for note in f.warnings if not note.startswith("kept ")]
+    body = f"""<p>From {escape(root)}.</p>
+{_totals(files)}{html.notes(notes)}
+{_listed("Failed", failed)}
+{_listed("Dropped, converted or otherwise noted", warned)}
+{_scores(files, name, graph)}
+{_listed("Kept as they were", kept)}"""
+    totals = replace(result, files=(), errors=(), warnings=tuple(notes))
+    return html.document(TITLE, f"{verdict(result)}.", body, totals)
