@@ -14,6 +14,7 @@ if importlib.util.find_spec("jndenc.filters") is None:
 from jndenc import former_modules
 from jndenc.catalogue import list_models, list_stages
 from jndenc.core.errors import EncoderError, InputError, JndencError, OutputError, UsageError
+from jndenc.core.own import Stage, Target
 from jndenc.models import Model
 from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing, Training
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from jndenc.farm.results import BatchResult, FileResult
     from jndenc.ladder.encode import encode_ladder
     from jndenc.ladder.result import LadderResult, Rung
+    from jndenc.metrics.recognition import satisfied_machines
     from jndenc.metrics.visibility import pspnr, sapd, visibility_map
     from jndenc.photo.compress import JpegResult, PhotosResult, compress_photo, compress_photos
     from jndenc.reports.compare import compare
@@ -70,6 +72,7 @@ _LAZY = {
     "reports.score_result": ("ScoreResult",),
     "reports.score": ("score",),
     "reports.compare_result": ("Comparison",),
+    "metrics.recognition": ("satisfied_machines",),
     "metrics.visibility": ("pspnr", "sapd", "visibility_map"),
 }
 
@@ -98,6 +101,8 @@ __all__ = [
     "Rung",
     "ScoreResult",
     "Shot",
+    "Stage",
+    "Target",
     "TrainResult",
     "Training",
     "UsageError",
@@ -121,6 +126,7 @@ __all__ = [
     "list_stages",
     "pspnr",
     "sapd",
+    "satisfied_machines",
     "score",
     "score_folders",
     "train_model",

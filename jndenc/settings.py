@@ -8,13 +8,16 @@ in a batch's fingerprint and its name in messages all follow from it; see `core.
 # ruff: noqa: RUF009
 
 import re
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from jndenc.core import own
 from jndenc.core.arguments import check_fields
 from jndenc.core.declaration import setting
 from jndenc.core.errors import UsageError, require_choice
+from jndenc.core.geometry import PACKINGS, PROJECTIONS, Geometry
+from jndenc.core.registry import StageEntry
 from jndenc.core.sizes import parse_size
 from jndenc.core.viewing import DISPLAYS
 from jndenc.filters import FILTERS
@@ -28,6 +31,7 @@ EFFORTS = ("fast", "default", "max")
 MAX_STRENGTH = 4.0
 # The fields of `Encoder` that exclude each other.
 RATE_CONTROLS = ("crf", "bitrate", "target", "size")
+_OWN_STAGE = StageEntry("", "a stage of the user's own")
 # What a ladder's top rung meets, unless it is given a target.
 LADDER_TARGET = "jnd:satisfied=90"
 # Of JSON results, and of the copy of one inside a report.
@@ -94,16 +98,19 @@ class Processing:
     """What is done to the frames.
 
     `stages` are names, as a sequence or joined by commas; "none" or an empty sequence turns all
-    off, and None takes the default. `model` is a name with options, such as "wei2009:distance=4",
-    or a `Model`. `strength` scales every stage; pixel filters stay within the JND whatever it is.
+    off, and None takes the default. A sequence may hold a `Stage` too. `model` is a name with
+    options, such as "wei2009:distance=4", or a `Model`. `strength` scales every stage; built-in
+    pixel filters stay within the JND whatever it is. `projection` and `stereo` say how the picture
+    holds the scene, where the source's tags do not.
     """
 
-    stages: str | Sequence[str] | None = setting(
+    stages: str | Sequence[str | own.Stage] | None = setting(
         None,
-        f"See `jndenc stages`. Default: {','.join(DEFAULT_STAGES)}.",
+        f"See `jndenc stages`; FILE.py:NAME is your own. Default: {','.join(DEFAULT_STAGES)}.",
         metavar="A,B|none",
         panel="Stages",
         completions=STAGES,
+        from_flag=own.stages_from_flag,
         normalise=str.lower,
     )
     model: str | Model = setting(
@@ -124,12 +131,37 @@ class Processing:
         completions=EFFORTS,
         normalise=str.lower,
     )
+    projection: str | None = setting(
+        None,
+        "Of a 360° picture; by default as tagged.",
+        metavar="|".join(PROJECTIONS),
+        panel="Stages",
+        completions=PROJECTIONS,
+        normalise=str.lower,
+    )
+    stereo: str | None = setting(
+        None,
+        "How two eyes' views are packed; by default as tagged.",
+        metavar="PACKING",
+        panel="Stages",
+        completions=PACKINGS,
+        normalise=str.lower,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
+        for stage in self._chosen:
+            if isinstance(stage, own.Stage):
+                if stage.name in STAGES:
+                    raise UsageError(f"{stage.name} is a built-in stage; give yours another name")
+            elif own.is_in_a_file(stage):
+                raise UsageError(
+                    f"{stage}: only --stages runs a file, and a manifest never does; "
+                    "in Python, pass the jndenc.Stage itself"
+                )
+            else:
+                require_choice("stage", stage, STAGES)
         names = self.stage_names
-        for name in names:
-            require_choice("stage", name, STAGES)
         if len(set(names)) < len(names):
             raise UsageError(f"a stage is repeated in {','.join(names)}; name each once")
         if isinstance(self.model, str):
@@ -137,14 +169,39 @@ class Processing:
         if not 0 <= self.strength <= MAX_STRENGTH:
             raise UsageError(f"strength {self.strength:g} is out of range 0 to {MAX_STRENGTH:g}")
         require_choice("effort", self.effort, EFFORTS)
+        self.geometry.checked()
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.projection, self.stereo)
+
+    @property
+    def _chosen(self) -> tuple[str | own.Stage, ...]:
+        if self.stages is None:
+            return DEFAULT_STAGES
+        given = self.stages.split(",") if isinstance(self.stages, str) else self.stages
+        cleaned = tuple(stage.strip() if isinstance(stage, str) else stage for stage in given)
+        return () if cleaned == ("none",) else cleaned
 
     @property
     def stage_names(self) -> tuple[str, ...]:
-        if self.stages is None:
-            return DEFAULT_STAGES
-        names = self.stages.split(",") if isinstance(self.stages, str) else self.stages
-        cleaned = tuple(name.strip() for name in names)
-        return () if cleaned == ("none",) else cleaned
+        return tuple(stage if isinstance(stage, str) else stage.name for stage in self._chosen)
+
+    @property
+    def own_stages(self) -> dict[str, own.Stage]:
+        return {stage.name: stage for stage in self._chosen if isinstance(stage, own.Stage)}
+
+    def entry(self, name: str) -> StageEntry:
+        """What a built-in stage, or one of `own_stages`, needs."""
+        return STAGES.get(name, _OWN_STAGE)
+
+    def gives_offsets(self, name: str) -> bool:
+        stage = self.own_stages.get(name)
+        return stage.offsets is not None if stage else name in OFFSETS
+
+    def with_stages(self, names: Iterable[str]) -> "Processing":
+        """With these instead, which may name `own_stages`."""
+        return replace(self, stages=tuple(self.own_stages.get(name, name) for name in names))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +212,7 @@ class Encoder:
     such as "2M". `params` are the encoder's own, as "KEY=VALUE:KEY=VALUE". `pix_fmt` changes the
     depth or chroma format, which are otherwise kept. `target` is the quality to aim at: "jnd",
     "jnd=0.5", "vmaf=95" or "xpsnr=38", perhaps with options, as in "jnd:display=tv:max-crf=30".
-    Beside it, `crf` or `bitrate` is a ceiling.
+    A `Target` aims at a score of your own. Beside either, `crf` or `bitrate` is a ceiling.
     `vf` is a filter graph, as ffmpeg's -vf takes it, which runs before the stages. `audio` is
     "copy", "none", or an ffmpeg encoder and perhaps a bitrate, such as "aac:128k"; None copies the
     sound where the container allows, and else converts it. `size` is the most that the whole file
@@ -186,7 +243,7 @@ class Encoder:
         panel="Encoder",
         normalise=str.lower,
     )
-    target: str | None = setting(
+    target: str | own.Target | None = setting(
         None,
         "Spend only what this quality needs, and no more than --crf or --bitrate would.",
         metavar="jnd|vmaf=N|xpsnr=N",
@@ -293,7 +350,8 @@ class Jpeg:
     the smoothest part of the picture. Transparency is flattened on `background`, a CSS colour.
     `strip` converts to sRGB and leaves out all metadata.
 
-    `target`, such as "jnd" or "jnd=0.5:display=phone", aims at the visibility score instead.
+    `target`, such as "jnd" or "jnd=0.5:display=phone", aims at the visibility score instead, and
+    a `Target` at a score of your own.
     """
 
     method: str = setting(
@@ -310,7 +368,7 @@ class Jpeg:
         normalise=str.lower,
     )
     strip: bool = setting(False, "Convert to sRGB and drop all metadata.", panel="Photos")
-    target: str | None = setting(
+    target: str | own.Target | None = setting(
         None,
         "Aim photos at the visibility score.",
         batch_name="photo_target",
@@ -331,7 +389,7 @@ class Jpeg:
         target = self.parsed_target
         if target is None:
             return
-        if target.metric != "jnd" or "crf" in str(self.target).lower():
+        if target.metric not in ("jnd", "score") or "crf" in str(self.target).lower():
             raise UsageError(f"a photo's `target` is jnd or jnd=N, without CRFs; not {self.target}")
         if (self.level, self.bias, self.regional) != (Jpeg.level, Jpeg.bias, Jpeg.regional):
             raise UsageError(

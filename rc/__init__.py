@@ -3,26 +3,26 @@
 Each offset stage is one module and one line in `OFFSETS`.
 """
 
-from jndenc.core.registry import Stage
+from jndenc.core.registry import StageEntry
 
 _TEXTBOOK = f"{__name__}.textbook"
 
 OFFSETS = {
-    "qp-tree": Stage(
+    "qp-tree": StageEntry(
         f"{__name__}.tree",
         "lower QP where other frames copy a block; replaces mbtree",
         lookahead=True,
         saves_bits=True,
         thresholds=False,
     ),
-    "qp-guard": Stage(
+    "qp-guard": StageEntry(
         f"{__name__}.guard",
         "lower QP where the coding error would show most",
         lookahead=True,
         saves_bits=True,
         thresholds=False,
     ),
-    "qp-persistence": Stage(
+    "qp-persistence": StageEntry(
         f"{__name__}.persistence",
         "lower QP where detail stays on screen",
         reach={"fast": (0, 0), "default": (0, 0), "max": (0, 0)},
@@ -31,10 +31,10 @@ OFFSETS = {
         saves_bits=True,
         thresholds=False,
     ),
-    "qp-sigmoid": Stage(
+    "qp-sigmoid": StageEntry(
         f"{_TEXTBOOK}.sigmoid", "raise QP where the JND is high (survey eq. 17–18)"
     ),
-    "qp-laplace": Stage(
+    "qp-laplace": StageEntry(
         f"{_TEXTBOOK}.laplace", "match a JND-wide dead zone (survey eq. 9–15)", motion=True
     ),
 }

@@ -99,14 +99,15 @@ class Offsets:
         self._usual = RunningMean(_HALF_LIFE)
 
     def __call__(self, window: Window) -> dict[int, QpTerms]:
-        errors = predicted_errors(window, self._setup)
+        tree = Tree.of(window, self._setup)
+        errors = [error * tree.areas for error in predicted_errors(window, self._setup)]
         means = [float(error.mean()) for error in errors]
         usual = self._usual.including(means)
         for mean in means[: len(window.leaving)]:
             self._usual.add(mean)
         falls = [self._strength * protection(error, usual, self._tuning) for error in errors]
         price = self._tuning.price * self._strength
-        terms = [price + term for term in Tree.of(window, self._setup).term_for(falls)]
+        terms = [price + term for term in tree.term_for(falls)]
         # A target's prediction needs the horizon's too.
         window.cache["guard"] = terms
         return {node.number: {"guard": terms[n]} for n, node in enumerate(window.leaving)}

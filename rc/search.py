@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from jndenc.rc.target import Target
 
 _MOST_TRIALS = 8
+# On x264's scale: the first step of a search that knows nothing of its score, and its precision.
+_FIRST_STEP, _PRECISION = 4.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,29 @@ def next_crf(losses: dict[float, float], target: Target, scale: Scale) -> float:
     return crf
 
 
+def _bisect(meets: Callable[[float], bool], scale: Scale, crf: float) -> float:
+    """The highest CRF that `meets` a target, or else the lowest; for a score of any shape."""
+    crf, step = scale.nearest(crf), _FIRST_STEP / scale.worth
+    good, bad = -math.inf, math.inf
+    while good < crf < bad:
+        good, bad = (crf, bad) if meets(crf) else (good, crf)
+        if (bad - good) * scale.worth <= _PRECISION:
+            break
+        if math.isfinite(bad - good):
+            crf = scale.nearest((good + bad) / 2)
+        else:
+            crf = scale.nearest(good + step if bad == math.inf else bad - step)
+            step *= 2
+    return good if math.isfinite(good) else bad
+
+
 def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: float) -> float:
     """Try CRFs from `crf` on, until the score that `trial` returns is in the target's window.
 
     If none is, return the nearest, with a preference for those that meet the target.
     """
+    if target.score:
+        return _bisect(lambda tried: target.lands(trial(tried)), scale, crf)
     scores: dict[float, float] = {}
     best, worst = target.window
     crf = scale.nearest(crf)

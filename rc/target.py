@@ -1,10 +1,11 @@
 """The quality to aim at, and its form as text: METRIC[=N], then any options as :KEY=VALUE."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from jndenc.core import own
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.viewing import Viewing
 
@@ -76,9 +77,16 @@ def share_of_a_jnd(satisfied: float) -> float:
     return math.exp(-NormalDist(0, _VIEWERS_QP).inv_cdf(satisfied / 100) * _METRICS["jnd"].slope)
 
 
+def satisfied_at(jnd: float) -> float:
+    """The percentage of viewers who would see no difference at this score; undoes the above."""
+    if jnd <= 0:
+        return 100.0
+    return 50 * math.erfc(math.log(jnd) / _METRICS["jnd"].slope / _VIEWERS_QP / math.sqrt(2))
+
+
 @dataclass(frozen=True)
 class Target:
-    """A `value` to stay under for "jnd", or to reach for "vmaf" and "xpsnr".
+    """A `value` to stay under for "jnd", or to reach for "vmaf", "xpsnr" and a user's "score".
 
     `slack` is how much better a result may be: a share for "jnd", else in the metric's unit.
     `min_crf` and `bitrate`, in bit/s, are ceilings: it never spends more than they would.
@@ -91,9 +99,12 @@ class Target:
     min_crf: float = 1
     max_crf: float = math.inf
     bitrate: float | None = None
+    score: Callable[[Any, Any], Any] | None = None
 
     @classmethod
-    def parse(cls, text: str) -> "Target":
+    def parse(cls, text: str | own.Target) -> "Target":
+        if isinstance(text, own.Target):
+            return cls("score", text.at_least, slack=0, score=text.score)
         goal, *rest = _parts(text)
         metric = goal.key
         require_choice("target", metric, _METRICS)
@@ -126,7 +137,7 @@ class Target:
 
     def loss(self, score: float) -> float:
         """A score on a scale that rises with the CRF, nearly in a straight line."""
-        if self.metric == "xpsnr":
+        if self.metric in ("xpsnr", "score"):
             return -score
         return math.log(max(score if self.metric == "jnd" else 101 - score, 1e-4))
 
@@ -145,6 +156,8 @@ class Target:
         """Whether a score is near enough. A JND is a bound, and never to be passed."""
         if self.metric == "jnd":
             return 0.6 * self.value <= score <= self.value
+        if self.score:
+            return score >= self.value
         return abs(score - self.value) <= _TOLERANCES[self.metric]
 
 
@@ -160,18 +173,20 @@ def with_options(text: str | None, options: Mapping[str, object]) -> str | None:
     return text and ":".join([text, *written])
 
 
-def for_photos(text: str | None) -> str | None:
+def for_photos(text: str | own.Target | None) -> str | own.Target | None:
     """A video's target without its limits on the CRF; None if a photo cannot have it."""
+    if isinstance(text, own.Target):
+        return text
     if text is None or Target.parse(text).metric != "jnd":
         return None
     kept = (part for part in _parts(text) if part.key.replace("_", "-") not in _CRF_OPTIONS)
     return ":".join(part.text for part in kept)
 
 
-def inheriting(text: str, base: str | None) -> str:
+def inheriting(text: str, base: str | own.Target | None) -> str:
     """A target with those options of `base` that it can take and does not set itself."""
-    goal, *own = _parts(text)
-    _, *theirs = _parts((base or "").lower().replace("_", "-"))
+    goal, *options = _parts(text)
+    _, *theirs = _parts(str(base or "").lower().replace("_", "-"))
     inherited = [part for part in theirs if part.key in _options_of(goal.key)]
     # Of two options with one key, the later counts.
-    return ":".join(part.text for part in (goal, *inherited, *own))
+    return ":".join(part.text for part in (goal, *inherited, *options))

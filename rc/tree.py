@@ -67,6 +67,7 @@ class Tree:
     `copied` is the share of each block that comes from its references.
     `weights` say how much each block's own error counts, and `totals` add all that is copied from
     it. `terms` lead from the CRF to each block's QP, apart from the encoder's adaptive offset.
+    `areas` are the blocks' on the sphere, in a panorama.
     """
 
     def __init__(self, window: Window, setup: StageSetup) -> None:
@@ -81,6 +82,18 @@ class Tree:
         self.weights = [np.exp2(node.aq / -tuning.halving) for node in window.nodes]
         self.totals = self.propagate(self.weights)
         self.terms = self._terms()
+        self.areas: Floats | float = 1.0
+        if setup.geometry.is_panorama:
+            self._weigh_by_area()
+
+    def _weigh_by_area(self) -> None:
+        """The squared error doubles every 3 QP, so a block of half the area may have 3 more."""
+        from jndenc.rc.sphere import block_areas
+
+        rows = len(self._window.nodes[0].analysis.frame.planes[0])
+        self.areas = block_areas(rows, self._setup.geometry) ** self._setup.strength
+        found = self.term_for([3 * np.log2(self.areas)] * len(self.weights))
+        self.terms = [{**own, "sphere": term} for own, term in zip(self.terms, found, strict=True)]
 
     @classmethod
     def of(cls, window: Window, setup: StageSetup) -> "Tree":

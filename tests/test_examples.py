@@ -2,8 +2,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cv2
 import pytest
-from support import decode, describe, read_plane, rms
+from support import decode, describe, read_plane, rms, texture, write_y4m
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
@@ -13,7 +14,9 @@ def run(name, *arguments):
     assert done.returncode == 0, done.stderr.decode()
 
 
-@pytest.mark.parametrize("name", ["pyav_loop.py", "opencv_frames.py", "custom_model.py"])
+@pytest.mark.parametrize(
+    "name", ["pyav_loop.py", "opencv_frames.py", "custom_model.py", "own_stage.py"]
+)
 def test_the_video_comes_through(name, clip, tmp_path):
     run(name, clip, tmp_path / "out.mp4")
     assert [f.time for f in decode(tmp_path / "out.mp4")] == [f.time for f in decode(clip)]
@@ -26,6 +29,21 @@ def test_ffmpeg_python_graph(clip, tmp_path):
     run("ffmpeg_python_graph.py", clip, tmp_path / "out.mp4")
     assert rms(read_plane(tmp_path / "out.mp4") - read_plane(clip)[..., ::-1]) < 6
     assert [s["type"] for s in describe(tmp_path / "out.mp4")["streams"]] == ["video", "audio"]
+
+
+def test_machines_still_read_their_codes(tmp_path):
+    dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_50)
+    picture = texture(128, 192, blur=3, contrast=10)
+    picture[24:104, 8:88] = 170
+    picture[46:82, 30:66] = 110 + dictionary.generateImageMarker(7, 36) / 255 * 60
+    source = write_y4m(tmp_path / "in.y4m", [picture] * 6)
+    run("machine_jnd.py", source, tmp_path / "out.mp4")
+    for frame in decode(tmp_path / "out.mp4"):
+        _, found, _ = cv2.aruco.ArucoDetector(dictionary).detectMarkers(
+            frame.to_ndarray(format="rgb24")
+        )
+        assert found.ravel().tolist() == [7]
+    assert rms(read_plane(tmp_path / "out.mp4") - read_plane(source)) > 3
 
 
 def test_vapoursynth_pipe(tmp_path):

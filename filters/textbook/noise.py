@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from jndenc.core import dct
-from jndenc.core.planes import Array, Floats, crop_like, pad
+from jndenc.core.blocks import EIGHTS, Blocks
+from jndenc.core.planes import Array, Floats, crop_like
 
 _BISECTIONS = 30
 
 
-def shaped_noise(thresholds: Floats, domain: str, rng: np.random.Generator) -> Floats:
+def shaped_noise(
+    thresholds: Floats, domain: str, rng: np.random.Generator, blocks: Blocks = EIGHTS
+) -> Floats:
     """Every threshold with a random sign, in pixels. DCT thresholds are signed as coefficients.
 
     The channels of a pixel share their sign, so that every model's noise lies in luma alike.
     """
-    signed = pad(thresholds) if domain == "dct" else thresholds
+    signed = blocks.grown(thresholds) if domain == "dct" else thresholds
     signs = rng.integers(0, 2, signed.shape[:2], np.int8) * 2 - 1
     signed = signed * (signs[..., None] if signed.ndim == 3 else signs)
-    return crop_like(dct.inverse(signed), thresholds) if domain == "dct" else signed
+    return crop_like(blocks.inverse(signed), thresholds) if domain == "dct" else signed
 
 
 def add_noise(

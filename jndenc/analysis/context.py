@@ -7,6 +7,7 @@ from typing import Protocol
 from jndenc.analysis.frames import Analysis
 from jndenc.analysis.gop import Gop
 from jndenc.calibration import Calibration
+from jndenc.core.blocks import Blocks
 from jndenc.core.planes import Floats
 
 
@@ -22,7 +23,10 @@ class Thresholds(Protocol):
 
     @property
     def coefficients(self) -> Floats:
-        """One per DCT coefficient in 8×8 blocks, grown to a multiple of 16."""
+        """One per DCT coefficient in `blocks`, grown to whole blocks and macroblocks."""
+
+    @property
+    def blocks(self) -> Blocks: ...
 
 
 @dataclass(frozen=True)

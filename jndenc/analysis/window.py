@@ -9,6 +9,7 @@ from jndenc.analysis.graph import Node
 from jndenc.analysis.quantiser import FrameQp, duration_offset
 from jndenc.calibration import Calibration
 from jndenc.core.frame import Frame, QpTerms
+from jndenc.core.geometry import Geometry
 from jndenc.core.planes import Array, Floats
 
 MiniGop = Sequence[Node]
@@ -31,6 +32,7 @@ class StageSetup:
     has_b_frames: bool
     # The part of a B frame's QP offset that the encoder adds by itself.
     b_step: float
+    geometry: Geometry = field(default=Geometry())
 
     def duration_offset(self, frame: Frame) -> float:
         """What the encoder alone would add to this frame's QP, for the time that it is shown."""

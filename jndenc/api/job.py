@@ -70,7 +70,8 @@ class EncodeJob:
         self.input_format = self._input.format
         self.plan = plan_encode(self.input_format, encoder, processing)
         self.mark = ""
-        if target := encoder.parsed_target:
+        # Nothing could compare a user's own score with a later target.
+        if (target := encoder.parsed_target) and not target.score:
             video_format = self.plan.working
             size = video_format.width, video_format.height
             self.mark = Mark.of(target, *size, encoder.picture_changes).text

@@ -65,5 +65,5 @@ def read_flags(settings: Sequence[Setting], given: Mapping[str, Any]) -> dict[st
                 if setting in _qualified(qualifier, settings, given)
             }
             value = setting.qualifiers(**own).written_into(value)
-        values[setting.name] = value
+        values[setting.name] = setting.from_flag(value) if setting.from_flag else value
     return values

@@ -13,6 +13,7 @@ from jndenc.cli import options as o
 from jndenc.cli.encoding import report_encode
 from jndenc.cli.groups import Group
 from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many, say
+from jndenc.core.own import stages_from_flag
 from jndenc.models import DEFAULT_MODEL, with_weights
 
 # From "Whole titles" in docs/results.md.
@@ -52,12 +53,16 @@ def score(
     *,
     display: o.Display,
     shown_size: o.ShownSize,
+    projection: o.Projection,
+    stereo: o.Stereo,
     page: o.Report = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
     """Score how visibly any encode differs from its source, in JNDs."""
     if source.is_dir() or encoded.is_dir():
+        if projection or stereo:
+            raise UsageError("--projection and --stereo are for one file; folders go by their tags")
         with progress("files") as advance:
             many = jndenc.score_folders(
                 source,
@@ -76,6 +81,8 @@ def score(
             encoded,
             display=display or "desktop",
             shown_size=shown_size,
+            projection=projection,
+            stereo=stereo,
             report=page,
             overwrite=overwrite,
             progress=advance,
@@ -86,6 +93,7 @@ def score(
     place = f"frame {result.worst_frame}, at {result.worst_x}, {result.worst_y}"
     rows = [
         ["JND", f"{result.jnd:.2f} on a {result.display} display; 1 is just noticeable"],
+        ["Satisfied", f"{result.satisfied:.0f}% of viewers would see no difference, by VideoSet"],
         ["Worst spot", f"{result.worst_jnd:.2f} in {place}"],
         ["VMAF", "n/a" if result.vmaf is None else f"{result.vmaf:.2f}"],
         ["XPSNR", "n/a" if result.ssim is None else decibels(result.xpsnr)],
@@ -111,7 +119,9 @@ def compare(
     json: o.Json = False,
 ) -> None:
     """Measure what the stages save on your videos, against plain ffmpeg at equal quality."""
-    choices = [replace(processing, stages=names) for names in stages or ()] or [processing]
+    choices = [replace(processing, stages=stages_from_flag(names)) for names in stages or ()] or [
+        processing
+    ]
     with progress("encodes") as advance:
         result = jndenc.compare(
             sources,
@@ -151,6 +161,8 @@ def map_(
     output: o.Output,
     *,
     model: o.ModelName,
+    projection: o.Projection,
+    stereo: o.Stereo,
     overwrite: o.Overwrite = False,
     allow_damaged: o.AllowDamaged,
     json: o.Json = False,
@@ -161,6 +173,8 @@ def map_(
             source,
             output,
             model,
+            projection=projection,
+            stereo=stereo,
             overwrite=overwrite,
             allow_damaged=allow_damaged,
             progress=advance,
@@ -176,6 +190,8 @@ def inject(
     ] = DEFAULT_MODEL,
     *,
     weights: o.Weights,
+    projection: o.Projection,
+    stereo: o.Stereo,
     psnr: Annotated[
         float | None, Option(metavar="DB", help="The PSNR of the saved file; 26 by default.")
     ] = None,
@@ -197,6 +213,8 @@ def inject(
             with_weights(model, weights),
             psnr=level,
             seed=seed,
+            projection=projection,
+            stereo=stereo,
             overwrite=overwrite,
             progress=advance,
         )

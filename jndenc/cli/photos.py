@@ -48,6 +48,7 @@ def jpeg(
         summary += f", {result.psnr:.2f} dB {aim}"
         like = "like " if settings.method == "best" else ""
         summary += f", {like}quality {result.quality}"
+        summary += f"; about {result.satisfied:.0f}% of viewers would see no difference"
     report(result, json, summary)
 
 

@@ -1,4 +1,4 @@
-"""The orthonormal 8×8 DCT-II, with coefficients laid out in place of their blocks."""
+"""The orthonormal DCT-II, by default of 8×8, with coefficients in place of their blocks."""
 
 import numpy as np
 
@@ -31,29 +31,47 @@ def _transform(plane: Array, matrix: Floats) -> Floats:
     return result
 
 
-def forward(plane: Array) -> Floats:
-    """Transform a uint8 or float32 plane, first padded to a multiple of 16. DC is 8·mean."""
-    return _transform(pad(plane), _FORWARD)
+def _of_any_size(plane: Array, size: int, inverted: bool) -> Floats:
+    frequency, place = np.indices((size, size))
+    basis = norms(size)[:, None] * np.cos(np.pi * frequency * (2 * place + 1) / (2 * size))
+    matrix = (basis.T if inverted else basis).astype(np.float32)
+    whole = pad(plane, multiple=max(size, 16)).astype(np.float32)
+    columns = matrix @ bands(whole, size)
+    return (columns.reshape(-1, size) @ matrix.T).reshape(whole.shape)
 
 
-def inverse(coefficients: Floats) -> Floats:
+def norms(size: int) -> Array:
+    return np.sqrt(np.where(np.arange(size) == 0, 1, 2) / size)
+
+
+def forward(plane: Array, size: int = 8) -> Floats:
+    """Transform a uint8 or float32 plane, first padded to a multiple of 16 and of `size`.
+
+    DC is size·mean.
+    """
+    return _transform(pad(plane), _FORWARD) if size == 8 else _of_any_size(plane, size, False)
+
+
+def inverse(coefficients: Floats, size: int = 8) -> Floats:
     """Undo `forward`, without cropping."""
+    if size != 8:
+        return _of_any_size(coefficients, size, True)
     return _transform(pad(coefficients), _INVERSE)
 
 
-def bands(plane: Array) -> Array:
-    """View a plane as (block rows, 8, width), against which `tile` and `spread` broadcast."""
-    return plane.reshape(-1, 8, plane.shape[1])
+def bands(plane: Array, size: int = 8) -> Array:
+    """View a plane as (block rows, size, width), against which `tile` and `spread` broadcast."""
+    return plane.reshape(-1, size, plane.shape[1])
 
 
 def tile(table: Array, like: Array) -> Floats:
-    """Lay an 8×8 table, one value per frequency, along the width of `like`."""
-    return np.tile(table.astype(np.float32), (1, like.shape[-1] // 8))
+    """Lay a square table, one value per frequency, along the width of `like`."""
+    return np.tile(table.astype(np.float32), (1, like.shape[-1] // len(table)))
 
 
-def spread(values: Array) -> Array:
+def spread(values: Array, size: int = 8) -> Array:
     """Lay one value per block out as (block rows, 1, width)."""
-    return values.repeat(8, axis=1)[:, None, :]
+    return values.repeat(size, axis=1)[:, None, :]
 
 
 @kernel
@@ -68,4 +86,4 @@ def _raise_ratio(coefficients: Floats, base: Floats, power: float, most: float) 
 def self_masking(coefficients: Floats, base: Floats, power: float, most: float = 1e9) -> Floats:
     """Overwrite C with clip(|C/base|^power, 1, most). `base` and the result are `bands`."""
     _raise_ratio(coefficients, base.reshape(coefficients.shape), power, float(most))
-    return bands(coefficients)
+    return coefficients.reshape(base.shape)

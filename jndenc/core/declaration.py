@@ -35,6 +35,8 @@ class Setting:
     # A record of further flags. Its method `written_into(text)` adds them to this setting's text.
     qualifiers: type | None = None
 
+    # Makes the value from the flag's text. A manifest's cell does not go through it.
+    from_flag: Callable[[Any], Any] | None = None
     # Gives the text of a manifest's cell its usual spelling.
     normalise: Callable[[str], str] = str
     # Makes a row's value from its cell and the command's value. Without it the cell alone counts.

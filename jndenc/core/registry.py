@@ -7,7 +7,7 @@ from types import ModuleType
 
 
 @dataclass(frozen=True)
-class Stage:
+class StageEntry:
     """A stage is a module, which works on one frame at a time or, with `lookahead`, on a window.
 
     For one frame, a filter has `apply(frame, context) -> frame`, and an offset stage

@@ -27,7 +27,7 @@ from jndenc.metrics import views
 from jndenc.rc import OFFSETS, cap
 from jndenc.rc.outlook import Forecaster
 from jndenc.rc.quantiser import assign_crfs
-from jndenc.settings import STAGES, Processing
+from jndenc.settings import Processing
 
 
 @dataclass(frozen=True)
@@ -119,6 +119,7 @@ def stage_setup(processing: Processing, config: EncoderConfig, video: VideoForma
         has_bitrate=config.crf is None,
         has_b_frames=config.gop.bframes > 0,
         b_step=config.b_step,
+        geometry=video.geometry,
     )
 
 
@@ -164,7 +165,7 @@ class WindowStages:
         self, processing: Processing, config: EncoderConfig, video: VideoFormat, setup: StageSetup
     ) -> None:
         assert config.gop
-        names = [name for name in processing.stage_names if STAGES[name].lookahead]
+        names = [name for name in processing.stage_names if processing.entry(name).lookahead]
         self._filters: dict[str, WindowFilter] = {
             name: FILTERS[name].load().Filter(setup) for name in names if name in FILTERS
         }

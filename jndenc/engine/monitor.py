@@ -57,7 +57,7 @@ class Monitor:
                 continue
             source, ends_sample = self._sources.pop(picture.pts)
             coded = replace(source, planes=plane_views(picture))
-            before, after = (views.reduced(f, self._video, self._zoom) for f in (source, coded))
+            before, after = (views.seen(f, self._video, self._zoom) for f in (source, coded))
             self._recent.append((before, after))
             # A chunk may begin in the middle of a sample.
             if ends_sample and len(self._recent) == self._length:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jndenc.analysis.gop import Gop
 from jndenc.core.frame import Frame, QpTerms
+from jndenc.core.geometry import Geometry
 from jndenc.core.planes import block_count
 from jndenc.core.stopwatch import step, timed, timed_items
 from jndenc.core.streaming import core_count, neighbourhoods, ordered_map, prefetch, thread_pool
@@ -69,7 +70,7 @@ def _analysed(
     from jndenc.engine import lookahead
     from jndenc.rc.quantiser import DEFAULT_CRF, is_estimated
 
-    stages = [STAGES[name] for name in processing.stage_names]
+    stages = [processing.entry(name) for name in processing.stage_names]
     moving = any(stage.motion for stage in stages)
     has_windows = has_lookahead(processing) or config.target is not None
     if not (frame_types or any(stage.needs_prediction for stage in stages)):
@@ -119,7 +120,12 @@ def map_contexts(
     from jndenc.models.video import Display, FrameThresholds
 
     behind, ahead = reach(processing)
+    video = video.declaring(processing.geometry)
     model = load_model(processing.model)
+    if video.geometry != Geometry():
+        from jndenc.models.geometry import for_geometry
+
+        model = for_geometry(model, video.geometry)
     display = Display(float(video.rate), video.colour.transfer, video.colour.range == FULL_RANGE)
     workers = min(core_count(), _MOST_WORKERS)
 
@@ -148,29 +154,39 @@ def map_contexts(
         pool.shutdown(cancel_futures=True)
 
 
-def stage_runner(processing: Processing) -> Callable[["Context"], Frame]:
+def stage_runner(processing: Processing, first_frame: int = 0) -> Callable[["Context"], Frame]:
     """Return the function that applies the stages to one frame; filters run in the order given."""
+    from jndenc.engine.own_stage import own_filter, own_offsets
     from jndenc.filters.bound import with_filtered_planes
 
-    modules = {name: STAGES[name].load() for name in processing.stage_names}
+    names, own = processing.stage_names, processing.own_stages
+    modules = {name: STAGES[name].load() for name in names if name not in own}
 
     def run(context: "Context") -> Frame:
         analysis = context.analysis
         frame = analysis.frame
         stage_terms: list[QpTerms] = []
-        for name, module in modules.items():
+        index = first_frame + analysis.index
+        for name in names:
             with step("the JND bound" if name in analysis.filtered else name):
                 if name in analysis.filtered:
                     frame = with_filtered_planes(analysis.filtered[name], frame, context)
                 elif name in analysis.qp_terms:
                     stage_terms.append(analysis.qp_terms[name])
+                elif name in own and own[name].filter:
+                    frame = own_filter(own[name], frame, context, index)
+                elif name in own:
+                    # Its term must not take the name of a built-in one, such as "tree".
+                    stage_terms.append(
+                        {f"own-{name}": own_offsets(own[name], frame, context, index)}
+                    )
                 elif name in OFFSETS:
-                    stage_terms.append({name.removeprefix("qp-"): module.apply(context)})
+                    stage_terms.append({name.removeprefix("qp-"): modules[name].apply(context)})
                 elif not FILTERS[name].lookahead:
-                    frame = module.apply(frame, context)
+                    frame = modules[name].apply(frame, context)
         if not stage_terms:
             return frame
-        terms = {name: term for own in stage_terms for name, term in own.items()}
+        terms = {name: term for given in stage_terms for name, term in given.items()}
         return replace(frame, qp_offsets=add_terms(stage_terms), qp_terms=terms)
 
     return run
@@ -214,7 +230,7 @@ def apply_stages(
     frame_types: bool = False,
 ) -> Generator[Frame, None, None]:
     """Yield each frame after the stages. `frames` is read in the caller's own thread."""
-    runner = stage_runner(processing)
+    runner = stage_runner(processing, config.first_frame)
     if not (video.field_order and video.height >= 4):
         yield from map_contexts(runner, frames, video, processing, config, frame_types)
         return
@@ -266,4 +282,6 @@ def warm_up(video: VideoFormat, processing: Processing, config: EncoderConfig) -
         Frame(tuple(np.roll(scene, 2 * n, axis=1) for scene in scenes[n // 9]), video.depth, n, 1)
         for n in range(12)
     )
+    # The user's own code is not to see frames that are not theirs.
+    processing = processing.with_stages(name for name in processing.stage_names if name in STAGES)
     deque(process(frames, small, processing, config), maxlen=0)

@@ -14,7 +14,6 @@ from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, par
 from jndenc.engine.aiming import Aimed, aimed
 from jndenc.engine.stages import has_lookahead, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
-from jndenc.rc import OFFSETS
 from jndenc.rc.target import Target
 from jndenc.settings import Encoder, Processing
 
@@ -81,7 +80,7 @@ class EncodePlan:
     @property
     def has_offsets(self) -> bool:
         users_own = self.working.regions and self.in_process and not self.config.no_offsets
-        has_stage = any(name in OFFSETS for name in self.processing.stage_names)
+        has_stage = any(map(self.processing.gives_offsets, self.processing.stage_names))
         return bool(users_own or has_stage or self.config.target)
 
     @property
@@ -121,6 +120,10 @@ class EncodePlan:
     def at_crf(self, crf: float) -> "EncodePlan":
         config = replace(self.config, crf=self.encoder.crf_scale.to_x264(crf))
         return replace(self, options={**self.options, "crf": f"{crf:g}"}, config=config)
+
+    def from_frame(self, number: int) -> "EncodePlan":
+        """For a part of the video, whose first frame has this number."""
+        return replace(self, config=replace(self.config, first_frame=number))
 
     def handover(self, frames: int, global_header: bool) -> Handover:
         return Handover(
@@ -168,6 +171,7 @@ def plan_from_options(
     encoder = find_encoder(codec)
     pix_fmts = () if users_command else encoder.help.pix_fmts
     working, reduced = working_format(source, pix_fmts, pix_fmt)
+    working = working.declaring(processing.geometry)
     if users_command and not encoder.in_process and target is None:
         config = encoder.guess_config(options)
         smallest_side = 0

@@ -14,6 +14,7 @@ from jndenc.analysis.cuts import mark_cuts
 from jndenc.analysis.gop import Gop
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
+from jndenc.core.geometry import AS_TAGGED
 from jndenc.core.streaming import Progress, is_confined, neighbourhoods, prefetch
 from jndenc.engine.joining import Piece, coded_bytes
 from jndenc.engine.pieces import FEWEST_FRAMES, PieceEncoder
@@ -43,7 +44,10 @@ def checked_target(plan: EncodePlan) -> Target:
     assert target
     if reason := plan.why_not_in_pieces:
         raise UsageError(f"`target` encodes each shot as a piece, but {reason}")
-    if target.metric != "jnd" and min(plan.working.width, plan.working.height) < SMALLEST_SIDE:
+    if (
+        target.metric in ("vmaf", "xpsnr")
+        and min(plan.working.width, plan.working.height) < SMALLEST_SIDE
+    ):
         raise UsageError(f"{target.metric} needs {SMALLEST_SIDE} pixels a side; use jnd")
     return target
 
@@ -72,8 +76,9 @@ def _ahead(video: VideoFormat) -> int:
 
 def _bands(video: VideoFormat) -> list[int]:
     """The first rows of the bands that an excerpt takes; none if it takes the whole picture."""
+    is_plain = not video.regions and video.geometry == AS_TAGGED
     tops = range(_BAND, video.height - _BAND + 1, _BAND * _BANDS_APART)
-    return list(tops) if len(tops) > 2 and not video.regions else []
+    return list(tops) if len(tops) > 2 and is_plain else []
 
 
 def _banded(frame: Frame, tops: Sequence[int]) -> Frame:
@@ -97,6 +102,8 @@ class ShotSearch:
         lowest = min(max(crfs.lowest, self._target.min_crf), highest)
         self._scale = Scale(highest, crfs.step, crfs.slope, lowest)
         self._zoom, self._tops = self._target.viewing.zoom(video.width, video.height), _bands(video)
+        if self._plan.processing.own_stages:
+            self._tops = []
         self._excerpt_encoder = encoder
         if self._tops:
             banded = replace(video, height=_BAND * len(self._tops))
@@ -107,7 +114,7 @@ class ShotSearch:
         # The bits that a bitrate has allowed so far, and that are not spent.
         self._credit = 0.0
 
-    def _excerpt_crf(self, spool: Spool, target: Target) -> float:
+    def _excerpt_crf(self, spool: Spool, target: Target, start: int) -> float:
         """The CRF that the middle of the shot suggests."""
         frames = max(round(_EXCERPT_SECONDS * self._plan.working.rate), FEWEST_FRAMES)
         part = range((len(spool) - frames) // 2, (len(spool) + frames) // 2)
@@ -117,7 +124,8 @@ class ShotSearch:
 
         encoder = self._excerpt_encoder
         with Spool(encoder.plan.working) as staged:
-            trials = Trials(encoder, target, self._zoom, read, staged, self._folder / "excerpt")
+            path = self._folder / "excerpt"
+            trials = Trials(encoder, target, self._zoom, read, staged, path, start + part.start)
             crf, losses = self._crf, dict[float, float]()
             while crf not in losses and len(losses) < 3:
                 losses[crf] = target.loss(trials(crf))
@@ -148,12 +156,14 @@ class ShotSearch:
         frames, target = len(spool), self._target
         long = frames > max(_SHORT_SECONDS * self._plan.working.rate, 3 * FEWEST_FRAMES)
         read, path = functools.partial(spool.read, range(frames)), self._folder / f"shot-{start}"
-        trials = Trials(self._encoder, target, self._zoom, read, staged, path)
+        trials = Trials(self._encoder, target, self._zoom, read, staged, path, start)
         if target.metric == "jnd":
             target = replace(target, slack=_LONG_SLACK) if long else target
             suggested = trials.run_stages(self._crf)
         else:
-            suggested = self._excerpt_crf(spool, target) if long else None
+            # A user's score may need the whole picture, and nothing is known of its slope.
+            has_excerpt = long and not target.score
+            suggested = self._excerpt_crf(spool, target, start) if has_excerpt else None
         guess = self._crf
         if suggested is not None:
             guess = suggested + sum(self._gaps) / (len(self._gaps) + 1)

@@ -1,18 +1,21 @@
 """Which stages take effect with an encoder, and what they need."""
 
-from dataclasses import replace
-
 from jndenc.encoders.config import EncoderConfig
-from jndenc.models import DEFAULT_MODEL
+from jndenc.models import DEFAULT_MODEL, load_model
 from jndenc.rc import OFFSETS
-from jndenc.settings import DEFAULT_STAGES, STAGES, Processing
+from jndenc.settings import DEFAULT_STAGES, Processing
 
 
-def _obstacle(name: str, config: EncoderConfig) -> str:
+def _obstacle(name: str, processing: Processing, config: EncoderConfig) -> str:
     """Why a stage cannot take effect; "" if it can."""
-    if name in OFFSETS and config.no_offsets and not (config.adds_aq and STAGES[name].lookahead):
+    entry = processing.entry(name)
+    if (
+        processing.gives_offsets(name)
+        and config.no_offsets
+        and not (config.adds_aq and entry.lookahead)
+    ):
         return config.no_offsets
-    if STAGES[name].needs_prediction and config.intra_only:
+    if entry.needs_prediction and config.intra_only:
         return "no frame is predicted from another"
     if name == "qp-tree":
         # On frame types that the encoder does not follow, a tree is worse than none.
@@ -47,32 +50,42 @@ def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, l
     names, notes = _default_stages(config) if is_default else (processing.stage_names, [])
     blocked: dict[str, list[str]] = {}
     for name in names:
-        blocked.setdefault(_obstacle(name, config), []).append(name)
+        blocked.setdefault(_obstacle(name, processing, config), []).append(name)
     names = tuple(blocked.pop("", ()))
     for reason, left_out in blocked.items():
         verb = "is" if len(left_out) == 1 else "are"
         notes.append(f"{' and '.join(left_out)} {verb} not applied: {reason}")
     if processing.strength == 0 and names:
         names, notes = (), [*notes, "no stage is applied at strength 0"]
-    chooses_types = any(STAGES[name].needs_prediction for name in names) and not config.keeps_types
+    chooses_types = (
+        any(processing.entry(name).needs_prediction for name in names) and not config.keeps_types
+    )
     if config.replaced and chooses_types:
         notes.append(f"{config.replaced} has no effect, since jndenc chooses the frame types")
     idle = {
         "model": processing.model != DEFAULT_MODEL
-        and not any(STAGES[name].thresholds for name in names),
+        and not any(processing.entry(name).thresholds for name in names),
+        "projection": processing.geometry.is_panorama and not (names or config.target),
         "strength": processing.strength not in (0, 1) and not names,
         "effort": processing.effort != "default"
-        and not any(STAGES[name].heeds_effort for name in names),
+        and not any(processing.entry(name).heeds_effort for name in names),
     }
+    if processing.geometry.is_stereo:
+        from jndenc.models.geometry import idle_stereo
+
+        notes += idle_stereo(load_model(processing.model), processing.geometry, processing.geometry)
     notes += [f"`{name}` has no effect on these stages" for name, unused in idle.items() if unused]
-    return replace(processing, stages=names), notes
+    return processing.with_stages(names), notes
 
 
 def has_lookahead(processing: Processing) -> bool:
-    return any(STAGES[name].lookahead for name in processing.stage_names)
+    return any(processing.entry(name).lookahead for name in processing.stage_names)
 
 
 def reach(processing: Processing) -> tuple[int, int]:
     """How many frames the stages read behind and ahead, apart from the lookahead."""
-    spans = [STAGES[name].reach.get(processing.effort, (0, 0)) for name in processing.stage_names]
+    spans = [
+        processing.entry(name).reach.get(processing.effort, (0, 0))
+        for name in processing.stage_names
+    ]
     return max((span[0] for span in spans), default=0), max((span[1] for span in spans), default=0)

@@ -19,7 +19,9 @@ from jndenc.engine.pipeline import process
 from jndenc.engine.spool import Spool
 from jndenc.measure.ffmpeg_metrics import FfmpegMetrics
 from jndenc.measure.pairs import open_trial_pairs
+from jndenc.media.convert import to_rgb
 from jndenc.metrics.distortion import JndScore
+from jndenc.metrics.own_score import OwnScore
 from jndenc.rc.control import steady_level
 from jndenc.rc.target import Target
 
@@ -40,7 +42,10 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    """`read` yields the source's frames each time, and `staged` is room for the stages' results."""
+    """`read` yields the source's frames each time, and `staged` is room for the stages' results.
+
+    `first` is the number of the first frame in the whole video.
+    """
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class Trials:
         read: Callable[[], Iterable[Frame]],
         staged: Spool,
         path: Path,
+        first: int = 0,
     ) -> None:
         self._encoder = encoder
         self._target = target
@@ -58,11 +64,12 @@ class Trials:
         self._staged = staged
         self._staged_crf = math.inf
         self._path = path
+        self._first = first
         self.done: dict[float, Trial] = {}
 
     def run_stages(self, crf: float) -> float | None:
         """Return the CRF that the lookahead predicts for the target, if it can."""
-        plan = self._encoder.plan.at_crf(crf)
+        plan = self._encoder.plan.at_crf(crf).from_frame(self._first)
         predicts = self._target.metric == "jnd" and not plan.working.field_order
         # A forecast of bits for a cap must be for the trial's own CRF.
         predicts &= not plan.config.plans_cap
@@ -98,6 +105,9 @@ class Trials:
             if metric == "jnd":
                 found = pairs.measure(JndScore(working, self._zoom))
                 return found["jnd"], found["worst_jnd"]
+            if self._target.score:
+                own = OwnScore(self._target.score, lambda f: to_rgb(f, working), self._first)
+                return pairs.measure(own)[metric], None
             score = pairs.measure(FfmpegMetrics(working, (metric,)))[metric]
         if math.isnan(score):
             raise EncoderError(f"ffmpeg gives no {metric} for {working.pix_fmt}; use jnd")

@@ -10,6 +10,7 @@ from jndenc.analysis.context import Context
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.frame import Frame
+from jndenc.core.geometry import Geometry
 from jndenc.core.streaming import Progress, counted
 from jndenc.experiments.maps import colour_thresholds, jnd_map, native_thresholds, video_contexts
 from jndenc.filters.textbook.noise import add_noise, shaped_noise
@@ -19,6 +20,8 @@ from jndenc.media.formats import working_format
 from jndenc.media.source import Source
 from jndenc.metrics.visibility import decibels
 from jndenc.models import DEFAULT_MODEL, Model, load_model
+from jndenc.models.geometry import for_geometry, idle_stereo
+from jndenc.models.video import blocks_of
 from jndenc.photo import photos
 
 RANDOM = Model("random", np.ones_like)
@@ -43,38 +46,49 @@ class InjectResult:
 
 
 def _inject_image(
-    source: Path, path: Path, model: Model, mse: float | None, seed: int
+    source: Path, path: Path, flat: Model, given: Geometry, mse: float | None, seed: int
 ) -> tuple[list[tuple[float, float]], list[str]]:
     photo, rng = photos.read_photo(source), np.random.default_rng(seed)
-    pixels = np.asarray(photo.image)
+    pixels, geometry = np.asarray(photo.image), photo.geometry(given)
+    model = flat if flat is RANDOM else for_geometry(flat, geometry)
     thresholds = colour_thresholds(pixels, model)
     if thresholds is None:
         thresholds = jnd_map(photo.luma(), model)
-    noise = shaped_noise(thresholds, model.domain, rng)
+    noise = shaped_noise(thresholds, model.domain, rng, blocks_of(model, photo.luma()))
     # The same noise in red, green and blue is noise in luma, which those thresholds describe.
     noise = noise[..., None] if noise.ndim < pixels.ndim else noise
     noisy, scale, error = add_noise(pixels, noise, 255, mse, rng)
     Image.fromarray(noisy).save(path, icc_profile=photo.metadata.get("icc_profile"))
-    return [(scale, error)], photo.warnings
+    return [(scale, error)], photo.warnings + idle_stereo(flat, given, geometry)
 
 
 def _inject_video(
-    video: Source, path: Path, model: Model, mse: float | None, seed: int, progress: Progress | None
+    video: Source,
+    path: Path,
+    flat: Model,
+    given: Geometry,
+    mse: float | None,
+    seed: int,
+    progress: Progress | None,
 ) -> list[tuple[float, float]]:
+    geometry = video.format.declaring(given).geometry
+    video.warnings += idle_stereo(flat, given, geometry)
+    model = flat if flat is RANDOM else for_geometry(flat, geometry)
+
     def disturb(context: Context) -> tuple[Frame, float, float]:
         frame = context.analysis.frame
         rng = np.random.default_rng([seed, context.analysis.index])
         thresholds = np.ones(frame.planes[0].shape, np.float32)
         if model is not RANDOM:
             thresholds = native_thresholds(context, model)
-        noise = shaped_noise(thresholds, model.domain, rng) * frame.unit
+        noise = shaped_noise(thresholds, model.domain, rng, context.thresholds.blocks) * frame.unit
         # Luma takes the error that is allowed for all planes together.
         share = sum(p.size for p in frame.planes) / noise.size * (frame.peak / 255) ** 2
         luma, scale, error = add_noise(frame.planes[0], noise, frame.peak, mse and mse * share, rng)
         return replace(frame, planes=(luma, *frame.planes[1:])), scale, error / share
 
     records = []
-    results = counted(video_contexts(disturb, video, model), video.expected_frames, progress)
+    results = counted(video_contexts(disturb, video, flat, given), video.expected_frames, progress)
     with path.open("wb") as file, results as frames:
         y4m.write_header(file, working_format(video.format)[0])
         for frame, scale, error in frames:
@@ -91,13 +105,17 @@ def inject_noise(
     *,
     psnr: float | None = 26.0,
     seed: int = 0,
+    projection: str | None = None,
+    stereo: str | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> InjectResult:
     """Write an image, or a video as .y4m, with noise shaped by a model; "random" is unshaped.
 
     The noise is scaled to `psnr` dB. With None, each pixel or coefficient moves by its threshold.
+    `projection` and `stereo` are as in `Processing`.
     """
+    given = Geometry(projection, stereo).checked()
     source, output = Path(source), Path(output)
     model = RANDOM if model == "random" else load_model(model)
     if (psnr is None and model is RANDOM) or not (psnr is None or 0 < psnr <= 100) or seed < 0:
@@ -107,11 +125,11 @@ def inject_noise(
     with staged(output, overwrite, [source]) as temporary:
         if photos.is_still(source):
             require_choice("lossless image format", output.suffix.lower(), _IMAGE_SUFFIXES)
-            records, notes = _inject_image(source, temporary, model, mse, seed)
+            records, notes = _inject_image(source, temporary, model, given, mse, seed)
         else:
             with Source(source) as video:
                 require_choice("lossless video format", output.suffix.lower(), [".y4m"])
-                records = _inject_video(video, temporary, model, mse, seed, progress)
+                records = _inject_video(video, temporary, model, given, mse, seed, progress)
                 notes = video.warnings
     scale, error = np.mean(records, axis=0).tolist()
     if psnr is not None and abs(decibels(error) - psnr) > _TOLERANCE_DB:

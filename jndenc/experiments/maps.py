@@ -1,6 +1,5 @@
 """JND maps of arrays, images and videos."""
 
-import functools
 import math
 import numbers
 import warnings
@@ -18,6 +17,7 @@ from jndenc.analysis.context import Context
 from jndenc.core.arguments import checked, wrong_type
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.frame import Frame
+from jndenc.core.geometry import AS_TAGGED, Geometry
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.core.streaming import Progress, counted
 from jndenc.encoders.config import EncoderConfig
@@ -29,7 +29,8 @@ from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.images import as_array, image_array, not_an_image
 from jndenc.media.source import Source
 from jndenc.models import DEFAULT_MODEL, Chroma, Model, load_model, model_parts
-from jndenc.models.video import still_thresholds
+from jndenc.models.geometry import for_geometry, idle_stereo
+from jndenc.models.video import blocks_of, still_thresholds
 from jndenc.photo import photos
 from jndenc.settings import FORMAT_VERSION, Processing
 
@@ -96,7 +97,8 @@ def jnd_map(
     """Return the thresholds of a still image, float32 (height, width) on the 8-bit scale.
 
     `image` is grey (height, width) or RGB (height, width, 3). `peak` is the value of white: by
-    default 65535 for uint16, and else 255. DCT models lay their thresholds out in 8×8 blocks.
+    default 65535 for uint16, and else 255. DCT models lay their thresholds out in blocks,
+    of 8×8 unless they are given another `block`.
     """
     return still_thresholds(load_model(model), *_planes(image, peak))
 
@@ -106,13 +108,16 @@ def jnd_parts(
 ) -> dict[str, Array]:
     """Return `jnd_map`'s result as "jnd", with the model's intermediate results by name."""
     model, (luma, chroma) = load_model(model), _planes(image, peak)
-    return {"jnd": still_thresholds(model, luma, chroma), **model_parts(model, luma, chroma)}
+    parts = {"jnd": still_thresholds(model, luma, chroma), **model_parts(model, luma, chroma)}
+    if not (blocks := blocks_of(model, luma)).are_eights:
+        parts["block"] = blocks.sizes(luma)
+    return parts
 
 
 def colour_thresholds(image: Array, model: Model) -> Floats | None:
     """The thresholds of red, green and blue, if the image has them and the model gives them."""
     if image.ndim == 3 and getattr(model.thresholds, "sees_colour", False):
-        return model_parts(model, *_planes(image))["rgb"]
+        return model_parts(model, *_planes(image)).get("rgb")
     return None
 
 
@@ -125,10 +130,10 @@ def frame_contexts(
 
 
 def video_contexts(
-    function: Callable[[Context], R], video: Source, model: Model
+    function: Callable[[Context], R], video: Source, model: Model, given: Geometry = AS_TAGGED
 ) -> Generator[R, None, None]:
     """As `frame_contexts`, for a whole file."""
-    working = working_format(video.format)[0]
+    working = working_format(video.format)[0].declaring(given)
     return frame_contexts(function, video.frames(working), working, model)
 
 
@@ -144,6 +149,8 @@ def write_map(
     output: PathLike,
     model: str | Model = DEFAULT_MODEL,
     *,
+    projection: str | None = None,
+    stereo: str | None = None,
     overwrite: bool = False,
     allow_damaged: bool = False,
     progress: Progress | None = None,
@@ -151,46 +158,48 @@ def write_map(
     """Write the thresholds of an image or a video as .npy, or as a heat map in .png or .mp4.
 
     The array is float32: (height, width) for an image, (frames, height, width) for a video. For an
-    image, .npz holds all of `jnd_parts`.
+    image, .npz holds all of `jnd_parts`. `projection` and `stereo` are as in `Processing`.
     """
-    source, output, model = Path(source), Path(output), load_model(model)
-    suffix, colouring = output.suffix.lower(), functools.partial(heat_map, domain=model.domain)
+    source, output, flat = Path(source), Path(output), load_model(model)
+    given, suffix = Geometry(projection, stereo).checked(), output.suffix.lower()
     require_choice("map format", suffix, (*MAP_SUFFIXES, ".npz"))
     check_input(source)
     means = []
 
-    def measured(frame: Frame, thresholds: Floats) -> tuple[Frame, Floats]:
+    def measured(context: Context) -> tuple[Frame, Floats]:
+        thresholds = native_thresholds(context, fitted)
         means.append(float(thresholds.mean()))
-        return frame, thresholds
+        return context.analysis.frame, thresholds
 
-    def native(context: Context) -> tuple[Frame, Floats]:
-        return context.analysis.frame, native_thresholds(context, model)
+    def colouring(thresholds: Floats) -> Array:
+        return heat_map(thresholds, fitted.domain)
 
     with staged(output, overwrite, [source]) as temporary:
         if suffix == ".npz" or photos.is_still(source):
             photo = photos.read_photo(source)
+            geometry = photo.geometry(given)
+            fitted = for_geometry(flat, geometry)
             if suffix == ".npz":
-                parts = jnd_parts(np.asarray(photo.image), model)
+                parts = jnd_parts(np.asarray(photo.image), fitted)
                 with temporary.open("wb") as file:
                     np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **parts)
             else:
-                parts = {"jnd": jnd_map(np.asarray(photo.image), model)}
+                parts = {"jnd": jnd_map(np.asarray(photo.image), fitted)}
                 save_still_map(parts["jnd"], colouring, temporary)
             means, notes = [float(parts["jnd"].mean())], photo.warnings
         else:
-            with (
-                Source(source, allow_damaged) as video,
-                counted(
-                    video_contexts(native, video, model), video.expected_frames, progress
-                ) as maps,
-            ):
-                frames = (measured(*frame) for frame in maps)
-                notes = save_video_map(frames, video.format, colouring, temporary) + video.warnings
+            with Source(source, allow_damaged) as video:
+                geometry = video.format.declaring(given).geometry
+                fitted = for_geometry(flat, geometry)
+                found = video_contexts(measured, video, flat, given)
+                with counted(found, video.expected_frames, progress) as maps:
+                    notes = save_video_map(maps, video.format, colouring, temporary)
+                notes += video.warnings
     return MapResult(
         output=output,
-        model=model.name,
-        domain=model.domain,
+        model=flat.name,
+        domain=fitted.domain,
         frames=len(means),
-        mean=sum(means) / len(means),
-        warnings=tuple(notes),
+        mean=math.fsum(means) / len(means),
+        warnings=(*notes, *idle_stereo(flat, given, geometry)),
     )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jndenc.core import own
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame, QpTerms
@@ -126,7 +127,7 @@ def export_qp(
     zones: PathLike | None = None,
     offsets: PathLike | None = None,
     terms: PathLike | None = None,
-    target: str | None = None,
+    target: str | own.Target | None = None,
     overwrite: bool = False,
     allow_damaged: bool = False,
     progress: Progress | None = None,
@@ -154,7 +155,7 @@ def export_qp(
     if processing.stages is None:
         # The encoder that reads the exports keeps its own tree.
         processing = replace(processing, stages="qp-guard")
-    names = [name for name in processing.stage_names if name in OFFSETS]
+    names = [name for name in processing.stage_names if processing.gives_offsets(name)]
     if not names or not processing.strength:
         raise UsageError(f"there are no offsets to export; choose from {', '.join(OFFSETS)}")
     ignored = [name for name in processing.stage_names if name not in names]
@@ -166,7 +167,7 @@ def export_qp(
         files = {k: stack.enter_context(staged(p, overwrite, [source])) for k, p in paths.items()}
         plan = _plan(encoder, shown.format)
         config = replace(plan.config, no_offsets="", keeps_types="")
-        processing, unused = usable(replace(processing, stages=names), config)
+        processing, unused = usable(processing.with_stages(names), config)
         if not processing.stage_names:
             raise UsageError(f"there are no offsets to export: {unused[0]}")
         if replaces_tree := "qp-tree" in processing.stage_names:

@@ -16,14 +16,15 @@ from jndenc.core.streaming import Progress, counted
 from jndenc.core.viewing import Viewing
 from jndenc.experiments.colours import inferno
 from jndenc.experiments.map_files import save_still_map, save_video_map
-from jndenc.experiments.maps import MAP_SUFFIXES, frame_contexts, jnd_map
+from jndenc.experiments.maps import MAP_SUFFIXES, frame_contexts
 from jndenc.measure.pairs import open_pairs, unconverted_pairs
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
 from jndenc.media.source import Source
 from jndenc.metrics.distortion import JndScore
 from jndenc.metrics.visibility import decibels, excess, visibility_map
-from jndenc.models import DEFAULT_MODEL, Model, domains, load_model
+from jndenc.models import DEFAULT_MODEL, Model, load_model
+from jndenc.models.video import still_pixels
 from jndenc.photo import photos
 
 
@@ -107,8 +108,7 @@ def write_visibility(
             original, distorted = (photos.read_photo(path).luma() for path in (source, encoded))
             _check_size(original, distorted, encoded)
             notes = []
-            jnd = jnd_map(original, model)
-            jnd = domains.to_pixels(jnd) if model.domain == "dct" else jnd
+            jnd = still_pixels(model, original)
             save_still_map(judged(original, distorted, jnd), inferno, temporary)
         else:
             with (

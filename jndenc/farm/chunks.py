@@ -125,6 +125,7 @@ def encode_chunk(
         read = keep_side_data(decoded_frames, job.plan, video.warnings)
         if not job.plan.is_searched:
             plan = replace(encoder.plan, mid_stream=chunk.start > 0)
+            plan = plan.from_frame(chunk.start - chunk.lead)
             piece = encoder.encode(read, kept, folder / "whole.piece", plan)
             return _shots_of(piece, chunk), [piece]
         search = ShotSearch(encoder, folder)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import EncoderError, InputError, UsageError
+from jndenc.core.geometry import AS_TAGGED, Geometry
 from jndenc.encoders import find_encoder
 from jndenc.encoders.options import check_audio, parse_bitrate
 from jndenc.engine.plan import plan_encode
@@ -66,6 +67,14 @@ class Item:
     @property
     def graph(self) -> str | None:
         return self.settings.encoder.vf if isinstance(self.settings, VideoSettings) else None
+
+    @property
+    def geometry(self) -> Geometry:
+        return (
+            self.settings.processing.geometry
+            if isinstance(self.settings, VideoSettings)
+            else AS_TAGGED
+        )
 
     @property
     def target(self) -> Target | None:

@@ -61,7 +61,7 @@ def _asks_for_less(video: Source, encoder: Encoder, mark: Mark) -> bool:
     size = video.path.stat().st_size
     picture = video.format.width, video.format.height
     target = encoder.parsed_target
-    if target and Mark.of(target, *picture).is_coarser_than(mark):
+    if target and not target.score and Mark.of(target, *picture).is_coarser_than(mark):
         return True
     if encoder.size is not None:
         return parse_size(encoder.size) < size

@@ -8,6 +8,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from jndenc.core.geometry import AS_TAGGED, Geometry
 from jndenc.core.planes import Array, crop_around
 from jndenc.core.streaming import Progress
 from jndenc.core.viewing import Viewing
@@ -63,10 +64,11 @@ def prove(
     viewing: Viewing,
     graph: str | None = None,
     progress: Progress | None = None,
+    geometry: Geometry = AS_TAGGED,
 ) -> dict[str, Any]:
     """The `FIELDS` of a `FileResult`. The source counts as it is after the filters `graph`."""
     with _pairs(source, written, graph) as pairs:
-        video = pairs.video
+        video = pairs.video.declaring(geometry)
         score = JndScore(video, viewing.zoom(video.width, video.height))
         found = pairs.measure(score, progress=progress)
     worst = max(score.spots, key=lambda spot: spot.jnd)

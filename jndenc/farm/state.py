@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from jndenc.core import own
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import InputError, OutputError
 from jndenc.farm.items import Item
@@ -58,6 +59,14 @@ def stamp(path: str | Path) -> list[int] | None:
     return [facts.st_size, facts.st_mtime_ns]
 
 
+def _as_json(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    if isinstance(value, own.Stage | own.Target):
+        return own.identity(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def _counted(record: object) -> dict[str, Any]:
     """The settings of a record that go into a fingerprint."""
     counted = {}
@@ -66,7 +75,7 @@ def _counted(record: object) -> dict[str, Any]:
         value = getattr(record, setting.field)
         unset = value == setting.default or (value == "" and setting.default is None)
         if key in _ALWAYS_COUNTED or not unset:
-            counted[key] = os.fspath(value) if isinstance(value, os.PathLike) else value
+            counted[key] = _as_json(value)
     return counted
 
 

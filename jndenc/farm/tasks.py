@@ -169,7 +169,9 @@ class Work:
         target = item.target
         viewing = target.viewing if target else Viewing()
         try:
-            facts = proof.prove(Path(item.source), written, viewing, item.graph, self.watcher())
+            facts = proof.prove(
+                Path(item.source), written, viewing, item.graph, self.watcher(), item.geometry
+            )
         except InputError as error:
             why = str(error).replace(str(written), "the output")
             return {"jnd": None, "warnings": [f"it could not be scored: {why}"]}

@@ -205,7 +205,7 @@ class LadderJob:
             seconds=time.perf_counter() - self._started,
             codec=plan.codec,
             stages=plan.processing.stage_names,
-            target=self._aim,
+            target=str(self._aim),
             command=plain_command(self.video, graph, plan, rungs, tracks, segment, self._out),
             warnings=tuple(dict.fromkeys(warnings)),
         )

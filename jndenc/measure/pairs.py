@@ -10,6 +10,7 @@ import av
 
 from jndenc.core.errors import InputError
 from jndenc.core.frame import Frame
+from jndenc.core.geometry import AS_TAGGED
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, counted
 from jndenc.ffmpeg.log.listing import chroma_location
@@ -109,6 +110,7 @@ def _photos(source: Path, encoded: Path) -> Pairs | None:
     notes = _scaling(encoded, coded.image.size, original.image.size)
     scaled = coded.image.resize(original.image.size, Image.Resampling.BICUBIC)
     frame, video = as_frame(original.image)
+    video = video.declaring(original.geometry(AS_TAGGED))
     only = frame, as_frame(scaled)[0]
     return Pairs(video, (pair for pair in [only]), 1, notes)
 

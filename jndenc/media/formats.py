@@ -1,13 +1,14 @@
 """The description of a video stream, and the choice of the format that it is worked on in."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import NamedTuple
 
 import av
 
 from jndenc.core.errors import UsageError
+from jndenc.core.geometry import Geometry
 
 _FAMILIES = ("gray", "yuv420p", "yuv422p", "yuv444p")
 # The formats that stages work on, with their family and depth.
@@ -21,6 +22,9 @@ LIMITED_RANGE = 1
 FULL_RANGE = 2
 RANGES_BY_NAME = {"tv": LIMITED_RANGE, "pc": FULL_RANGE}
 BT709 = 1
+# FFmpeg's numbers for a projection, and for the packings of two views.
+_EQUIRECTANGULAR = 0
+_PACKINGS = {1: "side-by-side", 2: "top-bottom"}
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,10 @@ class Region(NamedTuple):
 
 @dataclass(frozen=True)
 class VideoFormat:
-    """`aspect` is that of a sample. `field_order` is tff, bff, or "" for progressive video."""
+    """`aspect` is that of a sample. `field_order` is tff, bff, or "" for progressive video.
+
+    `declared` is what the user says of the geometry. It steers the work, and tags no output.
+    """
 
     width: int
     height: int
@@ -89,6 +96,19 @@ class VideoFormat:
     field_order: str = ""
     presentation: Presentation = Presentation()
     regions: tuple[Region, ...] = ()
+    declared: Geometry = field(default=Geometry(), compare=False)
+
+    def declaring(self, given: Geometry) -> "VideoFormat":
+        projection = given.projection or self.declared.projection
+        return replace(self, declared=Geometry(projection, given.stereo or self.declared.stereo))
+
+    @property
+    def geometry(self) -> Geometry:
+        """As declared, or else as tagged."""
+        tags = self.presentation
+        projection = "equirect" if tags.sphere[:1] == (_EQUIRECTANGULAR,) else None
+        packing = _PACKINGS.get(tags.stereo[0]) if tags.stereo else None
+        return Geometry(self.declared.projection or projection, self.declared.stereo or packing)
 
     @property
     def depth(self) -> int:

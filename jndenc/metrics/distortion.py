@@ -15,6 +15,7 @@ from jndenc.core.streaming import core_count, thread_pool
 from jndenc.media.formats import VideoFormat
 from jndenc.metrics import thresholds, views
 from jndenc.metrics.metric import Metric
+from jndenc.metrics.panorama import Mosaic
 from jndenc.metrics.views import View
 
 # A spot is this many points of its map across: 1.7 degrees, or 64 pixels on a desktop.
@@ -106,7 +107,7 @@ class JndScore(Metric):
         self.spots: list[Spot] = []
 
     def add(self, source: Frame, coded: Frame) -> None:
-        before, after = (views.reduced(side, self._video, self._zoom) for side in (source, coded))
+        before, after = (views.seen(side, self._video, self._zoom) for side in (source, coded))
         self._recent.append((before, after))
         self._added += 1
         # A frame can be scored once those within reach after it have come.
@@ -126,6 +127,9 @@ class JndScore(Metric):
     def _collect(self) -> None:
         found = self._pending.popleft().result()
         place = found.worst_place(self._video.width, self._video.height)
+        if self._video.geometry.is_panorama:
+            mosaic = Mosaic(self._video)
+            place = mosaic.place(*found.worst_place(mosaic.format.width, mosaic.format.height))
         self._energies.append(found.energy)
         self.spots.append(Spot(float(jnds(found.spots.max())), found.frame, *place))
 

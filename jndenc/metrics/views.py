@@ -10,6 +10,7 @@ import numpy as np
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, floats
 from jndenc.media.formats import FULL_RANGE, VideoFormat
+from jndenc.metrics.panorama import Mosaic
 from jndenc.models import hdr
 
 # The eye's smoothing over time: its whole span, and its half widths for luma and for the rest.
@@ -63,6 +64,14 @@ def reduced(frame: Frame, video: VideoFormat, zoom: float = 1.0) -> View:
     for plane in planes[:0:-1]:
         coarse.append((cv2.pyrDown(_resized(floats(plane), fine.shape[::-1])) - 128) * slope)
     return View(fine, cv2.merge([*coarse, *[np.zeros_like(coarse[0])] * (3 - len(coarse))]))
+
+
+def seen(frame: Frame, video: VideoFormat, zoom: float) -> View:
+    """As `reduced`, but of a panorama's flat views."""
+    if not video.geometry.is_panorama:
+        return reduced(frame, video, zoom)
+    mosaic = Mosaic(video)
+    return reduced(mosaic.of(frame), mosaic.format, zoom)
 
 
 def _mean(planes: Sequence[Array], rate: float, half_width: float) -> Array:

@@ -36,6 +36,7 @@ MODELS: dict[str, tuple[Domain, str]] = {
     "zeng2019": ("pixel", "Zeng et al.: structure, two kinds of texture, and attention"),
     "klt": ("pixel", "Jiang et al.: top-down, from the Karhunen–Loève transform"),
     "hvs-sd": ("pixel", "Jin et al.: learned, in colour; needs the extra `learned`"),
+    "zhao2011": ("pixel", "Zhao et al.: binocular, for the two views of --stereo"),
     "watson1993": ("dct", "Watson: DCTune's luminance and contrast masking"),
     "zhang2005": ("dct", "Zhang et al.: Ahumada–Peterson thresholds and block class"),
     "wei2009": ("dct", "Wei and Ngan: contrast sensitivity, luminance and block class"),

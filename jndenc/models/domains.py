@@ -6,13 +6,16 @@ threshold when the mean of (error / threshold)² is 1, as in eq. 7 of the survey
 
 import numpy as np
 
-from jndenc.core.planes import Floats, block_means, crop_like, expand, pad
+from jndenc.core.blocks import EIGHTS, Blocks
+from jndenc.core.planes import Floats, block_means, expand, pad
 
 
-def to_pixels(coefficients: Floats) -> Floats:
+def to_pixels(coefficients: Floats, blocks: Blocks = EIGHTS) -> Floats:
     """Give each block's pixels the σ at which white error reaches the block's DCT thresholds."""
-    sensitivity = block_means(1 / np.maximum(coefficients, 1e-3) ** 2, 8)
-    return crop_like(expand(1 / np.sqrt(sensitivity), 8), coefficients)
+    sensitivity = 1 / np.maximum(coefficients, 1e-3) ** 2
+    return blocks.each(
+        lambda size: expand(1 / np.sqrt(block_means(sensitivity, size)), size), coefficients
+    )
 
 
 def to_coefficients(pixels: Floats) -> Floats:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jndenc.analysis.frames import Analysis
+from jndenc.core.blocks import Blocks, chosen_blocks
 from jndenc.core.errors import UsageError
-from jndenc.core.planes import Array, Floats, block_count, block_means, crop_like, expand, pad
+from jndenc.core.planes import Array, Floats, block_count, block_means, expand
 from jndenc.core.streaming import once
 from jndenc.models import (
     DEFAULT_MODEL,
@@ -36,6 +37,18 @@ def still_thresholds(model: Model, luma: Array, chroma: Chroma = None) -> Floats
     return result
 
 
+def blocks_of(model: Model, luma: Array) -> Blocks:
+    """Those in which a DCT model lays out this picture's thresholds."""
+    options = model.thresholds.keywords if isinstance(model.thresholds, BuiltIn) else {}
+    return chosen_blocks(luma, options.get("block", "8"))
+
+
+def still_pixels(model: Model, luma: Array, chroma: Chroma = None) -> Floats:
+    """As `still_thresholds`, but for pixels whatever the model's domain."""
+    found = still_thresholds(model, luma, chroma)
+    return found if model.domain == "pixel" else domains.to_pixels(found, blocks_of(model, luma))
+
+
 @dataclass(frozen=True)
 class Display:
     """How the frames are shown: frames a second, H.273 transfer number and range."""
@@ -54,6 +67,13 @@ class FrameThresholds:
         self._display = display
 
     @once
+    def blocks(self) -> Blocks:
+        luma, display = self._analysis.frame.levels(), self._display
+        if display.transfer in (hdr.PQ, hdr.HLG):
+            luma = hdr.to_sdr(luma, display.transfer, display.full_range)[0]
+        return blocks_of(self._model, luma)
+
+    @once
     def native(self) -> Floats:
         """In the model's own domain."""
         luma, display = self._analysis.frame.levels(), self._display
@@ -61,7 +81,7 @@ class FrameThresholds:
             return self._masked(still_thresholds(self._model, luma, self._chroma()))
         luma, slope = hdr.to_sdr(luma, display.transfer, display.full_range)
         if self._model.domain == "dct":
-            slope = crop_like(expand(block_means(slope, 8), 8), luma)
+            slope = self.blocks.each(lambda size: expand(block_means(slope, size), size), luma)
         return self._masked(still_thresholds(self._model, luma) / slope)
 
     def _chroma(self) -> Chroma:
@@ -80,11 +100,16 @@ class FrameThresholds:
             vectors = np.zeros((*map(block_count, spatial.shape), 2), np.float32)
         options = getattr(self._model.thresholds, "keywords", {})
         distance = options.get("distance") or viewing.DISTANCE
-        return wei2009.temporal_masking(spatial, vectors, self._display.rate, distance)
+        rate = self._display.rate
+        return self.blocks.each(
+            lambda size: wei2009.temporal_masking(spatial, vectors, rate, distance, size), spatial
+        )
 
     @once
     def pixels(self) -> Floats:
-        return self.native if self._model.domain == "pixel" else domains.to_pixels(self.native)
+        if self._model.domain == "pixel":
+            return self.native
+        return domains.to_pixels(self.native, self.blocks)
 
     @once
     def floor(self) -> Floats:
@@ -97,5 +122,5 @@ class FrameThresholds:
     @once
     def coefficients(self) -> Floats:
         if self._model.domain == "dct":
-            return pad(self.native)
+            return self.blocks.grown(self.native)
         return domains.to_coefficients(self.native)

@@ -10,10 +10,10 @@ from jndenc.models import viewing
 
 _PIXEL_ANGLE = 0.0298
 _LUMINANCE, _LUMINANCE_RANGE = 65.0, 130.0
-_LOW = (viewing.ROW + viewing.COLUMN <= 2) & (viewing.RADIUS_SQUARED > 0)
+_LOW = (np.indices((8, 8)).sum(axis=0) <= 2) & (viewing.radius_squared() > 0)
 _MIDDLE = np.zeros((8, 8), bool)
 _MIDDLE[0, 3:7] = _MIDDLE[3:7, 0] = _MIDDLE[(1, 2, 2, 3), (2, 1, 2, 3)] = True
-_HIGH = ~_LOW & ~_MIDDLE & (viewing.RADIUS_SQUARED > 0)
+_HIGH = ~_LOW & ~_MIDDLE & (viewing.radius_squared() > 0)
 # The two edge tests, the slope of texture masking and the overall factor.
 _VARIANTS = {
     "code": ((6.9, 4.8, 16), (1.6, 1, 2), 1.5, 0.3),
@@ -27,8 +27,8 @@ def ahumada_peterson(angle: float) -> Array:
     peak, steepness = 6.78 * level**0.182, 3.125 * level**0.0706
     f = np.maximum(viewing.frequencies(angle), 1e-9)
     rise = 10 ** np.minimum(steepness * np.log10(f / peak) ** 2, 6)
-    table = 256 / (_LUMINANCE_RANGE * viewing.NORMS) * 0.25 * _LUMINANCE / 94.7 * rise
-    table /= 1 - 0.4 * viewing.OBLIQUENESS**2
+    table = 256 / (_LUMINANCE_RANGE * viewing.norms()) * 0.25 * _LUMINANCE / 94.7 * rise
+    table /= 1 - 0.4 * viewing.obliqueness() ** 2
     table[0, 0] = table[0, 1]
     return table
 

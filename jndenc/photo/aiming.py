@@ -4,10 +4,13 @@ import io
 import math
 from typing import NamedTuple
 
+import numpy as np
 from PIL import Image
 
 from jndenc.core.planes import Array
-from jndenc.metrics import distortion, stills
+from jndenc.core.viewing import Viewing
+from jndenc.metrics import distortion, stills, views
+from jndenc.metrics.own_score import checked_score
 from jndenc.photo import chroma
 from jndenc.photo.methods import Coder
 from jndenc.photo.paper import Attempt
@@ -20,6 +23,7 @@ _HIGHEST_DB = 60
 _SCALE = Scale(highest=45, worth=1.4)
 # On ordinary photos, one JND lies at most this far below the predicted PSNR.
 _PREDICTION_ERROR_DB = 2
+_BAND, _SAMPLED_PIXELS = 128, 2_100_000
 
 
 class Aimed(NamedTuple):
@@ -37,6 +41,39 @@ def _least_psnr(image: Image.Image, target: Target, psnr: float) -> float:
     """
     looser = max(target.value, 1) / min(target.viewing.zoom(*image.size), 1)
     return psnr - _PREDICTION_ERROR_DB - chroma.HALVING_DB * math.log2(looser)
+
+
+def aim_at_own(
+    image: Image.Image, luma: Array, method: str, target: Target, psnr: float, name: str
+) -> tuple[float, int, Attempt, float]:
+    """The PSNR, quality, file and score that meet the user's own score of the photo `name`."""
+    coder = Coder(image, luma, method, least_psnr=0)
+    tried = {}
+
+    def trial(below: float) -> float:
+        assert target.score
+        quality, found = coder.reach(_HIGHEST_DB - below)
+        with open_image(io.BytesIO(found.data)) as decoded:
+            pair = np.array(image.convert("RGB")), np.array(decoded.convert("RGB"))
+        score = checked_score(target.score, *pair, name)
+        tried[below] = _HIGHEST_DB - below, quality, found, score
+        return score
+
+    return tried[search(trial, target, _SCALE, _HIGHEST_DB - psnr)]
+
+
+def sampled_score(image: Image.Image, data: bytes) -> float:
+    """A JPEG's score on a desktop, from bands that make at most a few megapixels."""
+    apart = _BAND * math.ceil(image.width * image.height / _SAMPLED_PIXELS)
+    tops = range(0, image.height, apart)
+
+    def view(whole: Image.Image) -> views.View:
+        boxes = [(0, top, whole.width, min(top + _BAND, whole.height)) for top in tops]
+        bands = np.vstack([np.asarray(whole.crop(box)) for box in boxes])
+        return stills.view(Image.fromarray(bands), Viewing())
+
+    with open_image(io.BytesIO(data)) as decoded:
+        return distortion.of_still(view(image), view(decoded)).mean
 
 
 def aim(image: Image.Image, luma: Array, method: str, target: Target, psnr: float) -> Aimed:

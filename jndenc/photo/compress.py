@@ -14,6 +14,7 @@ from jndenc.media.files import PathLike, check_input, copy_times, make_folder, s
 from jndenc.photo import first_jnd, paper, photos, segments
 from jndenc.photo.methods import Coder
 from jndenc.rc.marks import Mark
+from jndenc.rc.target import satisfied_at
 from jndenc.settings import Jpeg
 
 _LARGEST_SIDE = 65500
@@ -26,7 +27,8 @@ class JpegResult:
 
     `quality` is the lowest of libjpeg's that reaches the target; `best` has tables of its own.
     `kept` says that the output is the source's own JPEG data, and then there is no `quality`.
-    `jnd` is the visibility score, if a `target` was aimed at.
+    `jnd` is the visibility score, if a `target` was aimed at, and `score` that of a `Target`.
+    `satisfied` is the percentage of viewers expected to see no difference.
     """
 
     source: Path
@@ -39,6 +41,8 @@ class JpegResult:
     source_bytes: int
     kept: bool
     jnd: float | None = None
+    score: float | None = None
+    satisfied: float | None = None
     warnings: tuple[str, ...]
 
 
@@ -85,21 +89,32 @@ def _keep_original(source: Path, output: Path, lost: list[str]) -> str:
 
 
 def _compress(
-    photo: photos.Photo, luma: Array, psnr: float, settings: Jpeg
-) -> tuple[float, int, paper.Attempt, float | None]:
-    """Return the PSNR aimed at, the quality, the file, and under a target its score."""
-    target = settings.parsed_target
+    source: Path, photo: photos.Photo, luma: Array, psnr: float, settings: Jpeg
+) -> tuple[float, int, paper.Attempt, dict[str, float]]:
+    """Return the PSNR aimed at, the quality, the file, and its scores as a result names them."""
+    from jndenc.photo.aiming import aim, aim_at_own, sampled_score
+
+    target, image, scores = settings.parsed_target, photo.image, {}
     if target is None:
-        quality, found = Coder(photo.image, luma, settings.method, psnr).reach(psnr)
+        quality, found = Coder(image, luma, settings.method, psnr).reach(psnr)
         if found.psnr < psnr:
             photo.warnings.append(f"no JPEG reaches {psnr:.2f} dB; the best is {found.psnr:.2f} dB")
-        return psnr, quality, found, None
-    from jndenc.photo.aiming import aim
-
-    psnr, quality, found, score = aim(photo.image, luma, settings.method, target, psnr)
-    if (judged := target.judged(*score)) > target.value:
-        photo.warnings.append(f"no JPEG reaches jnd={target.value:.3g}; the best is {judged:.2f}")
-    return psnr, quality, found, score.mean
+    elif target.score:
+        psnr, quality, found, own = aim_at_own(
+            image, luma, settings.method, target, psnr, str(source)
+        )
+        scores["score"] = own
+        if own < target.value:
+            photo.warnings.append(f"no JPEG reaches {settings.target}; the best is {own:.4g}")
+    else:
+        psnr, quality, found, score = aim(image, luma, settings.method, target, psnr)
+        scores["jnd"] = score.mean
+        if (judged := target.judged(*score)) > target.value:
+            photo.warnings.append(
+                f"no JPEG reaches jnd={target.value:.3g}; the best is {judged:.2f}"
+            )
+    jnd = scores["jnd"] if "jnd" in scores else sampled_score(image, found.data)
+    return psnr, quality, found, scores | {"satisfied": satisfied_at(jnd)}
 
 
 @checked
@@ -133,20 +148,20 @@ def compress_photo(
         target = first_jnd.first_jnd_psnr(mgm, settings.level) + settings.bias
         quality: int | None
         goal = settings.parsed_target
-        mark = Mark.of(goal, *photo.image.size) if goal else None
+        mark = Mark.of(goal, *photo.image.size) if goal and not goal.score else None
         earlier = Mark.found_in(segments.mark_text(own))
         is_coarser = bool(mark and earlier and mark.is_coarser_than(earlier))
         is_done = segments.is_marked(own) and not is_coarser
         reason = "jndenc wrote it" if is_done else photo.attached.obstacle
         if not reason:
-            target, quality, (data, psnr), jnd = _compress(photo, luma, target, settings)
+            target, quality, (data, psnr), scores = _compress(source, photo, luma, target, settings)
             header, lost = segments.header(photo.metadata, mark.text if mark else "")
             data = photo.attached.around(data, header)
             photo.lost += lost
             reason = "it would not shrink" if 0 < len(own) <= len(data) else ""
             reason = f"{photo.lost[0]} would be lost" if own and photo.lost else reason
         if reason:
-            quality, data, psnr, jnd = None, own, paper.LOSSLESS_DB, None
+            quality, data, psnr, scores = None, own, paper.LOSSLESS_DB, {"satisfied": 100.0}
             stripping = [note for note in photo.warnings if note.startswith("stripped")]
             photo.warnings = [f"kept as it is, since {reason}", *stripping]
         elif photo.lost:
@@ -164,7 +179,7 @@ def compress_photo(
         bytes=len(data),
         source_bytes=source.stat().st_size,
         kept=bool(reason),
-        jnd=jnd,
+        **scores,
         warnings=tuple(photo.warnings),
     )
 

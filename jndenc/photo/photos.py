@@ -11,6 +11,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageColor, ImageOps
 
 from jndenc.core.errors import InputError, UsageError
+from jndenc.core.geometry import Geometry
 from jndenc.core.planes import Array
 from jndenc.media.files import check_input
 from jndenc.photo import attachments, colour_tags, exif, icc, recolour, segments, spaces
@@ -27,6 +28,7 @@ SUFFIXES = frozenset(
 JPEG_FORMATS = ("JPEG", "MPO")
 # A HEIF lists its items within this.
 _INDEX_BYTES = 1 << 12
+_SPHERE = re.compile(rb"GPano:ProjectionType\W{1,3}equirectangular")
 _KEPT = ("icc_profile", "xmp", "dpi", "comment")
 
 
@@ -49,6 +51,13 @@ class Photo:
     def luma(self) -> Array:
         """BT.601 luma, uint8."""
         return np.asarray(self.image if self.image.mode == "L" else self.image.convert("L"))
+
+    def geometry(self, given: Geometry) -> Geometry:
+        """As `given`, or else as a photo sphere's XMP has it."""
+        is_sphere = _SPHERE.search(self.metadata.get("xmp") or b"")
+        # A part of a sphere has the same tag, but another shape.
+        is_whole = is_sphere and self.image.width == 2 * self.image.height
+        return given._replace(projection=given.projection or ("equirect" if is_whole else None))
 
     def strip(self) -> None:
         """Drop the metadata, and convert to sRGB and turn so that the picture looks the same."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
+from jndenc.core.geometry import Geometry
 from jndenc.core.streaming import Progress
 from jndenc.core.viewing import Viewing
 from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE, FfmpegMetrics
@@ -12,16 +13,19 @@ from jndenc.measure.pairs import open_pairs
 from jndenc.media.files import PathLike, staged
 from jndenc.metrics.distortion import JndScore, Spot
 from jndenc.metrics.metric import Metric
+from jndenc.rc.target import satisfied_at
 from jndenc.reports.score_result import ScoreResult
 
 _METRICS = {"vmaf": "vmaf", "xpsnr": "xpsnr", "ssim": "plain_ssim"}
 
 
 def _measure(
-    source: Path, encoded: Path, viewing: Viewing, progress: Progress | None
+    source: Path, encoded: Path, viewing: Viewing, given: Geometry, progress: Progress | None
 ) -> tuple[ScoreResult, list[Spot]]:
     with open_pairs(source, encoded) as pairs:
-        video = pairs.video
+        video = pairs.video.declaring(given)
+        if given.is_stereo and not video.geometry.is_panorama:
+            pairs.warnings.append("`stereo` has no effect: each eye's flat view is scored as it is")
         visibility = JndScore(video, viewing.zoom(video.width, video.height), every_frame=True)
         metrics: list[Metric] = [visibility]
         if min(video.width, video.height) >= SMALLEST_SIDE:
@@ -37,6 +41,7 @@ def _measure(
         encoded=encoded,
         frames=len(spots),
         jnd=found["jnd"],
+        satisfied=satisfied_at(found["jnd"]),
         worst_jnd=worst.jnd,
         worst_frame=worst.frame,
         worst_x=worst.x,
@@ -45,6 +50,8 @@ def _measure(
         per_frame=tuple(visibility.per_frame()),
         display=viewing.display,
         shown_size=viewing.shown_size,
+        projection=video.geometry.projection,
+        stereo=video.geometry.stereo,
         warnings=tuple(pairs.warnings),
     )
     return result, spots
@@ -57,6 +64,8 @@ def score(
     *,
     display: str = "desktop",
     shown_size: str | None = None,
+    projection: str | None = None,
+    stereo: str | None = None,
     report: PathLike | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -65,17 +74,19 @@ def score(
 
     `display` is "desktop", "tv" or "phone". `shown_size` is "full", or the box that the picture
     fills on that screen, such as "1280x720"; by default a pixel is one of the screen's. An encode
-    of another size is scaled to the source's. `report` names an HTML file to write.
+    of another size is scaled to the source's. `projection` and `stereo` are as in `Processing`.
+    `report` names an HTML file to write.
     """
     source, encoded = Path(source), Path(encoded)
     viewing = Viewing(display, shown_size)
+    given = Geometry(projection, stereo).checked()
     if report is None:
-        return _measure(source, encoded, viewing, progress)[0]
+        return _measure(source, encoded, viewing, given, progress)[0]
     from jndenc.reports.pages.score_page import render
 
     if any(path.is_fifo() for path in (source, encoded)):
         raise UsageError("`report` reads both files twice; name files, not pipes")
     with staged(Path(report), overwrite, [source, encoded]) as page:
-        result, spots = _measure(source, encoded, viewing, progress)
+        result, spots = _measure(source, encoded, viewing, given, progress)
         page.write_text(render(result, spots), encoding="utf-8", errors="replace")
     return result

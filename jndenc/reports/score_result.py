@@ -11,6 +11,7 @@ class ScoreResult:
     `per_frame` has that score for each frame. The worst spot is about 64 pixels across, around
     `worst_x`, `worst_y` in `worst_frame`; `worst_jnd` is what the video would score if all of it
     were so. `xpsnr` is in dB, and `ssim` from 0 to 1. Infinite and missing scores are None.
+    `satisfied` is the percentage of viewers expected to see no difference.
     """
 
     source: Path
@@ -28,3 +29,6 @@ class ScoreResult:
     display: str
     shown_size: str | None
     warnings: tuple[str, ...]
+    satisfied: float | None = None
+    projection: str | None = None
+    stereo: str | None = None

@@ -89,7 +89,7 @@ class Reference:
             own = itertools.islice(rest, window.start - position, window.stop - position)
             recent = []
             for frame in map(scaler, own):
-                recent.append(views.reduced(frame, self._video, self._zoom))
+                recent.append(views.seen(frame, self._video, self._zoom))
             position = window.stop
             yield views.smoothed(recent, float(self._video.rate)), frame.planes[0]
 

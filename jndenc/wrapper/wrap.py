@@ -11,6 +11,7 @@ from typing import Any
 from av.format import Flags
 
 from jndenc import ffmpeg
+from jndenc.core import own
 from jndenc.core.arguments import checked
 from jndenc.core.errors import EncoderError, OutputError
 from jndenc.engine.run import Encoded
@@ -145,7 +146,7 @@ def wrap_ffmpeg(
     arguments: Sequence[str] | Any,
     processing: Processing = Processing(),
     *,
-    target: str | None = None,
+    target: str | own.Target | None = None,
     dry_run: bool = False,
     allow_damaged: bool = False,
     strict: bool = False,

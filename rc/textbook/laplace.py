@@ -8,6 +8,7 @@ import numpy as np
 from jndenc.analysis import motion
 from jndenc.analysis.context import Context
 from jndenc.core.planes import Array, Floats, block_means, expand, floats, pad
+from jndenc.models.domains import to_coefficients
 
 INTRA_OFFSET, INTER_OFFSET = 1 / 3, 1 / 6
 _CANDIDATES = (0, 2, 4, 6)
@@ -73,7 +74,9 @@ def apply(context: Context) -> Floats:
     else:
         residual = luma - expand(block_means(luma, 4), 4)
     deviation = np.sqrt(block_means(cv2.multiply(residual, residual), 4))
-    dc, offset = context.thresholds.coefficients[::8, ::8], INTER_OFFSET if inter else INTRA_OFFSET
+    found = context.thresholds
+    eights = found.coefficients if found.blocks.are_eights else to_coefficients(found.pixels)
+    dc, offset = eights[::8, ::8], INTER_OFFSET if inter else INTRA_OFFSET
     # Eq. 12's T is not given. This one puts the frame's mean threshold at the dead zone's edge.
     scale = (
         context.strength

@@ -8,6 +8,7 @@ from PIL import Image
 from support import make_clip, photo, run_ffmpeg, texture, write_y4m
 
 import jndenc
+from jndenc.rc.target import satisfied_at, share_of_a_jnd
 
 GREY = np.full((48, 64), 128, np.float32)
 
@@ -126,3 +127,19 @@ def test_visibility_has_the_score_too(cli, pan, tmp_path):
     run_ffmpeg("-i", pan, "-crf", 30, coded := tmp_path / "a.mp4")
     done = cli("visibility", pan, coded, tmp_path / "map.npy", "--json")
     assert done.json["jnd"] == jndenc.score(pan, coded).jnd
+
+
+def test_the_satisfied_share_undoes_the_satisfied_target():
+    for percent in (1, 50, 75, 90, 99):
+        assert satisfied_at(share_of_a_jnd(percent)) == pytest.approx(percent)
+    assert satisfied_at(0) == 100
+
+
+def test_jpeg_and_score_agree_on_who_is_satisfied_and_the_report_names_the_viewers(tmp_path):
+    source, coded, page = (tmp_path / name for name in ("in.png", "o.jpg", "r.html"))
+    Image.fromarray(photo(300, 200)).save(source)
+    written = jndenc.compress_photo(source, coded)
+    scored = jndenc.score(source, coded, report=page)
+    assert written.satisfied == pytest.approx(scored.satisfied)
+    assert scored.satisfied == satisfied_at(scored.jnd)
+    assert "VideoSet" in page.read_text()

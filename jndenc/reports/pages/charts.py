@@ -112,3 +112,18 @@ def timeline(title: str, values: Sequence[float], bound: float) -> str:
     across = [(frame / last, str(frame)) for frame in {last * n // 3 for n in range(4)}]
     up = [(n / 3, f"{top * n / 3:.1f}") for n in range(4)]
     return _chart(title, "frame", across, up, [limit, _line(points, _COLOURS[1])])
+
+
+def satisfied_curve(points: Sequence[tuple[float, float]], marked: float | None = None) -> str:
+    """Percentages of viewers by scores, which lie on a logarithmic axis. One score is `marked`."""
+    scores, shares = np.transpose(points)
+    low, span = np.log(scores[0]), np.log(scores[-1] / scores[0]) + 1e-9
+    places = (np.log(scores) - low) / span
+    drawn = [_line(np.transpose([places, shares / 100]).tolist(), _COLOURS[1])]
+    if marked is not None:
+        at = float(np.clip((np.log(max(marked, 1e-9)) - low) / span, 0, 1))
+        x, y = _place(at, float(np.interp(at, places, shares)) / 100)
+        drawn += [f'<path class="bound" d="M{x} {_TOP}V{_BOTTOM}"/>', _dot(x, y, _COLOURS[2])]
+    across = [(n / 6, f"{np.exp(low + span * n / 6):.2g}") for n in range(7)]
+    up = [(n / 4, f"{25 * n}%") for n in range(5)]
+    return _chart("Satisfied viewers, who see no difference", "score in JND", across, up, drawn)

@@ -8,14 +8,17 @@ import cv2
 import numpy as np
 
 from jndenc.core.frame import Frame
+from jndenc.core.geometry import Geometry
 from jndenc.core.planes import Array, crop_around, floats
 from jndenc.core.viewing import Viewing
 from jndenc.experiments.colours import inferno
 from jndenc.measure.pairs import open_pairs
 from jndenc.media.convert import to_rgb
+from jndenc.media.formats import VideoFormat
 from jndenc.metrics import distortion, views
 from jndenc.metrics.distortion import Spot
-from jndenc.rc.target import SPOT_ALLOWANCE
+from jndenc.metrics.panorama import Mosaic
+from jndenc.rc.target import SPOT_ALLOWANCE, satisfied_at
 from jndenc.reports.pages import charts, html
 from jndenc.reports.score_result import ScoreResult
 
@@ -44,15 +47,20 @@ def _apart(spots: Sequence[Spot], gap: float) -> list[Spot]:
     return chosen
 
 
-def _heat_map(rgb: Array, moment: distortion.Moment) -> Array:
-    heat = inferno(floats(cv2.resize(distortion.jnds(moment.spots) / _HOTTEST, rgb.shape[1::-1])))
+def _heat_map(rgb: Array, moment: distortion.Moment, video: VideoFormat) -> Array:
+    scores = floats(distortion.jnds(moment.spots) / _HOTTEST)
+    if video.geometry.is_panorama:
+        mosaic = Mosaic(video)
+        size = mosaic.format.width, mosaic.format.height
+        scores = mosaic.projected_back(floats(cv2.resize(scores, size)))
+    heat = inferno(floats(cv2.resize(scores, rgb.shape[1::-1])))
     grey = cv2.cvtColor(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY), cv2.COLOR_GRAY2RGB)
     return cv2.addWeighted(heat, 0.75, grey, 0.25, 0)
 
 
 def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
     with open_pairs(result.source, result.encoded) as pairs:
-        video = pairs.video
+        video = pairs.video.declaring(Geometry(result.projection, result.stereo))
         rate = float(video.rate)
         zoom = Viewing(result.display, result.shown_size).zoom(video.width, video.height)
         chosen = _apart(spots, rate / 2)
@@ -64,12 +72,10 @@ def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
             if index in (spot.frame for spot in chosen):
                 shown[index] = pair
             if abs(index - result.worst_frame) <= reach:
-                near.append(
-                    (views.reduced(pair[0], video, zoom), views.reduced(pair[1], video, zoom))
-                )
+                near.append((views.seen(pair[0], video, zoom), views.seen(pair[1], video, zoom)))
     window = views.window(near, min(result.worst_frame, reach), rate)
     moment = distortion.moment(result.worst_frame, window, rate)
-    heat = _heat_map(to_rgb(shown[result.worst_frame][0], video), moment)
+    heat = _heat_map(to_rgb(shown[result.worst_frame][0], video), moment, video)
     caption = f"Frame {result.worst_frame}: from 0 JND (black) to {_HOTTEST:g} or more (yellow)"
     parts = ["<h2>Where it shows</h2>", html.figure(heat, caption), "<h2>The worst spots</h2>"]
     for spot in chosen:
@@ -81,9 +87,19 @@ def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
     return "\n".join(parts)
 
 
+def _satisfied(result: ScoreResult) -> str:
+    scores = np.geomspace(0.125, 8, 61).tolist()
+    curve = charts.satisfied_curve([(jnd, satisfied_at(jnd)) for jnd in scores], result.jnd)
+    return f"""<h2>Who would see it</h2><div class="row">{curve}</div>
+<p class="note">About {result.satisfied:.0f}% of viewers would see no difference. The curve's
+spread is that of VideoSet's viewers, who judged H.264 clips of 5 s in a laboratory. Nobody has
+viewed this encode for it.</p>"""
+
+
 def render(result: ScoreResult, spots: Sequence[Spot]) -> str:
     scores = [
         ("JND", result.jnd, ".2f"),
+        ("Satisfied, %", result.satisfied, ".0f"),
         ("Worst spot", result.worst_jnd, ".1f"),
         ("VMAF", result.vmaf, ".1f"),
         ("XPSNR, dB", result.xpsnr, ".1f"),
@@ -103,6 +119,7 @@ on a {result.display} display, {size or f"shown at {result.shown_size}"}.</p>
 {html.table([[name for name, *_ in scores], cells], labels=0)}
 <p class="note">One JND is a just-noticeable difference. The score is a model, not a viewing
 test.</p>{html.notes(result.warnings)}
+{_satisfied(result)}
 {timeline}
 {_pictures(result, spots)}"""
     return html.document("How visible the encode's errors are", _verdict(result), body, result)
