@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from jndenc.api.frame_filter import filter_frames
     from jndenc.api.job import EncodeResult
     from jndenc.api.writer import Writer
+    from jndenc.blind.pool import PoolResult, pool_answers
+    from jndenc.blind.prepare import BlindResult, write_blind_test
     from jndenc.engine.shots import Shot
     from jndenc.experiments.inject import InjectResult, inject_noise
     from jndenc.experiments.maps import MapResult, jnd_map, jnd_parts, write_map
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from jndenc.reports.compare_result import Comparison
     from jndenc.reports.score import score
     from jndenc.reports.score_result import ScoreResult
+    from jndenc.wrapper.compare import compare_command
     from jndenc.wrapper.wrap import WrappedVideo, WrapResult, wrap_ffmpeg
 
 __version__ = "0.3.0"
@@ -50,6 +53,9 @@ former_modules.install()
 
 # Jobs load on first use, since they import PyAV, OpenCV and numba.
 _LAZY = {
+    "blind.pool": ("PoolResult", "pool_answers"),
+    "blind.prepare": ("BlindResult", "write_blind_test"),
+    "wrapper.compare": ("compare_command",),
     "farm.batch": ("encode_batch",),
     "farm.audit": ("score_folders",),
     "farm.results": ("BatchResult", "FileResult"),
@@ -79,6 +85,7 @@ _LAZY = {
 __all__ = [
     "Batch",
     "BatchResult",
+    "BlindResult",
     "Comparison",
     "EncodeResult",
     "Encoder",
@@ -96,6 +103,7 @@ __all__ = [
     "Model",
     "OutputError",
     "PhotosResult",
+    "PoolResult",
     "Processing",
     "QpResult",
     "Rung",
@@ -111,6 +119,7 @@ __all__ = [
     "WrappedVideo",
     "Writer",
     "compare",
+    "compare_command",
     "compress_photo",
     "compress_photos",
     "encode",
@@ -124,6 +133,7 @@ __all__ = [
     "jnd_parts",
     "list_models",
     "list_stages",
+    "pool_answers",
     "pspnr",
     "sapd",
     "satisfied_machines",
@@ -132,6 +142,7 @@ __all__ = [
     "train_model",
     "visibility_map",
     "wrap_ffmpeg",
+    "write_blind_test",
     "write_map",
     "write_visibility",
 ]

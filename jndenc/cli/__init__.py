@@ -22,6 +22,8 @@ _FAILED, _USAGE, _INTERRUPTED = 1, 2, 130
 _VALUED_OPTIONS = {
     setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS) if setting.kind is not bool
 }
+# The options of `compare` that take no value.
+_SWITCHES = ("--", "--json", "--overwrite", "--help")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
@@ -75,6 +77,28 @@ def split_ffmpeg_arguments(
     return ours, theirs
 
 
+def _with_command_quoted(words: list[str]) -> list[str]:
+    """An ffmpeg command begins with the program's name or an option of one dash, as -i has."""
+    import shlex
+
+    def begins(place: int) -> bool:
+        word, before = words[place], words[place - 1] if place else ""
+        is_value = before.startswith("--") and before not in _SWITCHES and "=" not in before
+        is_option = word[:1] == "-" and word[1:2].isalpha() and word != "-h"
+        return not is_value and (is_option or os.path.basename(word) == "ffmpeg")
+
+    start = next(filter(begins, range(len(words))), None)
+    if start is None or "-i" not in words[start:]:
+        return words
+    command, ours, rest = [], [word for word in words[:start] if word != "--"], iter(words[start:])
+    for word in rest:
+        if word.startswith("--"):
+            ours += [word, *itertools.islice(rest, int(word not in _SWITCHES and "=" not in word))]
+        else:
+            command.append(word)
+    return [*ours, "--command", shlex.join(command)]
+
+
 def standing_options() -> list[str]:
     """Those for every wrapped ffmpeg command, which its own override."""
     import shlex
@@ -114,6 +138,8 @@ def run(arguments: list[str]) -> int:
         if arguments[0] == "ffmpeg":
             ours, theirs = split_ffmpeg_arguments(arguments[1:])
             arguments[1:] = [*standing_options(), *ours, "--", *theirs]
+        if arguments[0] == "compare":
+            arguments[1:] = _with_command_quoted(arguments[1:])
         with timing(debug):
             return app(arguments, prog_name="jndenc", standalone_mode=False) or 0
     except Exception as error:

@@ -9,7 +9,7 @@ from typer import Option
 
 import jndenc
 from jndenc.catalogue import Entry
-from jndenc.cli import encoding, farm, ladder, measuring, photos
+from jndenc.cli import blind, encoding, farm, ladder, measuring, photos
 from jndenc.cli import options as o
 from jndenc.cli.groups import with_flags
 from jndenc.cli.output import print_json, print_table, say
@@ -79,6 +79,8 @@ for _command in (
     photos.jpeg,
     farm.batch,
     measuring.compare,
+    blind.blind,
+    blind.pool,
     measuring.score,
     encoding.filter_,
     encoding.qp,

@@ -12,8 +12,9 @@ import jndenc
 from jndenc import Encoder, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
-from jndenc.cli.output import clock, progress, report, saving
+from jndenc.cli.output import progress, report, saving
 from jndenc.core.sizes import format_size
+from jndenc.core.wording import clock
 
 _LISTED_SHOTS = 8
 

@@ -10,8 +10,9 @@ from jndenc import Batch, Encoder, Jpeg, Ladder, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
 from jndenc.cli.ladder import usual_target
-from jndenc.cli.output import clock, progress, report_many
+from jndenc.cli.output import progress, report_many
 from jndenc.core.sizes import format_size
+from jndenc.core.wording import clock
 
 _BATCH = Group(
     Batch, before={"keep_original": "dry_run", "allow_damaged": "json", "keep_times": "json"}

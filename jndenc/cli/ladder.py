@@ -11,7 +11,8 @@ import jndenc
 from jndenc import Encoder, Ladder
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
-from jndenc.cli.output import clock, print_table, progress, report
+from jndenc.cli.output import print_table, progress, report
+from jndenc.core.wording import clock
 from jndenc.settings import LADDER_TARGET
 
 

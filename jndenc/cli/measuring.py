@@ -1,5 +1,7 @@
 """The commands that measure and show."""
 
+import functools
+import shlex
 import textwrap
 from dataclasses import replace
 from pathlib import Path
@@ -26,13 +28,17 @@ _WHAT_TITLES_SAVE = (
 def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | None) -> None:
     report(result, as_json, f"Report: {page}" if page else "")
     if not as_json:
-        from jndenc.reports.pages.compare_table import CAPTION, legend, summary_tables, verdict
+        from jndenc.reports.pages.compare_table import CAPTION, commands, legend, summary_tables
 
+        print(textwrap.fill(" ".join(result.verdict), WIDTH, break_on_hyphens=False))
+        for purpose, command in commands(result):
+            print(f"\n{purpose}\n  {command}")
         for table in summary_tables(result):
-            print_table(table)
             print()
-        for paragraph in (*legend(result), CAPTION, verdict(result)):
-            print(textwrap.fill(paragraph, WIDTH))
+            print_table(table)
+        print()
+        for paragraph in (*legend(result), CAPTION):
+            print(textwrap.fill(paragraph, WIDTH, break_on_hyphens=False))
 
 
 def _report_folders(result: "jndenc.BatchResult", as_json: bool) -> None:
@@ -103,30 +109,43 @@ def score(
 
 
 def compare(
-    sources: Annotated[list[Path], Argument(metavar="IN...", help="Videos.", readable=False)],
+    sources: Annotated[
+        list[Path] | None, Argument(metavar="IN...", help="Videos.", readable=False)
+    ] = None,
+    command: Annotated[
+        str | None,
+        Option(metavar="'ffmpeg …'", help="Your ffmpeg command; or write it last, unquoted."),
+    ] = None,
     stages: Annotated[
         list[str] | None, Option(metavar="A,B", help="Stages to try; repeat for more choices.")
     ] = None,
     page: o.Report = None,
     crfs: Annotated[
-        str | None, Option(metavar="N,N,…", help="Qualities to encode at; 20,24,28,32 for x264.")
+        str | None, Option(metavar="N,N,…", help="For equal quality; by default around --crf.")
     ] = None,
     max_frames: Annotated[int, Option(help="Longer inputs are sampled down to this.")] = 300,
     *,
-    encoder: Annotated[Encoder, Group(Encoder, only=("codec", "preset", "params", "vf"))],
+    encoder: Annotated[
+        Encoder, Group(Encoder, only=("codec", "preset", "crf", "bitrate", "params", "vf"))
+    ],
     processing: Annotated[Processing, Group(Processing, without=("stages",))],
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
-    """Measure what the stages save on your videos, against plain ffmpeg at equal quality."""
-    choices = [replace(processing, stages=stages_from_flag(names)) for names in stages or ()] or [
-        processing
-    ]
+    """Say what jndenc saves on your videos, with your settings or your ffmpeg command."""
+    choices = [replace(processing, stages=stages_from_flag(names)) for names in stages or ()]
+    run = functools.partial(jndenc.compare, sources or (), encoder)
+    if command is not None:
+        if encoder != Encoder():
+            raise UsageError("the ffmpeg command sets the encoder; leave out --crf and the like")
+        try:
+            words = shlex.split(command)
+        except ValueError as error:
+            raise UsageError(f"--command: {error}; write it as in a shell") from None
+        run = functools.partial(jndenc.compare_command, words, sources=sources or ())
     with progress("encodes") as advance:
-        result = jndenc.compare(
-            sources,
-            encoder,
-            choices,
+        result = run(
+            choices or [processing],
             crfs=o.numbers("--crfs", crfs) if crfs else None,
             max_frames=max_frames,
             report=page,

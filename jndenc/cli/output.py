@@ -14,7 +14,7 @@ import typer
 
 from jndenc.core.sizes import format_size
 from jndenc.core.streaming import Progress
-from jndenc.core.wording import for_reader
+from jndenc.core.wording import clock, for_reader
 from jndenc.settings import FORMAT_VERSION
 
 WIDTH = 80
@@ -23,12 +23,6 @@ _LOG_SECONDS, _SETTLING_SECONDS = 10, 3
 
 def say(message: str) -> None:
     print(message, file=sys.stderr)
-
-
-def clock(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
 def decibels(value: float | None) -> str:

@@ -75,6 +75,12 @@ class Stage:
         assert function
         return function
 
+    @property
+    def flag_text(self) -> str:
+        """As --stages would name it."""
+        code = getattr(self.function, "__code__", None)
+        return f"{code.co_filename if code else 'FILE.py'}:{self.name}"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Target:

@@ -70,7 +70,7 @@ def _publish(
     result = job.finish(layout, rungs, folder / "ladder")
     warnings = [*result.warnings, *(note for part in parts for note in part["warnings"])]
     outcome: Record = {"name": work.place.item.name, "kept": False, "larger": False}
-    outcome["bytes"] = names.total_bytes(folder / "ladder")
+    outcome["bytes"] = names.FOLDER.total_bytes(folder / "ladder")
     outcome["seconds"] = result.seconds + sum(part["seconds"] for part in parts)
     outcome["frames"] = result.frames
     outcome["chunks"] = len(parts)

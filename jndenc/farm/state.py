@@ -140,7 +140,7 @@ class Place:
     def _is_whole(self, outcome: dict[str, Any]) -> bool:
         """A ladder's receipt has the stamp of its master playlist alone."""
         folder = (self.out / outcome["name"]).parent
-        return not self.item.ladder or ladder_names.total_bytes(folder) == outcome["bytes"]
+        return not self.item.ladder or ladder_names.FOLDER.total_bytes(folder) == outcome["bytes"]
 
     def _is_as_chosen(self, outcome: dict[str, Any], least: float) -> bool:
         """Whether the original would be kept or not as it was; `least` is the share to save."""
@@ -205,7 +205,7 @@ class Place:
         )
         if self.item.ladder:
             make_folder(final.parent.parent)
-            ladder_names.publish(temporary.parent, final.parent)
+            ladder_names.FOLDER.publish(temporary.parent, final.parent)
         else:
             make_folder(final.parent)
             replace_keeping_mode(temporary, final)

@@ -55,7 +55,7 @@ def encode_ladder(
             return job.forecast(job.lay_out())
 
     def write(seeks: bool) -> LadderResult:
-        with names.staged_folder(out, source, overwrite) as (folder, work):
+        with names.FOLDER.staged(out, [source], overwrite) as (folder, work):
             job = LadderJob(video, out, settings, work, progress, seeks)
             layout = job.lay_out()
             return job.finish(layout, job.encode(layout), folder)
@@ -63,9 +63,9 @@ def encode_ladder(
     with Source(source, allow_damaged) as video:
         if not dry_run:
             return with_or_without_seeking(write)
-        names.check_folder(out, source, overwrite=True)
+        names.FOLDER.check(out, [source], overwrite=True)
         result = with_or_without_seeking(forecast)
-    if out.exists() and names.own_files(out) and not overwrite:
+    if out.exists() and names.FOLDER.own_files(out) and not overwrite:
         note = f"{out} holds a ladder; the real encode needs `overwrite=True`"
         result = replace(result, warnings=(*result.warnings, note))
     return result

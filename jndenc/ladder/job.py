@@ -291,7 +291,7 @@ class LadderJob:
             )
         ]
         result = self._result(layout, rungs, tracks, self._lost_presentation(found[0], folder))
-        result = replace(result, bytes=names.total_bytes(folder))
+        result = replace(result, bytes=names.FOLDER.total_bytes(folder))
         size = self.title.format.width, self.title.format.height
         text = page.render(result, self.video.path.name, size)
         (folder / names.PAGE).write_text(text, "utf-8", errors="replace")

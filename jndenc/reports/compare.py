@@ -1,14 +1,20 @@
 """Measure what stages save against plain ffmpeg, at equal quality."""
 
 import contextlib
+import functools
+import shlex
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
+from jndenc import ffmpeg
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress
 from jndenc.encoders import find_encoder
+from jndenc.encoders.options import parse_bitrate
 from jndenc.experiments.maps import video_contexts
 from jndenc.measure.ffmpeg_metrics import METRICS
 from jndenc.measure.scores import score
@@ -17,13 +23,29 @@ from jndenc.media.source import Source
 from jndenc.metrics.local import LOCAL_METRICS
 from jndenc.metrics.visibility import Pspnr
 from jndenc.models import DEFAULT_MODEL, load_model
+from jndenc.reports.advice import advised, choice_names, encode_words
+from jndenc.reports.bill import Bill, Cost, measure_bill, target_saving, totals
 from jndenc.reports.compare_pictures import take_stills
-from jndenc.reports.compare_result import ClipComparison, Comparison, average, finite, judge
-from jndenc.reports.lossless_copy import LosslessCopy
+from jndenc.reports.compare_result import ClipComparison, Comparison, Saving, average, finite, judge
+from jndenc.reports.lossless_copy import BITRATE_CRF, LosslessCopy, has_bitrate
 from jndenc.reports.pages.compare_page import render
 from jndenc.settings import Encoder, Processing
 
 _FEWEST_FRAMES = 6
+# Bytes and time need only one encode for each choice, so their sample can be this many times as
+# long as that of the curves, and have more excerpts.
+_BILL_FRAMES, _BILL_EXCERPTS = 4, 16
+# On x264's scale, around the user's own CRF.
+_AROUND = (-4, 0, 4)
+
+
+class Job(NamedTuple):
+    """ffmpeg's `options` for `encoder`, and the `words` of the jndenc command that has them."""
+
+    encoder: Encoder
+    options: Mapping[str, str]
+    words: Sequence[str]
+    notes: Sequence[str] = ()
 
 
 def _scores(source: Path, encoded: Path) -> dict[str, float]:
@@ -66,7 +88,104 @@ def _measure(
         plain=finite(plain),
         outcomes=tuple(savings),
     )
-    return clip, [f"{source.name}: {note}" for note in dict.fromkeys(notes)]
+    return clip, notes
+
+
+def _curve_crfs(job: Job) -> Sequence[float]:
+    found = find_encoder(job.encoder.codec)
+    scale, own = found.crf_scale, found.given_params(job.options).get("crf")
+    if has_bitrate(job.options):
+        return [BITRATE_CRF + step for step in _AROUND]
+    if own is None:
+        return found.comparable_crfs()
+    near = (float(own) + round(step / scale.slope) for step in _AROUND)
+    return [min(max(crf, scale.lowest), scale.highest) for crf in near]
+
+
+def _priced(saving: Saving, plain: Sequence[Cost], ours: Sequence[Cost]) -> Saving:
+    change, ratio = totals(plain, ours)
+    return replace(saving, bytes_change=change, cpu_ratio=ratio)
+
+
+def _summed(
+    job: Job, clips: Sequence[ClipComparison], bills: Sequence[Bill], notes: Sequence[str]
+) -> Comparison:
+    codec, plain = find_encoder(job.encoder.codec).name, [bill.plain for bill in bills]
+    savings = zip(*(clip.outcomes for clip in clips), strict=True)
+    costs = zip(*(bill.choices for bill in bills), strict=True)
+    weights = [cost.bytes for cost in plain]
+    graph = ["-vf", job.encoder.vf] if job.encoder.vf else []
+    graph += ["-pix_fmt", job.encoder.pix_fmt] if job.encoder.pix_fmt else []
+    return Comparison(
+        codec=codec,
+        preset=job.encoder.preset or job.options.get("preset"),
+        clips=tuple(clips),
+        mean=tuple(
+            _priced(average(own, weights), plain, cost)
+            for own, cost in zip(savings, costs, strict=True)
+        ),
+        warnings=tuple(notes),
+        settings=shlex.join([*graph, "-c:v", codec, *ffmpeg.as_arguments(job.options)]),
+        plain_bytes=round(sum(weights)),
+        plain_cpu_seconds=sum(cost.cpu_seconds for cost in plain),
+        target=target_saving(bills),
+    )
+
+
+def compare_job(
+    paths: Sequence[Path],
+    job: Job,
+    choices: Sequence[Processing],
+    crfs: Sequence[float] | None,
+    max_frames: int,
+    report: PathLike | None,
+    overwrite: bool,
+    progress: Progress | None,
+) -> Comparison:
+    """The arguments are those of `compare`."""
+    crfs = sorted({Encoder(crf=crf).crf or 0 for crf in crfs or _curve_crfs(job)})
+    if not choices or len(crfs) < 2 or max_frames < _FEWEST_FRAMES:
+        raise UsageError(
+            f"a comparison needs a choice of stages, two CRFs and {_FEWEST_FRAMES} frames"
+        )
+    # A bad file is found now, not after the others have been encoded.
+    for path in paths:
+        Source(path).container.close()
+    done = 0
+    total = len(paths) * ((len(crfs) + 1) * (1 + len(choices)) + 1)
+
+    def advance() -> None:
+        nonlocal done
+        done += 1
+        if progress:
+            progress(done, total)
+
+    clips, bills, stills, notes = [], [], [], list(job.notes)
+    with staged(Path(report), overwrite, paths) if report else contextlib.nullcontext() as page:
+        for path in paths:
+            with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
+                take = functools.partial(
+                    LosslessCopy.take, path, job.encoder, folder=Path(folder), options=job.options
+                )
+                copy = take(most_frames=max_frames)
+                clip, warnings = _measure(path, copy, choices, crfs, advance)
+                if page:
+                    stills.append(take_stills(copy, choices[0], clip))
+                if copy.sampled:
+                    copy = take(most_frames=_BILL_FRAMES * max_frames, count=_BILL_EXCERPTS)
+                bill = measure_bill(copy, choices, advance)
+            priced = zip(clip.outcomes, bill.choices, choice_names(choices), strict=True)
+            outcomes = tuple(
+                _priced(replace(saving, name=name), [bill.plain], [cost])
+                for saving, cost, name in priced
+            )
+            clips.append(replace(clip, outcomes=outcomes, plain_bytes=round(bill.plain.bytes)))
+            bills.append(bill)
+            notes += [f"{path.name}: {note}" for note in dict.fromkeys([*warnings, *bill.notes])]
+        result = advised(_summed(job, clips, bills, notes), choices, job.words)
+        if page:
+            page.write_text(render(result, stills), encoding="utf-8", errors="replace")
+    return result
 
 
 @checked
@@ -81,52 +200,19 @@ def compare(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Encode each source at several CRFs, plain and with each choice, and return the BD-rates.
+    """Say what each choice saves over plain ffmpeg, at `encoder`'s settings and at equal quality.
 
-    A source longer than `max_frames` is sampled. `report` names an HTML file to write.
-    `progress` counts encodes.
+    The second is a BD-rate, from encodes at `crfs`. A source longer than `max_frames` is sampled.
+    `report` names an HTML file to write. `progress` counts encodes.
     """
     paths = path_list(sources)
-    found = find_encoder(encoder.codec)
-    crfs = sorted({Encoder(crf=crf).crf or 0 for crf in crfs or found.comparable_crfs()})
-    if not paths or not choices or len(crfs) < 2 or max_frames < _FEWEST_FRAMES:
-        raise UsageError(
-            f"a comparison needs a video, a choice of stages, two CRFs and {_FEWEST_FRAMES} frames"
-        )
-    if (encoder.crf, encoder.bitrate, encoder.target) != (None, None, None):
-        raise UsageError("a comparison sets the quality itself; pass crfs instead")
-    # A bad file is found now, not after the others have been encoded.
-    for path in paths:
-        Source(path).container.close()
-    done = 0
-    total = len(paths) * len(crfs) * (1 + len(choices))
-
-    def advance() -> None:
-        nonlocal done
-        done += 1
-        if progress:
-            progress(done, total)
-
-    clips = []
-    stills = []
-    notes = []
-    with staged(Path(report), overwrite, paths) if report else contextlib.nullcontext() as page:
-        for path in paths:
-            with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
-                copy = LosslessCopy.take(path, encoder, max_frames, Path(folder))
-                clip, warnings = _measure(path, copy, choices, crfs, advance)
-                clips.append(clip)
-                notes += warnings
-                if page:
-                    stills.append(take_stills(copy, choices[0], clip))
-        by_choice = zip(*(clip.outcomes for clip in clips), strict=True)
-        result = Comparison(
-            codec=found.name,
-            preset=encoder.preset,
-            clips=tuple(clips),
-            mean=tuple(map(average, by_choice)),
-            warnings=tuple(notes),
-        )
-        if page:
-            page.write_text(render(result, stills), encoding="utf-8", errors="replace")
-    return result
+    if not paths:
+        raise UsageError("a comparison needs a video")
+    if encoder.target is not None or encoder.size is not None:
+        raise UsageError("a comparison tries a target by itself; give a `crf` or a `bitrate`")
+    bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
+    options = find_encoder(encoder.codec).options_for(
+        encoder.preset, encoder.crf, bitrate, encoder.params
+    )
+    job = Job(encoder, options, encode_words(paths[0], encoder))
+    return compare_job(paths, job, choices, crfs, max_frames, report, overwrite, progress)

@@ -1,7 +1,6 @@
 """The pictures of a comparison's report."""
 
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from jndenc.analysis.context import Context
 from jndenc.core.planes import Floats, crop_around
 from jndenc.engine.pipeline import map_contexts, stage_runner
-from jndenc.engine.plan import plan_encode
 from jndenc.experiments.colours import heat_map, offset_map
 from jndenc.measure.scores import video_size
 from jndenc.measure.spots import worst_spot
@@ -43,7 +41,7 @@ def _maps(
     copy: LosslessCopy, processing: Processing, crf: float, index: int
 ) -> tuple[Floats, Floats | None]:
     with Source(copy.path) as video:
-        plan = plan_encode(video.format, replace(copy.encoder, crf=crf), processing)
+        plan = copy.plan(processing, crf)
         processing = plan.processing
         run = stage_runner(processing)
 

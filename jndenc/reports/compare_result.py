@@ -20,12 +20,29 @@ class Saving:
     `bd_rate` is in percent per metric, and for "perceptual", the mean of VMAF-NEG, SSIM and
     XPSNR. "ssimu2" is SSIMULACRA 2, and "spots" the worst 2% of the blocks.
     Negative is a saving; None is explained in the warnings. `time_ratio` is of wall times.
+
+    `bytes_change`, in percent, and `cpu_ratio` are for the whole video at the user's own settings.
     """
 
     stages: tuple[str, ...]
     bd_rate: dict[str, float | None]
     time_ratio: float
     points: tuple[Point, ...] = ()
+    name: str = "jndenc"
+    bytes_change: float | None = None
+    cpu_ratio: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetSaving:
+    """`--target jnd` against plain ffmpeg at the user's own settings, with the scores of both."""
+
+    bytes_change: float
+    cpu_ratio: float
+    jnd: float
+    vmaf: float
+    plain_jnd: float
+    plain_vmaf: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,17 +52,29 @@ class ClipComparison:
     sampled: bool
     plain: tuple[Point, ...]
     outcomes: tuple[Saving, ...]
+    plain_bytes: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """Each clip has a `Saving` per choice of stages, and `mean` averages them over the clips."""
+    """Each clip has a `Saving` per choice of stages, and `mean` weights them by the clips' bytes.
+
+    `settings` are ffmpeg's options. With them, plain ffmpeg makes `plain_bytes` of video from all
+    the sources. `verdict` is sentences. `command` and `target_command` are None unless they pay.
+    """
 
     codec: str
     preset: str | None
     clips: tuple[ClipComparison, ...]
     mean: tuple[Saving, ...]
     warnings: tuple[str, ...]
+    settings: str = ""
+    plain_bytes: int = 0
+    plain_cpu_seconds: float = 0.0
+    target: TargetSaving | None = None
+    verdict: tuple[str, ...] = ()
+    command: str | None = None
+    target_command: str | None = None
 
 
 def finite(points: Points) -> tuple[Point, ...]:
@@ -74,11 +103,15 @@ def judge(
     return Saving(stages=stages, bd_rate=rates, time_ratio=ratio, points=finite(tested)), reasons
 
 
-def average(savings: Sequence[Saving]) -> Saving:
+def average(savings: Sequence[Saving], weights: Sequence[float] | None = None) -> Saving:
     """A missing curve leaves the mean undefined, except that grey clips have no chroma."""
-    rates = {}
+    weights = weights or [1] * len(savings)
+    rates: dict[str, float | None] = {}
     for metric in savings[0].bd_rate:
-        values = [saving.bd_rate[metric] for saving in savings]
-        rates[metric] = _mean([v for v in values if v is not None or metric != "psnr_uv"])
+        values = (saving.bd_rate[metric] for saving in savings)
+        known = [(v, weight) for v, weight in zip(values, weights, strict=True) if v is not None]
+        is_whole = known and (len(known) == len(savings) or metric == "psnr_uv")
+        rates[metric] = fmean(*zip(*known, strict=True)) if is_whole else None
     stages = tuple(dict.fromkeys(name for saving in savings for name in saving.stages))
-    return Saving(stages=stages, bd_rate=rates, time_ratio=fmean(s.time_ratio for s in savings))
+    ratio = fmean(saving.time_ratio for saving in savings)
+    return Saving(stages=stages, bd_rate=rates, time_ratio=ratio, name=savings[0].name)

@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,31 +10,54 @@ from pathlib import Path
 from jndenc import ffmpeg
 from jndenc.api.job import EncodeJob, EncodeResult
 from jndenc.core.errors import EncoderError, InputError
+from jndenc.encoders import find_encoder
+from jndenc.encoders.options import parse_bitrate
 from jndenc.engine.pipeline import warm_up
-from jndenc.engine.plan import plan_encode
+from jndenc.engine.plan import EncodePlan, plan_encode, plan_from_options
 from jndenc.engine.prefilter import filter_framewise, prefiltered, why_not_in_parts
 from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE
-from jndenc.media.formats import working_format
+from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.source import Source
+from jndenc.rc.target import Target
 from jndenc.reports import excerpts
 from jndenc.settings import Encoder, Processing
+
+# What stands for the user's own bitrate, on a curve that is laid out by CRFs.
+BITRATE_CRF = 23
+_RATES = ("b", "minrate", "maxrate", "bufsize")
+
+
+def has_bitrate(options: Mapping[str, str]) -> bool:
+    return "crf" not in options and parse_bitrate(options.get("b", "0")) > 0
 
 
 @dataclass(frozen=True)
 class LosslessCopy:
     """A lossless file at `path`, in the format that `encoder` takes.
 
-    `sampled` says that it holds only a part of the video.
+    `options` are ffmpeg's for that encoder. `sampled` says that the file holds only a part of the
+    video, and `share` which part.
     """
 
     path: Path
     encoder: Encoder
+    options: Mapping[str, str]
     frames: int
     sampled: bool
+    share: float
     warnings: tuple[str, ...]
 
     @classmethod
-    def take(cls, source: Path, encoder: Encoder, most_frames: int, folder: Path) -> "LosslessCopy":
+    def take(
+        cls,
+        source: Path,
+        encoder: Encoder,
+        most_frames: int,
+        folder: Path,
+        options: Mapping[str, str] | None = None,
+        count: int = excerpts.EXCERPTS,
+    ) -> "LosslessCopy":
+        """A long video gives `count` excerpts. `options` go over those that `encoder` comes to."""
         path = folder / "sample.mkv"
         with Source(source) as video:
             shown = prefiltered(video, encoder.vf)
@@ -44,10 +68,10 @@ class LosslessCopy:
             long = excerpts.is_long(video, most_frames)
             filtered = None
             if not encoder.vf:
-                chosen = excerpts.spread_frames(video, plan.working, most_frames)
+                chosen = excerpts.spread_frames(video, plan.working, most_frames, count)
             elif long and not why_not_in_parts(video, encoder.vf):
                 planar = working_format(video.format)[0]
-                spread = excerpts.spread_frames(video, planar, most_frames)
+                spread = excerpts.spread_frames(video, planar, most_frames, count)
                 parts = filter_framewise(spread, planar, encoder.vf, source, plan.working)
                 chosen = video.readers.enter_context(closing(parts))
             else:
@@ -61,30 +85,64 @@ class LosslessCopy:
                 sampled = next(filtered, None) is not None
                 if sampled:
                     notes.append(f"only the first {frames} frames after `vf` are compared")
+            whole = video.expected_frames or frames
+            if filtered is not None and video.seconds:
+                whole = round(video.seconds * plan.working.rate)
         # The copy is filtered already, for both sides.
-        warnings = *video.warnings, *plan.warnings, *notes
-        return cls(path, replace(encoder, vf=None), frames, sampled, warnings)
+        return cls(
+            path=path,
+            encoder=replace(encoder, vf=None),
+            options={**plan.options, **(options or {})},
+            frames=frames,
+            sampled=sampled,
+            share=min(frames / whole, 1) if sampled else 1,
+            warnings=(*video.warnings, *plan.warnings, *notes),
+        )
 
-    def encode_plain(self, crf: float, output: Path) -> float:
+    def _options_at(self, crf: float | None, video: VideoFormat) -> Mapping[str, str]:
+        """None leaves the user's own. A bitrate is theirs at CRF 23, and halves every 6."""
+        if crf is None:
+            return self.options
+        encoder = find_encoder(self.encoder.codec)
+        if has_bitrate(self.options):
+            factor = 2 ** ((BITRATE_CRF - crf) / 6)
+            rates = {k: parse_bitrate(v) for k, v in self.options.items() if k in _RATES}
+            return {**self.options, **{k: str(round(factor * v)) for k, v in rates.items()}}
+        if not encoder.in_process:
+            return {**self.options, **encoder.options_for(None, crf, None, "")}
+        return encoder.at_crf(self.options, crf, encoder.read_config(self.options, video))
+
+    def plan(
+        self, processing: Processing, crf: float | None = None, target: str | None = None
+    ) -> EncodePlan:
+        with Source(self.path) as source:
+            video = source.format
+        codec = find_encoder(self.encoder.codec).name
+        aim = Target.parse(target) if target else None
+        return plan_from_options(video, codec, self._options_at(crf, video), processing, aim)
+
+    def encode_plain(self, crf: float | None, output: Path) -> float:
         """Encode with ffmpeg alone and the user's own options, and return the seconds taken."""
-        with Source(self.path) as video:
-            plan = plan_encode(video.format, replace(self.encoder, crf=crf))
+        with Source(self.path) as source:
+            options = self._options_at(crf, source.format)
         started = time.perf_counter()
         command = [*ffmpeg.QUIET, "-i", ffmpeg.url(self.path), "-fps_mode", "passthrough"]
-        command += ["-c:v", plan.codec, *ffmpeg.as_arguments(plan.options)]
+        command += ["-c:v", find_encoder(self.encoder.codec).name, *ffmpeg.as_arguments(options)]
         done = ffmpeg.run([*command, "-y", ffmpeg.url(output)])
         if done.returncode:
             raise EncoderError(f"ffmpeg failed: {ffmpeg.cause(done.stderr.splitlines())}")
         return time.perf_counter() - started
 
-    def encode_with(self, processing: Processing, crf: float, output: Path) -> EncodeResult:
+    def encode_with(
+        self, processing: Processing, crf: float | None, output: Path, target: str | None = None
+    ) -> EncodeResult:
+        plan = self.plan(processing, crf, target)
         with Source(self.path) as video:
-            return EncodeJob(video, output, replace(self.encoder, crf=crf), processing).write(
-                output
-            )
+            job = EncodeJob(video, output, self.encoder, processing)
+            job.plan = plan
+            return job.write(output)
 
-    def warm_up(self, processing: Processing) -> None:
+    def warm_up(self, processing: Processing, target: str | None = None) -> None:
         """Load the stages' kernels, so that no timed encode pays for it."""
-        with Source(self.path) as video:
-            plan = plan_encode(video.format, self.encoder, processing)
+        plan = self.plan(processing, None, target)
         warm_up(plan.working, plan.processing, plan.config)

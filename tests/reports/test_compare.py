@@ -1,13 +1,17 @@
 import json
 import re
+import shlex
+import shutil
 
 import numpy as np
 import pytest
-from support import make_clip, noisy_pan, read_plane, write_y4m
+from support import make_clip, noisy_pan, read_plane, run_ffmpeg, write_y4m
 
 import jndenc
-from jndenc.measure.scores import score
+from jndenc.measure.scores import score, video_size
 from jndenc.metrics.bdrate import NoCurve, bd_rate
+from jndenc.reports.bill import Cost, totals
+from jndenc.reports.compare_result import Saving, average
 from jndenc.reports.lossless_copy import LosslessCopy
 
 
@@ -51,12 +55,44 @@ def test_the_default_saves_bits_and_the_report_shows_it(cli, tmp_path):
     assert abs(none["perceptual"]) < 0.5
     assert none["psnr_uv"] is None and "psnr_uv" in result["warnings"][0]
 
+    assert [outcome["name"] for outcome in result["mean"]] == choices[1::2]
     page = (tmp_path / "r.html").read_text()
     assert re.search(r'verdict">[^<]* needs \d+% fewer bits', page) and "plain ffmpeg ●" in page
     assert name not in page and not re.search(r'(src|href)="(?!data:)', page)
     assert json.loads(re.search('id="data">(.*?)</script>', page)[1]) == result
     plain, ours = (int(n.replace(",", "")) for n in re.findall(r"([\d,]+) bytes</span>", page))
     assert plain == pytest.approx(ours, rel=0.03)
+
+
+def test_the_verdict_has_the_whole_encodes_bytes_and_a_command_that_works(cli, pan, tmp_path):
+    source = shutil.copy(pan, tmp_path / "my pan.y4m")
+    result = cli("compare", source, "--crf", 25, "--preset", "faster", "--json").json
+    assert result["settings"] == "-c:v libx264 -preset faster -crf 25"
+    assert [point["crf"] for point in result["clips"][0]["plain"]] == [21, 25, 29]
+    assert cli(*shlex.split(result["command"])[1:]).status == 0
+    run_ffmpeg("-i", source, "-preset", "faster", "-crf", 25, tmp_path / "plain.mp4")
+    ours, plain = (video_size(tmp_path / n)[0] for n in ("my pan-small.mp4", "plain.mp4"))
+    assert result["mean"][0]["bytes_change"] == pytest.approx(100 * (ours / plain - 1), abs=1)
+    assert result["target"]["jnd"] >= result["target"]["plain_jnd"]
+
+
+@pytest.mark.parametrize("rate", [["-crf", "24"], ["-b:v", "150k"]])
+def test_a_whole_command_is_compared_but_not_run(cli, pan, tmp_path, rate):
+    options = ["-vf", "hflip", "-c:v", "libx264", "-preset", "veryfast", "-tune", "film", *rate]
+    words = ["-i", pan, *options, tmp_path / "out.mp4"]
+    done = cli("compare", "--stages", "none", "ffmpeg", *words)
+    assert done.out.startswith("Plain ffmpeg makes")
+    assert "does not pay here" in " ".join(done.out.split())
+    assert re.search(r"Settings: -vf hflip -c:v libx264 .*-tune film", done.out)
+    assert not list(tmp_path.iterdir())
+
+
+def test_totals_count_each_title_by_its_bytes():
+    assert totals([Cost(900, 1), Cost(100, 1)], [Cost(900, 2), Cost(50, 1)]) == pytest.approx(
+        (-5, 1.5)
+    )
+    rates = [Saving(stages=(), bd_rate={"m": rate}, time_ratio=1) for rate in (0, -50)]
+    assert average(rates, [900, 100]).bd_rate["m"] == -5
 
 
 def test_long_inputs_are_sampled_throughout(tmp_path):

@@ -12,9 +12,9 @@ from jndenc.reports.pages.compare_table import (
     CAPTION,
     LABELS,
     column_names,
+    commands,
     legend,
     summary_tables,
-    verdict,
 )
 
 _UNITLESS = ("vmaf_neg", "ssimu2")
@@ -73,12 +73,17 @@ plain's, {stills.spot[0]} pixels from the top. Sizes are of the whole encodes.</
 
 
 def render(comparison: Comparison, stills: Sequence[Stills]) -> str:
-    preset = f", preset {comparison.preset}" if comparison.preset else ""
-    body = f"""<p>{escape(comparison.codec + preset)}.
-Every encode is scored against the untouched source.</p>
+    advice = "".join(
+        f"<p>{purpose}<br><code>{escape(command)}</code></p>"
+        for purpose, command in commands(comparison)
+    )
+    body = f"""{advice}<p>To judge the moving picture yourself, run <code>jndenc blind</code>.
+Every encode here is scored against the untouched source.</p>
 {"".join(map(html.table, summary_tables(comparison)))}
 <p class="note">{"<br>".join(map(escape, legend(comparison)))}</p>
 <p class="note">{escape(CAPTION)} These are metrics, not a viewing test.</p>
 {html.notes(comparison.warnings)}
 {"".join(map(_section, comparison.clips, stills))}"""
-    return html.document("jndenc against plain ffmpeg", verdict(comparison), body, comparison)
+    return html.document(
+        "jndenc against plain ffmpeg", " ".join(comparison.verdict), body, comparison
+    )

@@ -45,15 +45,18 @@ def notes(warnings: Sequence[str]) -> str:
     return items and f'<ul class="note">{items}</ul>'
 
 
+def style() -> str:
+    return resources.files(__package__).joinpath("page.css").read_text()
+
+
 def document(title: str, verdict: str, body_html: str, result: Any) -> str:
     """The page also holds the `result` record's JSON, in the script element `data`."""
     fields = {"format_version": FORMAT_VERSION, **dataclasses.asdict(result)}
     data = json.dumps(fields, default=str).replace("<", "\\u003c")
-    style = resources.files(__package__).joinpath("page.css").read_text()
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(title)}</title><style>{style}</style></head><body>
+<title>{escape(title)}</title><style>{style()}</style></head><body>
 <h1>{escape(title)}</h1>
 <p class="verdict">{escape(verdict)}</p>
 {body_html}

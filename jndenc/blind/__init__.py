@@ -1,0 +1,1 @@
+"""A blind test in the browser, and what several viewers' answers come to."""

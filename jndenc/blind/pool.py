@@ -1,0 +1,163 @@
+"""Pool the answers that viewers saved from blind tests."""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jndenc.core.arguments import checked
+from jndenc.core.errors import InputError, UsageError
+from jndenc.media.files import PathLike, check_input, path_list, staged
+from jndenc.reports.pages import charts, html
+
+FORMAT, VERSION = "jndenc-answers", 1
+# Of viewers, for whom a target is named.
+_PERCENTS = (50, 75, 90)
+_FEW_VIEWERS = 15
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoolResult:
+    """`curve` has, for each score that a staircase had, the percentage `satisfied` at that `jnd`.
+
+    `targets` gives, by percentage, the highest of those scores that satisfies it, or None.
+    `encodes` has, for each `name`, the `trials`, how many were `right`, and the `odds` of as many
+    by guessing.
+    """
+
+    viewers: int
+    curve: tuple[dict[str, float], ...]
+    targets: dict[str, float | None]
+    encodes: tuple[dict[str, Any], ...]
+    warnings: tuple[str, ...]
+
+
+def odds_of_guessing(right: int, trials: int) -> float:
+    """The chance that a coin gets at least so many right."""
+    return sum(math.comb(trials, count) for count in range(right, trials + 1)) / 2**trials
+
+
+def _read(path: Path) -> dict[str, Any]:
+    check_input(path)
+    try:
+        saved = json.loads(path.read_bytes())
+        if saved["format"] == FORMAT and saved["format_version"] > VERSION:
+            raise InputError(f"{path}: a later jndenc wrote it; upgrade")
+        levels = [(str(level["name"]), float(level["jnd"])) for level in saved["levels"]]
+        first_seen = saved["first_seen"]
+        answers = {
+            "sitting": str(saved["sitting"]),
+            "test": str(saved["test"]),
+            "is_staircase": {"staircase": True, "encodes": False}[saved["mode"]],
+            "scores": [jnd for _, jnd in levels],
+            "jnd": math.inf if first_seen is None else levels[first_seen][1],
+            "trials": [(levels[t["level"]][0], t["right"] is True) for t in saved["trials"]],
+        }
+        lowest = 1e-6 if answers["is_staircase"] else 0
+        if saved["format"] == FORMAT and all(lowest <= jnd < math.inf for _, jnd in levels):
+            return answers
+    except (ValueError, LookupError, TypeError, RecursionError):
+        pass
+    raise InputError(f"{path}: these are no answers to a blind test; save them from its page")
+
+
+def _curve(viewers: Sequence[dict[str, Any]]) -> list[dict[str, float]]:
+    """A viewer is satisfied below the first score that they saw."""
+    scores = sorted({score for viewer in viewers for score in viewer["scores"]})
+    return [
+        {"jnd": score, "satisfied": 100 * sum(v["jnd"] > score for v in viewers) / len(viewers)}
+        for score in scores
+    ]
+
+
+def _encodes(viewers: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    answers = defaultdict(list)
+    for viewer in viewers:
+        for name, is_right in viewer["trials"]:
+            answers[name].append(is_right)
+    return [
+        {
+            "name": name,
+            "trials": len(own),
+            "right": sum(own),
+            "odds": odds_of_guessing(sum(own), len(own)),
+        }
+        for name, own in sorted(answers.items())
+    ]
+
+
+def tables(result: PoolResult) -> list[list[list[str]]]:
+    found = []
+    if result.curve:
+        rows = [[f"{point['jnd']:.2f}", f"{point['satisfied']:.0f}%"] for point in result.curve]
+        found.append([["Score in JND", "Satisfied"], *rows])
+    if result.encodes:
+        rows = [
+            [e["name"], f"{e['right']} of {e['trials']}", f"{e['odds']:.1%}"]
+            for e in result.encodes
+        ]
+        found.append([["Encode", "Right", "Odds by guessing"], *rows])
+    return found
+
+
+def verdict(result: PoolResult) -> str:
+    sentences = [f"Answers of {result.viewers} viewer{'s' if result.viewers > 1 else ''}."]
+    for percent, jnd in result.targets.items():
+        target = f"--target jnd={jnd:g}" if jnd else "no encode that they saw"
+        sentences.append(f"For {percent}%: {target}.")
+    return " ".join(sentences)
+
+
+def _page(result: PoolResult) -> str:
+    points = [(point["jnd"], point["satisfied"]) for point in result.curve]
+    chart = f'<div class="row">{charts.satisfied_curve(points)}</div>' if points else ""
+    body = chart + "".join(map(html.table, tables(result))) + html.notes(result.warnings)
+    return html.document("What the viewers saw", verdict(result), body, result)
+
+
+@checked
+def pool_answers(
+    answers: PathLike | Iterable[PathLike],
+    *,
+    report: PathLike | None = None,
+    overwrite: bool = False,
+) -> PoolResult:
+    """Make a satisfied-user curve from staircases, and add up the answers on given encodes.
+
+    Each file is one viewer. `report` names an HTML file to write.
+    """
+    paths = path_list(answers)
+    if not paths:
+        raise UsageError("name the files that viewers saved from the page")
+    viewers, notes = dict[str, dict[str, Any]](), []
+    for path in paths:
+        viewer = _read(path)
+        if viewer["sitting"] in viewers:
+            notes.append(f"{path}: these answers are counted already")
+        viewers[viewer["sitting"]] = viewer
+    if len({viewer["test"] for viewer in viewers.values()}) > 1:
+        notes.append("the answers are from different tests, and are pooled all the same")
+    staircases = [viewer for viewer in viewers.values() if viewer["is_staircase"]]
+    if 0 < len(staircases) < _FEW_VIEWERS:
+        notes.append(f"a curve of fewer than {_FEW_VIEWERS} viewers is rough")
+    if blind := sum(viewer["jnd"] == math.inf for viewer in staircases):
+        notes.append(f"{blind} saw no difference at any score, and count as satisfied at all")
+    curve = _curve(staircases)
+    targets = {
+        str(percent): max((p["jnd"] for p in curve if p["satisfied"] >= percent), default=None)
+        for percent in (_PERCENTS if curve else ())
+    }
+    result = PoolResult(
+        viewers=len(viewers),
+        curve=tuple(curve),
+        targets=targets,
+        encodes=tuple(_encodes([v for v in viewers.values() if not v["is_staircase"]])),
+        warnings=tuple(notes),
+    )
+    if report:
+        with staged(Path(report), overwrite, paths) as page:
+            page.write_text(_page(result), encoding="utf-8", errors="replace")
+    return result
