@@ -90,7 +90,7 @@ def small(clips, folder):
 
 
 def planning(clips, folder):
-    """A real run in this process, stopped after 500 files; then a dry run of all."""
+    """A real run in this process, stopped after 500 files; then a list of all."""
     copies(clips[0], folder, 100_000)
     started, marks = time.perf_counter(), {}
 
@@ -106,9 +106,9 @@ def planning(clips, folder):
         cpu = (marks[500][1] - marks[100][1]) / 400
     print(f"First file after {marks[1][0]:.0f} s; with the scheduler, {1000 * cpu:.0f} ms a file")
     print(f"Peak: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
-    command = [*JNDENC, "batch", folder / "in", "--out", folder / "out", "--dry-run", "--json"]
+    command = [*JNDENC, "batch", folder / "in", "--out", folder / "out", "--list", "--json"]
     child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    print(f"Dry run with --json: {os.wait4(child.pid, 0)[2].ru_maxrss / 1e3:.0f} MB")
+    print(f"--list with --json: {os.wait4(child.pid, 0)[2].ru_maxrss / 1e3:.0f} MB")
 
 
 if __name__ == "__main__":

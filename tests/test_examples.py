@@ -3,8 +3,10 @@ import sys
 from pathlib import Path
 
 import cv2
+import numpy as np
 import pytest
-from support import decode, describe, read_plane, rms, texture, write_y4m
+from PIL import Image
+from support import decode, describe, photo, read_plane, rms, texture, write_y4m
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
@@ -44,6 +46,14 @@ def test_machines_still_read_their_codes(tmp_path):
         )
         assert found.ravel().tolist() == [7]
     assert rms(read_plane(tmp_path / "out.mp4") - read_plane(source)) > 3
+
+
+def test_the_surveys_systems(tmp_path):
+    Image.fromarray(photo(96, 192)).save(tmp_path / "in.png")
+    run("survey_systems.py", tmp_path / "in.png", tmp_path)
+    maps = [np.load(tmp_path / f"{name}.npy") for name in ("panorama", "stereo", "blocks")]
+    assert [(found.shape, found.min() > 0) for found in maps] == [((96, 192), True)] * 3
+    assert "Satisfied viewers" in (tmp_path / "score.html").read_text()
 
 
 def test_vapoursynth_pipe(tmp_path):

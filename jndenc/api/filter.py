@@ -13,7 +13,7 @@ from jndenc.core.errors import OutputError, UsageError
 from jndenc.core.streaming import Progress, counted
 from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.pipeline import process
-from jndenc.engine.stages import usable
+from jndenc.engine.stages import geometry_notes, usable
 from jndenc.media import side_data, y4m
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import working_format
@@ -77,6 +77,7 @@ def filter_video(
     with Source(source, allow_damaged) as video, _destination(output, source, overwrite) as file:
         video.check_whole()
         working, reduced = working_format(video.format)
+        notes += geometry_notes(processing, working)
         y4m.write_header(file, working)
         period, first, drift, count = 1 / working.rate / working.time_base, 0, 0.0, 0
         lost = dict.fromkeys(side_data.names(working.presentation), b"")

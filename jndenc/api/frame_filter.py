@@ -15,6 +15,7 @@ from jndenc.core.arguments import checked, wrong_type
 from jndenc.core.frame import Frame
 from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.pipeline import apply_stages
+from jndenc.engine.stages import geometry_notes
 from jndenc.media import probe
 from jndenc.media.convert import Converter, Turn, fill, plane_views
 from jndenc.media.formats import working_format
@@ -42,7 +43,7 @@ def _filtered(
     video, notes = working_format(probe.describe_frame(first, 1 / rate, rate))
     if any(component.is_alpha for component in first.format.components):
         notes.append("dropped the alpha channel")
-    for note in notes:
+    for note in (*notes, *geometry_notes(processing, video)):
         warnings.warn(note, stacklevel=3)
     converter, results = Converter(video, Turn()), deque[av.VideoFrame]()
 

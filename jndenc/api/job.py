@@ -103,15 +103,17 @@ class EncodeJob:
     def _mux(self, path: Path, send: Callable[[Destination], Encoded]) -> EncodeResult:
         plan, container, video = self.plan, self.container, self.video
         sent: list[PipedStream] = []
+        # An encoder may plan its buffer down to the last byte, which leaves no room for a mark.
+        in_packet = self.mark if plan.in_process and not plan.config.buffer else ""
 
         def command(stream: PipedStream) -> list[str]:
             sent.append(stream)
-            return muxer.arguments(stream, plan, path, self.mark)
+            return muxer.arguments(stream, plan, path, "" if in_packet else self.mark)
 
         with tempfile.TemporaryDirectory() as scratch:
             muxer = self.muxer(Path(scratch))
             destination = to_ffmpeg(command, f"writing {self.output}", container.global_header)
-            outcome = send(replace(destination, mark=self.mark))
+            outcome = send(replace(destination, mark=in_packet))
         video.check_unchanged()
         if self.graph:
             video.watch_key_frames()

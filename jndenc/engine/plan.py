@@ -12,7 +12,7 @@ from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, parse_bitrate
 from jndenc.engine.aiming import Aimed, aimed
-from jndenc.engine.stages import has_lookahead, usable
+from jndenc.engine.stages import geometry_notes, has_lookahead, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
 from jndenc.rc.target import Target
 from jndenc.settings import Encoder, Processing
@@ -183,6 +183,7 @@ def plan_from_options(
         aim = aimed(target, encoder, options, config, working, processing.effort)
         config = aim.config
     processing, unused = usable(processing, config)
+    unused += geometry_notes(processing, working)
     if not encoder.keeps_dolby_vision(working.pix_fmt) or is_off(options, "dolbyvision"):
         working = replace(working, presentation=replace(working.presentation, dolby_profile=0))
     if isinstance(encoder, InProcessEncoder):

@@ -1,6 +1,7 @@
 """Which stages take effect with an encoder, and what they need."""
 
 from jndenc.encoders.config import EncoderConfig
+from jndenc.media.formats import VideoFormat
 from jndenc.models import DEFAULT_MODEL, load_model
 from jndenc.rc import OFFSETS
 from jndenc.settings import DEFAULT_STAGES, Processing
@@ -70,12 +71,17 @@ def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, l
         "effort": processing.effort != "default"
         and not any(processing.entry(name).heeds_effort for name in names),
     }
-    if processing.geometry.is_stereo:
-        from jndenc.models.geometry import idle_stereo
-
-        notes += idle_stereo(load_model(processing.model), processing.geometry, processing.geometry)
     notes += [f"`{name}` has no effect on these stages" for name, unused in idle.items() if unused]
     return processing.with_stages(names), notes
+
+
+def geometry_notes(processing: Processing, video: VideoFormat) -> list[str]:
+    if processing.model == DEFAULT_MODEL and not processing.geometry.is_stereo:
+        return []
+    from jndenc.models.geometry import stereo_notes
+
+    found = video.declaring(processing.geometry).geometry
+    return stereo_notes(load_model(processing.model), processing.geometry, found)
 
 
 def has_lookahead(processing: Processing) -> bool:

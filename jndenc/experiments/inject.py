@@ -20,7 +20,7 @@ from jndenc.media.formats import working_format
 from jndenc.media.source import Source
 from jndenc.metrics.visibility import decibels
 from jndenc.models import DEFAULT_MODEL, Model, load_model
-from jndenc.models.geometry import for_geometry, idle_stereo
+from jndenc.models.geometry import for_geometry, stereo_notes
 from jndenc.models.video import blocks_of
 from jndenc.photo import photos
 
@@ -59,7 +59,7 @@ def _inject_image(
     noise = noise[..., None] if noise.ndim < pixels.ndim else noise
     noisy, scale, error = add_noise(pixels, noise, 255, mse, rng)
     Image.fromarray(noisy).save(path, icc_profile=photo.metadata.get("icc_profile"))
-    return [(scale, error)], photo.warnings + idle_stereo(flat, given, geometry)
+    return [(scale, error)], photo.warnings + stereo_notes(flat, given, geometry)
 
 
 def _inject_video(
@@ -72,7 +72,7 @@ def _inject_video(
     progress: Progress | None,
 ) -> list[tuple[float, float]]:
     geometry = video.format.declaring(given).geometry
-    video.warnings += idle_stereo(flat, given, geometry)
+    video.warnings += stereo_notes(flat, given, geometry)
     model = flat if flat is RANDOM else for_geometry(flat, geometry)
 
     def disturb(context: Context) -> tuple[Frame, float, float]:

@@ -29,7 +29,7 @@ from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.images import as_array, image_array, not_an_image
 from jndenc.media.source import Source
 from jndenc.models import DEFAULT_MODEL, Chroma, Model, load_model, model_parts
-from jndenc.models.geometry import for_geometry, idle_stereo
+from jndenc.models.geometry import for_geometry, stereo_notes
 from jndenc.models.video import blocks_of, still_thresholds
 from jndenc.photo import photos
 from jndenc.settings import FORMAT_VERSION, Processing
@@ -201,5 +201,5 @@ def write_map(
         domain=fitted.domain,
         frames=len(means),
         mean=math.fsum(means) / len(means),
-        warnings=(*notes, *idle_stereo(flat, given, geometry)),
+        warnings=(*notes, *stereo_notes(flat, given, geometry)),
     )

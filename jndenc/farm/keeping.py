@@ -48,7 +48,7 @@ def too_little(source_bytes: int, encoded_bytes: int, is_forecast: bool = False)
 
 
 def mark_of(path: Path) -> Mark | None:
-    """x264's and x265's streams have it in their first packet, and others in a tag."""
+    """It is in the first packet or in a tag."""
     with probe.open_input(path) as container:
         stream = probe.main_video(container, path)
         tags = {key.lower(): value for key, value in stream.metadata.items()}

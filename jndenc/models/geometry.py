@@ -17,11 +17,16 @@ def is_binocular(model: Model) -> bool:
     return isinstance(function, BuiltIn) and "stereo" in inspect.signature(function.func).parameters
 
 
-def idle_stereo(model: Model, given: Geometry, found: Geometry) -> list[str]:
-    """A warning if `stereo` was `given`, and nothing reads it."""
-    if given.is_stereo and not (is_binocular(model) or found.is_panorama):
-        return [f"`stereo` has no effect on {model.name}; the binocular model is zhao2011"]
-    return []
+def stereo_notes(model: Model, given: Geometry, found: Geometry) -> list[str]:
+    """Warn if `stereo` is `given` and nothing reads it, or a model wants it and none is `found`."""
+    if not is_binocular(model):
+        is_idle = given.is_stereo and not found.is_panorama
+        return [
+            f"`stereo` has no effect on {model.name}; the binocular model is zhao2011"
+        ] * is_idle
+    if found.stereo or "stereo" in getattr(model.thresholds, "keywords", {}):
+        return []
+    return [f"{model.name} takes both eyes to see the same picture; if it has two, give `stereo`"]
 
 
 def _views(plane: Array, geometry: Geometry, side: int) -> list[list[Array]]:

@@ -9,7 +9,6 @@ from typing import Literal
 import cv2
 import numpy as np
 
-from jndenc.core.errors import UsageError
 from jndenc.core.geometry import Geometry
 from jndenc.core.planes import Array, Floats, floats
 from jndenc.models import Chroma, Parts
@@ -39,6 +38,8 @@ def binocular_limit(luma: Array) -> Floats:
 
 def disparity(view: Array, other: Array) -> Floats:
     """How far to the left each pixel of `view` lies in `other`; NaN where it has no match."""
+    if other is view:
+        return np.zeros(view.shape, np.float32)
     rows, columns = view.shape
     width = min(columns, _MATCHED_WIDTH)
     size = width, max(round(rows * width / columns), 1)
@@ -69,17 +70,15 @@ def _view_thresholds(view: Array, other: Array, shift: Floats) -> Floats:
 
 
 def _pairs(luma: Array, geometry: Geometry) -> list[tuple[Array, Array]]:
-    if not geometry.is_stereo:
-        raise UsageError(
-            "model zhao2011 needs two views, and the source has no stereo tag; "
-            "give `stereo` as side-by-side or top-bottom"
-        )
     eyes = geometry.eyes(luma)
     return list(zip(eyes, eyes[::-1], strict=True))
 
 
 def thresholds(luma: Array, *, stereo: Packing = "mono", noise: float = 0.0) -> Floats:
-    """Both views' thresholds, packed as they are, if the other has `noise` of this amplitude."""
+    """Both views' thresholds, packed as they are, if the other has `noise` of this amplitude.
+
+    Of a "mono" picture, both eyes see the same.
+    """
     geometry = Geometry(stereo=stereo)
     views = [_view_thresholds(*pair, disparity(*pair)) for pair in _pairs(luma, geometry)]
     limit = geometry.packed(views)

@@ -94,7 +94,7 @@ class Muxer:
     def arguments(
         self, video: PipedStream, plan: EncodePlan, output: Path, mark: str = ""
     ) -> list[str]:
-        """A `mark` takes the place of the name of an encoder whose packets cannot hold it."""
+        """A `mark` takes the place of the encoder's name."""
         source = self._source
         main = source.stream
         container = self._container
@@ -122,7 +122,7 @@ class Muxer:
             arguments += [f"-disposition:{position}", _dispositions(stream)]
             if stream is main:
                 arguments += container.video_options(video, plan, position)
-                if mark and not plan.in_process:
+                if mark:
                     arguments += [f"-metadata:s:{position}", f"encoder={mark}"]
             if mapped.codec != "copy":
                 for tag in filter(_STALE_TAG.fullmatch, stream.metadata):

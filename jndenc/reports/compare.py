@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from jndenc import ffmpeg
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress
@@ -114,6 +113,7 @@ def _summed(
     savings = zip(*(clip.outcomes for clip in clips), strict=True)
     costs = zip(*(bill.choices for bill in bills), strict=True)
     weights = [cost.bytes for cost in plain]
+    options = [word for key, value in job.options.items() for word in (f"-{key}", value)]
     graph = ["-vf", job.encoder.vf] if job.encoder.vf else []
     graph += ["-pix_fmt", job.encoder.pix_fmt] if job.encoder.pix_fmt else []
     return Comparison(
@@ -125,7 +125,7 @@ def _summed(
             for own, cost in zip(savings, costs, strict=True)
         ),
         warnings=tuple(notes),
-        settings=shlex.join([*graph, "-c:v", codec, *ffmpeg.as_arguments(job.options)]),
+        settings=shlex.join([*graph, "-c:v", codec, *options]),
         plain_bytes=round(sum(weights)),
         plain_cpu_seconds=sum(cost.cpu_seconds for cost in plain),
         target=target_saving(bills),
@@ -208,7 +208,7 @@ def compare(
     paths = path_list(sources)
     if not paths:
         raise UsageError("a comparison needs a video")
-    if encoder.target is not None or encoder.size is not None:
+    if encoder.target is not None:
         raise UsageError("a comparison tries a target by itself; give a `crf` or a `bitrate`")
     bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
     options = find_encoder(encoder.codec).options_for(

@@ -113,11 +113,11 @@ class RungEncoder:
         if self._progress:
             self._progress(self._done, self._total or None)
 
-    def encode(self, frames: Iterable[Frame], count: int, order: Order) -> Coded:
-        """Encode `count` frames of the title's own size. The result is not scored yet."""
+    def encode(self, frames: Iterable[Frame], count: int, order: Order, first: int = 0) -> Coded:
+        """Encode `count` frames of the title's size, from number `first`. It is not scored yet."""
         started = time.perf_counter()
         own = self.own_crf(order.crf)
-        plan = self.plan(order.size).at_crf(own)
+        plan = self.plan(order.size).at_crf(own).from_frame(first)
         scaled = map(Scaler(self.title.format, plan.working), frames)
         path = self._folder / f"{secrets.token_hex(8)}.piece"
         kept = keep_side_data(scaled, plan, self.notes)
@@ -127,8 +127,8 @@ class RungEncoder:
         used = order._replace(crf=plan.encoder.crf_scale.to_x264(own))
         return Coded(piece, used, joined_bytes(piece, plan))
 
-    def _scored(self, spool: Spool, reference: Reference, order: Order) -> Coded:
-        coded = self.encode(spool.read(range(len(spool))), len(spool), order)
+    def _scored(self, spool: Spool, reference: Reference, first: int, order: Order) -> Coded:
+        coded = self.encode(spool.read(range(len(spool))), len(spool), order, first)
         video = self.plan(order.size).working
         frames = scoring.decoded(coded.piece.path, video)
         every = 1 if order.closely else _FEWER_MOMENTS
@@ -146,12 +146,14 @@ class RungEncoder:
         pool = thread_pool(1 + max(core_count() // _CORES_FOR_AN_ENCODE, 1), "rung")
         with Spool(video) as spool:
             try:
-                for frames, own in zip(self.title.read(segments, place), orders, strict=False):
+                read = self.title.read(segments, place)
+                for frames, segment, own in zip(read, segments, orders, strict=False):
                     spool.fill(prefetch(frames, 3))
                     windows = scoring.even_windows(len(spool), video)
                     whole = spool.read(range(len(spool)))
                     reference = Reference(whole, video, self.planned.zoom, windows)
-                    yield list(pool.map(functools.partial(self._scored, spool, reference), own))
+                    scored = functools.partial(self._scored, spool, reference, segment.start)
+                    yield list(pool.map(scored, own))
                     self._done += len(spool)
                     self._report()
             finally:

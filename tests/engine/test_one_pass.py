@@ -20,6 +20,7 @@ from support import (
 import jndenc
 from jndenc import Encoder
 from jndenc.engine import monitor, sink
+from jndenc.farm.keeping import mark_of
 from jndenc.metrics.distortion import energy_of, jnds
 from jndenc.rc import outlook, score_model
 from jndenc.rc.control import LevelControl
@@ -106,7 +107,8 @@ def test_a_crf_is_a_ceiling(title, tmp_path, codec):
         return jndenc.encode(title, tmp_path / name, Encoder(codec=codec, **settings))
 
     held, usual = encoded("a.mkv", target="jnd=0.1", crf=27), encoded("b.mkv", crf=27)
-    assert packet_sizes(held.output) == packet_sizes(usual.output)
+    (marked, *rest), (first, *others) = packet_sizes(held.output), packet_sizes(usual.output)
+    assert rest == others and 0 < marked - first < 50
     assert all(shot.held and shot.crf == 27 for shot in held.shots)
     assert "your ceiling holds it" in held.warnings[0]
     free = encoded("c.mkv", target="jnd", params="crf=16")
@@ -139,7 +141,7 @@ def test_the_vbv_holds(title, tmp_path, codec, more):
     for size in packet_sizes(result.output):
         assert fullness >= 8 * size
         fullness = min(fullness - 8 * size + 80_000 / 25, 160_000)
-    assert result.shots[0].held
+    assert result.shots[0].held and mark_of(result.output).goal == "jnd=0.2"
 
 
 def test_a_padded_bitrate_leaves_nothing_to_save(title, tmp_path):

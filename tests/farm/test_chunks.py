@@ -94,7 +94,7 @@ def test_what_cannot_be_split_is_encoded_whole(batch, film, tmp_path, name, opti
     run_ffmpeg("-i", film, "-c:v", "libx264", "-an", tmp_path / name)
     record = batch(tmp_path / name, "--chunk-seconds", 2, *options).files[name]
     assert (record["chunks"], record["frames"]) == (1, 150)
-    assert reason in record["warnings"][-1]
+    assert any(reason in warning for warning in record["warnings"])
 
 
 def test_one_core_gives_the_stages_the_same_frames(tmp_path):

@@ -16,7 +16,7 @@ from support import (
 )
 
 import jndenc
-from jndenc import Processing, UsageError
+from jndenc import Processing
 from jndenc.core import dct, sphere
 from jndenc.core.blocks import chosen_blocks
 from jndenc.filters.textbook.subband import subband
@@ -173,8 +173,7 @@ def test_stereo_works_in_inject_and_the_filters_and_is_never_idle_in_silence(tmp
     assert (change <= limit).all()
     idle = jndenc.write_map(source, tmp_path / "other.npy", stereo="side-by-side")
     assert "`stereo` has no effect" in idle.warnings[0]
-    with pytest.raises(UsageError, match="needs two views"):
-        jndenc.write_map(source, tmp_path / "mono.npy", "zhao2011")
+    assert "same picture" in jndenc.write_map(source, tmp_path / "mono.npy", "zhao2011").warnings[0]
 
 
 @pytest.mark.parametrize("size", [4, 16, 32])

@@ -68,7 +68,7 @@ def test_a_small_object_smeared_for_half_a_second_is_found(cli, tmp_path):
     assert abs(found["worst_x"] - 424) <= 24 and abs(found["worst_y"] - 224) <= 24
     assert 25 <= np.argmax(found["per_frame"]) < 37
     text = page.read_text()
-    assert "<b>" not in text and text.count("<svg") == 2 and text.count("<img") == 7
+    assert "<b>" not in text and text.count("<svg") == 3 and text.count("<img") == 7
     assert json.loads(re.search('id="data">(.*?)</script>', text)[1]) == found
 
 
