@@ -166,3 +166,13 @@ def test_references_fall_where_the_source_had_its_own(tmp_path, graph):
     on_references, on_b_frames = agreement(upload)
     assert on_references > 0.9 and on_b_frames < 0.4
     assert np.subtract(*agreement(title)) < 0.25
+
+
+@pytest.mark.parametrize("speed", [3, 5])
+def test_the_encoder_does_not_lose_a_steady_pan_over_fine_texture(tmp_path, speed):
+    scene, rng = texture(300, 500), np.random.default_rng(1)
+    frames = [scene[n * speed // 2 :, n * speed :][:144, :192] for n in range(33)]
+    source = write_y4m(tmp_path / "in.y4m", frames + rng.normal(0, 3, np.shape(frames)))
+    run_ffmpeg("-i", source, "-crf", 25, tmp_path / "plain.mkv")
+    ours = jndenc.encode(source, tmp_path / "ours.mkv", jndenc.Encoder(crf=25))
+    assert ours.bytes < (tmp_path / "plain.mkv").stat().st_size

@@ -32,6 +32,8 @@ _COARSEST_CRF = 31.0
 # In pixels along either axis, the jump of the picture that the encoder's search always finds, and
 # the one that it seldom does.
 _JOLTS = (20, 40)
+# The motion that it finds even in fine texture, where it has no earlier vectors to start from.
+_FIRST_TRAVEL = 10
 
 
 class Costs(NamedTuple):
@@ -44,6 +46,7 @@ class Costs(NamedTuple):
     is_break: bool
     needs_weights: bool
     traces: Floats | None
+    travel: Floats
 
 
 class Typed(NamedTuple):
@@ -127,6 +130,7 @@ def frame_costs(
         _is_break(analysis, samples, noise[:, 0]),
         gop.weightp and samples.flickers,
         None if samples.flickers else source_types.traces(samples),
+        samples.travel,
     )
 
 
@@ -155,6 +159,7 @@ class _Chooser:
         self._source = source_types.Reader(calibration)
         self._last_key = 0
         self._after_break = False
+        self._has_vectors = False
         self.waiting: list[Costs] = []
         self._known: dict[tuple[int, int], float] = {}
 
@@ -177,6 +182,16 @@ class _Chooser:
             self._known[key] = _mini_gop_cost(self.waiting[start:stop], self._gop, self._tuning)
         return self._known[key]
 
+    def _longest_first(self, longest: int) -> int:
+        """A P frame's search starts from its reference's vectors, and an intra frame has none.
+
+        If it misses a pan there, it may miss it in all later P frames too.
+        """
+        if self._has_vectors:
+            return longest
+        near = enumerate(self.waiting[:longest])
+        return max(next((n for n, own in near if own.travel[n] > _FIRST_TRAVEL), longest), 1)
+
     def _first_length(self, count: int, source: source_types.Reading) -> int:
         """The first mini-GOP's length, on the cheapest path through `count` frames."""
         longest = self._gop.longest_run + 1
@@ -190,7 +205,8 @@ class _Chooser:
         )
         onward = [(0.0, 0)] * (count + 1)
         for start in reversed(range(count)):
-            stops = range(start + 1, min(start + longest, count) + 1)
+            most = longest if start else self._longest_first(longest)
+            stops = range(start + 1, min(start + most, count) + 1)
             # Of equal costs, as on black frames, the longest run wins.
             onward[start] = min(
                 (self._cost(start, stop) + price * source.doubts[stop - 1] + onward[stop][0], -stop)
@@ -241,6 +257,7 @@ class _Chooser:
         if given.endswith("I") if given else is_key:
             typed[0], self._last_key = Typed(typed[0].analysis, "I", ()), first + length - 1
         self._after_break = self.waiting[length - 1].is_break
+        self._has_vectors = bool(typed[0].references) and not is_cut
         self._source.left(length)
         del self.waiting[:length]
         self._known = {key: cost for key, cost in self._known.items() if key[0] >= first + length}

@@ -36,7 +36,7 @@ class Samples:
     `strays` are how many pixels each vector is from the usual one. `detail` is the error of coding
     a block alone. `weighted` is as `before`, less the change of a frame that `flickers`.
     The `jolts` are (distances): how many pixels the whole picture is from both where it was and
-    where steady motion would have taken it.
+    where steady motion would have taken it. `travel` is how many it is from where it was.
     """
 
     places: tuple[Array, Array]
@@ -51,6 +51,7 @@ class Samples:
     strays_after: Floats
     jolts_before: Floats
     jolts_after: Floats
+    travel: Floats
 
 
 @functools.cache
@@ -159,4 +160,5 @@ def take_samples(near: Sequence[Analysis], position: int) -> Samples:
         strays_before,
         strays_after,
         *_jolts(usual_before, usual_after),
+        np.abs(usual_before).max(axis=1),
     )

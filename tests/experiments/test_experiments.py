@@ -7,6 +7,8 @@ import jndenc
 from jndenc.models import MODELS
 from jndenc.settings import STAGES
 
+CHOICES = [name.replace("zhao2011", "zhao2011:stereo=top-bottom") for name in MODELS]
+
 
 @pytest.fixture
 def photo(tmp_path):
@@ -15,7 +17,7 @@ def photo(tmp_path):
     return tmp_path / "in.png"
 
 
-@pytest.mark.parametrize("model", ["random", *MODELS])
+@pytest.mark.parametrize("model", ["random", *CHOICES])
 def test_inject_lands_on_the_psnr(cli, photo, tmp_path, model):
     done = cli("inject", photo, tmp_path / "a.png", "--model", model, "--psnr", 26.3, "--json")
     error = np.asarray(Image.open(tmp_path / "a.png"), float) - np.asarray(Image.open(photo))
@@ -88,7 +90,7 @@ def test_parts_are_saved_with_a_version(cli, photo, tmp_path):
     assert saved["format_version"] == 1 and {"jnd", "structure", "saliency"} < set(saved)
 
 
-@pytest.mark.parametrize("model", [*MODELS, jndenc.Model("mine", lambda luma: luma / 32, "dct")])
+@pytest.mark.parametrize("model", [*CHOICES, jndenc.Model("mine", lambda luma: luma / 32, "dct")])
 def test_any_model_drives_every_stage(tmp_path, model):
     source = write_y4m(tmp_path / "in.y4m", noisy_pan(3, 34, 50)[1])
     processing = jndenc.Processing(stages=list(STAGES), model=model)
