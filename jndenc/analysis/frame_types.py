@@ -130,7 +130,8 @@ def frame_costs(
         _is_break(analysis, samples, noise[:, 0]),
         gop.weightp and samples.flickers,
         None if samples.flickers else source_types.traces(samples),
-        samples.travel,
+        # Only steady motion is worth finding early, since only that can be followed.
+        np.where(samples.jolts_before < samples.travel / 4, samples.travel, 0),
     )
 
 

@@ -1,7 +1,6 @@
 import json
 import re
 import shlex
-import shutil
 
 import numpy as np
 import pytest
@@ -64,8 +63,8 @@ def test_the_default_saves_bits_and_the_report_shows_it(cli, tmp_path):
     assert plain == pytest.approx(ours, rel=0.03)
 
 
-def test_the_verdict_has_the_whole_encodes_bytes_and_a_command_that_works(cli, pan, tmp_path):
-    source = shutil.copy(pan, tmp_path / "my pan.y4m")
+def test_the_verdict_has_the_whole_encodes_bytes_and_a_command_that_works(cli, tmp_path):
+    source = write_y4m(tmp_path / "my pan.y4m", noisy_pan(24, 144, 192)[1])
     result = cli("compare", source, "--crf", 25, "--preset", "faster", "--json").json
     assert result["settings"] == "-c:v libx264 -preset faster -crf 25"
     assert [point["crf"] for point in result["clips"][0]["plain"]] == [21, 25, 29]
