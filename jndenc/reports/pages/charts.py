@@ -126,4 +126,4 @@ def satisfied_curve(points: Sequence[tuple[float, float]], marked: float | None 
         drawn += [f'<path class="bound" d="M{x} {_TOP}V{_BOTTOM}"/>', _dot(x, y, _COLOURS[2])]
     across = [(n / 6, f"{np.exp(low + span * n / 6):.2g}") for n in range(7)]
     up = [(n / 4, f"{25 * n}%") for n in range(5)]
-    return _chart("Satisfied viewers, who see no difference", "score in JND", across, up, drawn)
+    return _chart("Satisfied viewers", "score in JND", across, up, drawn)
