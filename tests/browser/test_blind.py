@@ -46,6 +46,14 @@ def given(source):
     return jndenc.write_blind_test(source, source.parent / "given", [dark])
 
 
+@pytest.fixture(autouse=True)
+def closing(browser):
+    """A page that is left open would go on playing."""
+    yield
+    for context in browser.contexts:
+        context.close()
+
+
 def opened(browser, test, **device):
     page = browser.new_context(offline=True, **device).new_page()
     page.add_init_script(SPY)

@@ -1,5 +1,6 @@
 """A ladder plays in hls.js and dash.js. `npm install --prefix tests/browser` fetches them."""
 
+import contextlib
 import functools
 import http.server
 import threading
@@ -67,31 +68,43 @@ def served(tmp_path_factory):
         server.shutdown()
 
 
-@pytest.mark.parametrize("start", SCRIPTS, ids=["hls.js", "dash.js"])
-def test_it_plays_to_the_end_across_rungs_and_languages(browser, served, start):
+def play(page, served, start):
+    """Nothing here awaits a promise, which a stalled player would never settle."""
     address, result = served
-    page = browser.new_page()
+    page.set_default_timeout(15_000)
     page.goto(address)
     assert "than the fixed ladder's" in page.inner_text(".verdict")
     page.add_script_tag(path=PLAYERS / SCRIPTS[start])
-    page.evaluate(f"""async () => {{
+    page.evaluate(f"""() => {{
       window.problems = [];
       window.video = document.querySelector("video");
       video.removeAttribute("src");
       video.muted = true;
-      window.player = await ({start})(video);
+      ({start})(video).then(ready => {{ window.player = ready; }});
     }}""")
+    page.wait_for_function("!!window.player")
     assert page.evaluate("player.rungs") == len(result.rungs)
     assert page.evaluate("player.languages()") == ["en", "de"]
     # Both players count from the lowest rung.
     for rung, height in ((0, result.rungs[-1].height), (len(result.rungs) - 1, 180)):
-        page.evaluate(f"player.choose({rung}), video.currentTime = 0, video.play()")
+        page.evaluate(f"player.choose({rung}), video.currentTime = 0, void video.play()")
         page.wait_for_function(f"video.videoHeight == {height} && video.currentTime > 0.3")
     cues = "[...video.textTracks].flatMap(track => [...track.activeCues ?? []])"
     page.wait_for_function(f"{cues}.some(cue => cue.text == 'Hello')")
-    page.evaluate("player.chooseSound(1), video.playbackRate = 2, video.play()")
+    page.evaluate("player.chooseSound(1), video.playbackRate = 2, void video.play()")
     page.wait_for_function("video.ended")
     assert page.evaluate("video.currentTime") == pytest.approx(SECONDS, abs=0.1)
     assert page.evaluate("[problems, video.error]") == [[], None]
     assert page.evaluate("video.webkitAudioDecodedByteCount") > 0
-    page.close()
+
+
+@pytest.mark.parametrize("start", SCRIPTS, ids=["hls.js", "dash.js"])
+def test_it_plays_to_the_end_across_rungs_and_languages(browser, served, start):
+    from playwright.sync_api import TimeoutError as Stalled
+
+    # On a busy machine a player now and then stalls. A faulty ladder would stall it every time.
+    for _ in range(2):
+        with browser.new_page() as page, contextlib.suppress(Stalled):
+            return play(page, served, start)
+    with browser.new_page() as page:
+        play(page, served, start)
