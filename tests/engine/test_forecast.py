@@ -22,7 +22,8 @@ def test_excerpts_forecast_the_size(film, tmp_path, vf):
     told = jndenc.encode(film, output, encoder, dry_run=True, progress=lambda n, _: seen.append(n))
     assert not list(tmp_path.iterdir()) and seen[-1] < told.frames / 3
     real = jndenc.encode(film, output, encoder)
-    assert told.bytes == pytest.approx(real.bytes, rel=0.15)
+    # At half the rate an excerpt has only 20 frames, and is a rougher guide.
+    assert told.bytes == pytest.approx(real.bytes, rel=0.2 if vf else 0.15)
     assert told.frames == pytest.approx(real.frames, rel=0.05)
 
 
