@@ -5,7 +5,7 @@ import numpy as np
 from jndenc.core import simd
 from jndenc.core.jit import kernel
 from jndenc.core.planes import Array, Floats, pad
-from jndenc.core.spectra import BASIS
+from jndenc.core.spectra import BASIS, basis
 
 # One vector spans two blocks, so the matrix is repeated along the diagonal.
 _FORWARD = np.kron(np.eye(2), BASIS.T).astype(np.float32, order="C")
@@ -32,16 +32,10 @@ def _transform(plane: Array, matrix: Floats) -> Floats:
 
 
 def _of_any_size(plane: Array, size: int, inverted: bool) -> Floats:
-    frequency, place = np.indices((size, size))
-    basis = norms(size)[:, None] * np.cos(np.pi * frequency * (2 * place + 1) / (2 * size))
-    matrix = (basis.T if inverted else basis).astype(np.float32)
+    matrix = (basis(size).T if inverted else basis(size)).astype(np.float32)
     whole = pad(plane, multiple=max(size, 16)).astype(np.float32)
     columns = matrix @ bands(whole, size)
     return (columns.reshape(-1, size) @ matrix.T).reshape(whole.shape)
-
-
-def norms(size: int) -> Array:
-    return np.sqrt(np.where(np.arange(size) == 0, 1, 2) / size)
 
 
 def forward(plane: Array, size: int = 8) -> Floats:

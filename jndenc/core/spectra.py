@@ -4,9 +4,18 @@ import numpy as np
 
 from jndenc.core.planes import Array, Floats, pad
 
-_index = np.arange(8)
-NORMS = np.where(_index == 0, np.sqrt(1 / 8), 0.5)
-BASIS = NORMS[:, None] * np.cos(np.pi * _index[:, None] * (2 * _index + 1) / 16)
+
+def norms(size: int) -> np.ndarray:
+    return np.sqrt(np.where(np.arange(size) == 0, 1, 2) / size)
+
+
+def basis(size: int) -> np.ndarray:
+    """The orthonormal DCT-II, with a row for each frequency."""
+    frequency, place = np.indices((size, size))
+    return norms(size)[:, None] * np.cos(np.pi * frequency * (2 * place + 1) / (2 * size))
+
+
+BASIS = basis(8)
 
 _row, _column = np.indices((8, 8)).reshape(2, 64)
 _diagonal = _row + _column

@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from jndenc.core import dct
+from jndenc.core import spectra
 from jndenc.core.planes import Array, Floats, block_means
 
 # In picture heights.
@@ -24,7 +24,7 @@ def obliqueness(size: int = 8) -> Array:
 
 
 def norms(size: int = 8) -> Array:
-    return np.outer(dct.norms(size), dct.norms(size))
+    return np.outer(spectra.norms(size), spectra.norms(size))
 
 
 def pixel_angle(distance: float, rows: int) -> float:
