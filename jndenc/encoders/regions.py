@@ -5,13 +5,13 @@ and they are then overwritten in place. This is the only module that writes thro
 """
 
 import ctypes
-from fractions import Fraction
 
 import av
 import numpy as np
 
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import MACROBLOCK, Floats, block_count, block_means
+from jndenc.media.graphs import filter_chain
 
 # AVRegionOfInterest is seven int32.
 _SIZE, _TOP, _BOTTOM, _LEFT, _RIGHT, _NUMERATOR, _DENOMINATOR = range(7)
@@ -30,18 +30,10 @@ def qp_range(depth: int) -> int:
 
 
 def _allocate(frame: av.VideoFrame, count: int) -> av.VideoFrame:
-    graph = av.filter.Graph()
-    graph.threads = 1
-    graph.link_nodes(
-        graph.add_buffer(
-            width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
-        ),
-        *(graph.add("addroi", _MARKER_FILTER) for _ in range(_FILTERS_PER_PASS)),
-        graph.add("buffersink"),
-    ).configure()
-    for _ in range(block_count(count, _FILTERS_PER_PASS)):
-        graph.vpush(frame)
-        frame = graph.vpull()
+    with filter_chain(frame, *[("addroi", _MARKER_FILTER)] * _FILTERS_PER_PASS) as graph:
+        for _ in range(block_count(count, _FILTERS_PER_PASS)):
+            graph.vpush(frame)
+            frame = graph.vpull()
     return frame
 
 

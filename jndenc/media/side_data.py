@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import av
-from av.sidedata.sidedata import SideDataContainer
 
 from jndenc.media.formats import Presentation
 
@@ -26,9 +25,7 @@ _FLAT_VIEW, _UNSPECIFIED_VIEW = 0, 8
 
 
 def records(frame: av.VideoFrame) -> dict[str, bytes]:
-    # `frame.side_data` would make a reference cycle, which keeps the pixels until a collection.
-    container = SideDataContainer(frame)  # type: ignore[call-arg]
-    return {kind.name: bytes(data) for kind, data in container.items()}
+    return {kind.name: bytes(data) for kind, data in frame.side_data.items()}
 
 
 @functools.cache

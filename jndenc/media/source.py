@@ -368,9 +368,15 @@ class Source:
     def interrupt(self) -> None:
         """Nothing need be done to end a read from a file."""
 
+    def close(self) -> None:
+        self.readers.close()
+        # An unfinished reading refers back to its source. Left so, the decoder would keep its
+        # threads and its pool of frames until a garbage collection.
+        self._frames = iter(())
+        self.container.close()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.readers.close()
-        self.container.close()
+        self.close()

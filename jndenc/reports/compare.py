@@ -150,7 +150,7 @@ def compare_job(
         )
     # A bad file is found now, not after the others have been encoded.
     for path in paths:
-        Source(path).container.close()
+        Source(path).close()
     done = 0
     total = len(paths) * ((len(crfs) + 1) * (1 + len(choices)) + 1)
 

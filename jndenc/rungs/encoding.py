@@ -1,7 +1,6 @@
 """Encode a title's segments, each at several sizes from one decode."""
 
 import functools
-import gc
 import secrets
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -155,8 +154,6 @@ class RungEncoder:
                     reference = Reference(whole, video, self.planned.zoom, windows)
                     scored = functools.partial(self._scored, spool, reference, segment.start)
                     yield list(pool.map(scored, own))
-                    # A finished encode leaves its last frames in cycles, which are collected late.
-                    gc.collect()
                     self._done += len(spool)
                     self._report()
             finally:
