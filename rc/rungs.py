@@ -18,8 +18,9 @@ _HEIGHTS = (2160, 1440, 1080, 720, 540, 360, 270, 180, 108)
 # How the logarithms of the bitrate and of the score's energy usually change with one CRF.
 _USUAL_SLOPES = (-0.115, 0.25)
 _SLOPE_RANGES = ((-0.2, -0.03), (0.08, 0.45))
-# A CRF this near to a sampled one is not sampled again.
-_NEAR = 3.5
+# A CRF is not sampled if it lies this near to a sampled one: while the title's own slopes are
+# unknown, and once they are known. Nor is it between two that are no further apart than the gap.
+_NEAR, _NEAR_WITH_SLOPES, _WIDEST_GAP = 3.5, 5.5, 20.0
 # How the logarithm of the squared error usually changes with that of the bitrate.
 _ERROR_SLOPE = -1.0
 # Half a decibel. At equal PSNR, other metrics prefer the smaller picture.
@@ -73,9 +74,11 @@ class _Curve:
     """One size's samples by CRF, as the logarithms of the bitrate and of the coding's energy.
 
     `floor` is what scaling alone leaves. `squares` has the coding's squared error by bitrate.
+    `slopes` are those of the title's full size, which hold for a smaller one until it has its own.
     """
 
     floor: Errors
+    slopes: tuple[float, float] | None = None
     points: dict[float, tuple[float, float]] = field(default_factory=dict)
     squares: dict[float, float] = field(default_factory=dict)
 
@@ -87,22 +90,29 @@ class _Curve:
         self.points[crf] = math.log(sample.bitrate), math.log(energy)
         self.squares[sample.bitrate] = squared
 
+    def covers(self, crf: float) -> bool:
+        """Whether the samples tell enough about this CRF."""
+        finer = max((sampled for sampled in self.points if sampled <= crf), default=-math.inf)
+        coarser = min((sampled for sampled in self.points if sampled >= crf), default=math.inf)
+        near = _NEAR_WITH_SLOPES if self.slopes else _NEAR
+        return min(crf - finer, coarser - crf) <= near or coarser - finer <= _WIDEST_GAP
+
     def squared_at(self, bitrate: float) -> float:
         nearest = min(self.squares, key=lambda sampled: abs(math.log(sampled / bitrate)))
         return self.floor.squared + self.squares[nearest] * (bitrate / nearest) ** _ERROR_SLOPE
 
-    def _line(self, crf: float) -> tuple[float, tuple[float, float]]:
+    def line(self, crf: float) -> tuple[float, tuple[float, float]]:
         """The sampled CRF that is nearest, and the slopes from there to the next nearest."""
         first, *others = sorted(self.points, key=lambda sampled: abs(sampled - crf))
         across = [other for other in others if (other - crf) * (first - crf) < 0] or others
         if not across:
-            return first, _USUAL_SLOPES
+            return first, self.slopes or _USUAL_SLOPES
         rises = np.subtract(self.points[across[0]], self.points[first]) / (across[0] - first)
         bytes_, energy = np.clip(rises, *np.transpose(_SLOPE_RANGES)).tolist()
         return first, (bytes_, energy)
 
     def at(self, size: Size, crf: float) -> Choice:
-        sampled, slopes = self._line(crf)
+        sampled, slopes = self.line(crf)
         bitrate, coding = np.exp(self.points[sampled] + np.multiply(slopes, crf - sampled))
         return Choice(size, crf, float(bitrate), float(jnds(self.floor.energy + coding)), slopes)
 
@@ -131,19 +141,21 @@ class Chooser:
 
     def _curve(self, size: Size) -> _Curve:
         if size not in self._curves:
-            self._curves[size] = _Curve(self._floor(size))
+            full = self._curves.get(self._sizes[0])
+            slopes = full.line(self._first_crf)[1] if full and len(full.points) > 1 else None
+            self._curves[size] = _Curve(self._floor(size), slopes)
         return self._curves[size]
 
     def _solve(self, size: Size, miss: Callable[[Choice], float], guess: float) -> Choice:
-        """The choice of this size that misses least, near a CRF that has been sampled."""
+        """The choice of this size that misses least, at a CRF that the samples cover."""
         curve = self._curve(size)
         crf = float(np.clip(guess, self._grid[0], self._grid[-1]))
         while True:
-            if all(abs(crf - sampled) > _NEAR for sampled in curve.points):
+            if not curve.covers(crf):
                 curve.add(crf, self._sample(size, crf))
             best = min((curve.at(size, float(crf)) for crf in self._grid), key=miss)
             crf = best.crf
-            if any(abs(crf - sampled) <= _NEAR for sampled in curve.points):
+            if curve.covers(crf):
                 return best
 
     def _below(self, size: Size) -> Sequence[Size]:
@@ -165,8 +177,11 @@ class Chooser:
         own, other = (self._curve(c.size).squared_at(smaller.bitrate) for c in (smaller, larger))
         return own <= _ERROR_SLACK * other
 
-    def for_score(self, score: float, above: Choice | None = None) -> Choice:
-        """The cheapest way to this score, in no larger a size than that of the rung `above`."""
+    def for_score(self, score: float, above: Choice | None = None, lowest: float = 0) -> Choice:
+        """The cheapest way to this score, in no larger a size than that of the rung `above`.
+
+        The search ends at any way that takes less than the bitrate `lowest`.
+        """
 
         def miss(choice: Choice) -> float:
             return abs(choice.score - score)
@@ -176,7 +191,7 @@ class Chooser:
             guess = above.crf + math.log(score / max(above.score, 0.01)) / 0.145
         best = self._solve(above.size if above else self._sizes[0], miss, guess)
         for size in self._below(best.size):
-            if not self._may_serve(size, best):
+            if best.bitrate < lowest or not self._may_serve(size, best):
                 break
             smaller = self._solve(size, miss, self._alike(best, size))
             reaches = smaller.score < 1.03 * score
@@ -206,11 +221,15 @@ class Chooser:
 
     def ladder(self, top_score: float, lowest: float, most: int) -> list[Choice]:
         """From the top down, to no less than the bitrate `lowest`, in at `most` so many rungs."""
+        if most > 1:
+            # Full-size samples cost most. With the second rung's, the top's often needs none.
+            second = top_score + _STEP
+            self._solve(self._sizes[0], lambda found: abs(found.score - second), self._first_crf)
         rungs = [self.for_score(top_score)]
         score = rungs[0].score
         while most > 1 and rungs[-1].bitrate >= _LEAST_RATIO * lowest:
             score += _STEP
-            choice = self.for_score(score, rungs[-1])
+            choice = self.for_score(score, rungs[-1], lowest)
             # The encoder has no coarser setting.
             if choice.bitrate < lowest or choice.score < score - _STEP:
                 break

@@ -38,6 +38,7 @@ _ATTEMPTS = 6
 _TARGET_AIM = 0.95
 # How often each frame is usually encoded.
 _USUAL_ENCODES = 1.8
+_TIMED_FRAMES = 60
 
 
 class _TooSmall(Exception):
@@ -219,6 +220,17 @@ class SizedEncode:
         seconds = time.perf_counter() - self._started
         return replace(result, seconds=seconds, warnings=tuple(warnings))
 
+    def _seconds_a_frame(self, choice: Choice) -> float:
+        """Timed on a run from the middle of the title."""
+        total = len(self._title.times)
+        count = min(total, _TIMED_FRAMES)
+        start = (total - count) // 2
+        plan = self._encoder.plan(choice.size).at_crf(self._encoder.own_crf(choice.crf))
+        started = time.perf_counter()
+        for frames in self._title.read([range(start, start + count)]):
+            self._encoder.encode(frames, count, plan)
+        return (time.perf_counter() - started) / count
+
     def forecast(self) -> EncodeResult:
         job = self._job
         job.audio = self._audios[0]
@@ -238,7 +250,7 @@ class SizedEncode:
             output=job.output,
             frames=frames,
             bytes=count,
-            seconds=self._encoder.seconds_for(choice.size) * frames * _USUAL_ENCODES,
+            seconds=self._seconds_a_frame(choice) * frames * _USUAL_ENCODES,
             codec=job.plan.codec,
             stages=job.plan.processing.stage_names,
             shots=(Shot(start=0, frames=frames, crf=crf, score=choice.score),),

@@ -83,6 +83,8 @@ class VideoEncoder:
     transport_tag = b""
     # The most bits of its format that players take over HLS and DASH; 0 if it makes no ladder.
     streamed_depth = 0
+    # Whether its own tree looks past a key frame, as if that were predicted too.
+    tree_passes_key_frames = False
 
     def __init__(self, name: str) -> None:
         self.name = name

@@ -27,6 +27,7 @@ class X264(InProcessEncoder):
     stats_option = "stats"
     format = "h264"
     tree = "mbtree"
+    tree_passes_key_frames = True
     second_middle = False
     first_slice = re.compile(rb"\x00?\x00\x00\x01([\x01\x05\x21\x25\x41\x45\x61\x65])")
 

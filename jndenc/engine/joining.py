@@ -53,6 +53,16 @@ def joined_bytes(piece: Piece, plan: EncodePlan) -> int:
     return coded_bytes(piece, plan) - banner
 
 
+def frame_types(piece: Piece, plan: EncodePlan) -> str:
+    """I, P or B for each frame, in the order shown. A B frame is coded after a later one."""
+    types = {}
+    latest = piece.pts
+    for pts, packet in _packets(piece, plan):
+        types[pts] = "I" if packet.is_keyframe else "B" if pts < latest else "P"
+        latest = max(latest, pts)
+    return "".join(types[pts] for pts in sorted(types))
+
+
 def drained(piece: Piece, plan: EncodePlan, fullness: float) -> tuple[float, float]:
     """The least that a decoder's buffer holds during a piece, and what it holds after.
 

@@ -125,6 +125,14 @@ class EncodePlan:
         """For a part of the video, whose first frame has this number."""
         return replace(self, config=replace(self.config, first_frame=number))
 
+    def with_types(self, types: str) -> "EncodePlan":
+        """With the frame types of another encode of these frames, which spares choosing them."""
+        gop = self.config.gop
+        if not (gop and gop.forced):
+            return self
+        gop = replace(gop, given=types, adaptive=False)
+        return replace(self, config=replace(self.config, gop=gop))
+
     def handover(self, frames: int, global_header: bool) -> Handover:
         return Handover(
             config=self.config,

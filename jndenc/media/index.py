@@ -55,6 +55,10 @@ class FrameIndex:
         key = bisect.bisect_right(self._keys, self.stamps[frame], key=lambda pair: pair[0]) - 1
         return self._keys[key][1] if key > 0 else None
 
+    def is_on_the_way(self, frame: int, later: int) -> bool:
+        """Whether a decoder must pass a `frame` to reach a `later` one."""
+        return self._entry(frame) == self._entry(later)
+
     def chunk(self, start: int, stop: int, behind: int, ahead: int) -> Chunk:
         first = max(start - behind, 0)
         return Chunk(

@@ -1,9 +1,11 @@
 """Encode a title's segments, each at several sizes from one decode."""
 
+import contextlib
 import functools
+import math
 import secrets
-import time
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -13,8 +15,8 @@ import numpy as np
 
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
-from jndenc.core.streaming import Progress, core_count, prefetch, thread_pool
-from jndenc.engine.joining import Piece, joined_bytes
+from jndenc.core.streaming import Progress, core_count, one_core, prefetch, thread_pool
+from jndenc.engine.joining import Piece, frame_types, joined_bytes
 from jndenc.engine.pieces import PieceEncoder
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.side_data import keep_side_data
@@ -29,8 +31,6 @@ from jndenc.rungs.planning import RungPlan
 from jndenc.rungs.scoring import Reference, Scaler
 from jndenc.rungs.title import Title
 
-# Each encode has threads of its own; a second one fills the time while the first looks ahead.
-_CORES_FOR_AN_ENCODE = 4
 # Rungs below the top are scored at one in so many moments.
 _FEWER_MOMENTS = 3
 
@@ -50,7 +50,7 @@ class Coded:
     piece: Piece
     order: Order
     bytes: int
-    energy: float = 0.0
+    energy: float
 
 
 def _scaled(region: Region, factor: float) -> Region:
@@ -94,11 +94,6 @@ class RungEncoder:
         self._global_header = global_header
         self._done = 0
         self._total = 0
-        self._seconds_a_frame: dict[Size, float] = {}
-
-    def seconds_for(self, size: Size) -> float:
-        """The time that a frame took in the last encode of this size."""
-        return self._seconds_a_frame[size]
 
     def plan(self, size: Size) -> EncodePlan:
         return replace(self.planned.plan, working=resized(self.title.format, size))
@@ -113,26 +108,51 @@ class RungEncoder:
         if self._progress:
             self._progress(self._done, self._total or None)
 
-    def encode(self, frames: Iterable[Frame], count: int, order: Order, first: int = 0) -> Coded:
-        """Encode `count` frames of the title's size, from number `first`. It is not scored yet."""
-        started = time.perf_counter()
-        own = self.own_crf(order.crf)
-        plan = self.plan(order.size).at_crf(own).from_frame(first)
+    def encode(self, frames: Iterable[Frame], count: int, plan: EncodePlan) -> Piece:
+        """Encode `count` frames of the title's size, scaled to the plan's."""
         scaled = map(Scaler(self.title.format, plan.working), frames)
         path = self._folder / f"{secrets.token_hex(8)}.piece"
         kept = keep_side_data(scaled, plan, self.notes)
         piece = PieceEncoder(plan, self._global_header).encode(kept, range(count), path, plan)
-        self._seconds_a_frame[order.size] = (time.perf_counter() - started) / count
         self._report()
-        used = order._replace(crf=plan.encoder.crf_scale.to_x264(own))
-        return Coded(piece, used, joined_bytes(piece, plan))
+        return piece
 
-    def _scored(self, spool: Spool, reference: Reference, first: int, order: Order) -> Coded:
-        coded = self.encode(spool.read(range(len(spool))), len(spool), order, first)
-        video = self.plan(order.size).working
-        frames = scoring.decoded(coded.piece.path, video)
+    def _plan_for(self, order: Order, first: int) -> EncodePlan:
+        return self.plan(order.size).at_crf(self.own_crf(order.crf)).from_frame(first)
+
+    def _scored(self, piece: Piece, plan: EncodePlan, order: Order, reference: Reference) -> Coded:
         every = 1 if order.closely else _FEWER_MOMENTS
-        return replace(coded, energy=reference.errors(frames, video, every).energy)
+        errors = reference.errors(scoring.decoded(piece.path, plan.working), plan.working, every)
+        used = order._replace(crf=plan.encoder.crf_scale.to_x264(self.own_crf(order.crf)))
+        return Coded(piece, used, joined_bytes(piece, plan), errors.energy)
+
+    def _segment(
+        self, spool: Spool, first: int, orders: Sequence[Order], pool: Executor
+    ) -> list[Coded]:
+        """Encode the spool's frames, from number `first`. The largest size is ordered first.
+
+        That encode has every core, and chooses the frame types. The others then run side by side.
+        """
+        video = self.title.format
+        count = len(spool)
+        frames = functools.partial(spool.read, range(count))
+        windows = scoring.even_windows(count, video)
+        reference = pool.submit(Reference, frames(), video, self.planned.zoom, windows)
+        top, *others = orders
+        top_plan = self._plan_for(top, first)
+        top_piece = self.encode(frames(), count, top_plan)
+        types = frame_types(top_piece, top_plan)
+
+        def follow(order: Order) -> Coded:
+            plan = self._plan_for(order, first).with_types(types)
+            # Threads cost a small picture a sixth more CPU time, and it is done soon without them.
+            is_small = math.prod(order.size) * core_count() <= math.prod(top.size)
+            with one_core() if is_small else contextlib.nullcontext():
+                piece = self.encode(frames(), count, plan)
+            return self._scored(piece, plan, order, reference.result())
+
+        followers = pool.map(follow, others)
+        return [self._scored(top_piece, top_plan, top, reference.result()), *followers]
 
     def _segments(
         self,
@@ -141,19 +161,14 @@ class RungEncoder:
         place: Chunk | None = None,
     ) -> Iterator[list[Coded]]:
         """For each segment in turn, take its `orders` and yield what they gave."""
-        video = self.title.format
         self._total += sum(map(len, segments))
-        pool = thread_pool(1 + max(core_count() // _CORES_FOR_AN_ENCODE, 1), "rung")
-        with Spool(video) as spool:
+        pool = thread_pool(core_count(), "rung")
+        with Spool(self.title.format) as spool:
             try:
                 read = self.title.read(segments, place)
                 for frames, segment, own in zip(read, segments, orders, strict=False):
                     spool.fill(prefetch(frames, 3))
-                    windows = scoring.even_windows(len(spool), video)
-                    whole = spool.read(range(len(spool)))
-                    reference = Reference(whole, video, self.planned.zoom, windows)
-                    scored = functools.partial(self._scored, spool, reference, segment.start)
-                    yield list(pool.map(scored, own))
+                    yield self._segment(spool, segment.start, own, pool)
                     self._done += len(spool)
                     self._report()
             finally:

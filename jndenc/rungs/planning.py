@@ -1,5 +1,6 @@
 """Prepare encodes whose CRF and size jndenc will choose, within the user's own settings."""
 
+import functools
 from dataclasses import dataclass, replace
 
 from jndenc.core.errors import UsageError
@@ -19,9 +20,13 @@ _USUAL_CRF = 26.0
 
 @dataclass(frozen=True)
 class RungPlan:
-    """`plan` is for the title's own size. `crfs` are the lowest and highest, on x264's scale."""
+    """`plan` is for the title's own size, and `sample_plan` for the excerpts that stand for it.
+
+    `crfs` are the lowest and highest, on x264's scale.
+    """
 
     plan: EncodePlan
+    sample_plan: EncodePlan
     target: Target | None
     crfs: tuple[float, float]
 
@@ -69,7 +74,18 @@ def plan_rungs(
     if taken := sorted(own.keys() & (_RATE_PARAMS | _KEY_PARAMS if keyint else _RATE_PARAMS)):
         raise UsageError(f"{job} sets {taken[0]} itself; take it out of `params`")
     crfs = _crf_bounds(encoder, plan)
+    options = plan.options
     if keyint:
-        options = plan.encoder.with_one_key_frame(plan.options, keyint)
-        plan = plan_from_options(video, plan.codec, options, processing, pix_fmt=encoder.pix_fmt)
-    return RungPlan(replace(plan, in_pieces=True), target, crfs)
+        options = plan.encoder.with_one_key_frame(options, keyint)
+    replan = functools.partial(
+        plan_from_options, video, plan.codec, options, pix_fmt=encoder.pix_fmt
+    )
+    if keyint:
+        plan = replan(processing)
+    sample_plan = plan
+    has_own_tree = plan.config.frame_qp.tree_frames > 0
+    if processing.stages is None and has_own_tree and plan.encoder.tree_passes_key_frames:
+        # Excerpts lie end to end, each with a key frame. Our tree stops there, and so misses how
+        # long a picture lasts. The encoder alone then foretells the title better, and sooner.
+        sample_plan = replan(processing.with_stages(()))
+    return RungPlan(replace(plan, in_pieces=True), sample_plan, target, crfs)

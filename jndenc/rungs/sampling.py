@@ -13,7 +13,7 @@ from jndenc.core.frame import Frame
 from jndenc.engine.spool import Spool
 from jndenc.rc.rungs import Chooser, Errors, Sample, Size
 from jndenc.rungs import scoring
-from jndenc.rungs.encoding import Order, RungEncoder
+from jndenc.rungs.encoding import RungEncoder, resized
 from jndenc.rungs.scoring import Reference, Scaler
 
 # An excerpt is one moment of the score, after this many frames that follow its key frame.
@@ -59,12 +59,16 @@ class _Samples:
         video = self._encoder.title.format
         if size == (video.width, video.height):
             return Errors(0.0, 0.0)
-        smaller = self._encoder.plan(size).working
+        smaller = resized(video, size)
         return self._reference.errors(map(Scaler(video, smaller), self._frames()), smaller)
 
     def sample(self, size: Size, crf: float) -> Sample:
-        title = self._encoder.title
-        path = self._encoder.encode(self._frames(), len(self._spool), Order(size, crf)).piece.path
+        encoder = self._encoder
+        title = encoder.title
+        video = resized(title.format, size)
+        plan = replace(encoder.planned.sample_plan, working=video, in_pieces=True)
+        plan = plan.at_crf(encoder.own_crf(crf))
+        path = encoder.encode(self._frames(), len(self._spool), plan).path
         with av.open(ffmpeg.url(path)) as container:
             packets = sorted((p.pts, p.size) for p in container.demux() if p.size)
         sizes = np.array([size for _, size in packets[: len(self._spool)]]).reshape(
@@ -73,7 +77,6 @@ class _Samples:
         key = sizes[:, 0].mean()
         other = sizes[:, 1:].mean() if self._length > 1 else 0
         frame = (key + (self._interval - 1) * other) / self._interval
-        video = self._encoder.plan(size).working
         errors = self._reference.errors(scoring.decoded(path, video), video)
         path.unlink()
         return Sample(8 * frame * len(title.times) / title.seconds, errors)

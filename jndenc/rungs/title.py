@@ -33,17 +33,6 @@ def segments_at(times: Array, seconds: float, period: float) -> list[range]:
     return [range(*ends) for ends in itertools.pairwise([*starts, len(times)])]
 
 
-def _stretches(runs: Sequence[range]) -> list[list[range]]:
-    """Group the runs that follow one another without a gap."""
-    groups: list[list[range]] = []
-    for run in runs:
-        if groups and groups[-1][-1].stop == run.start:
-            groups[-1].append(run)
-        else:
-            groups.append([run])
-    return groups
-
-
 def with_or_without_seeking(job: Callable[[bool], R]) -> R:
     """Call a job with `seeks` true, and once more without if the file's index proves wrong."""
     try:
@@ -125,6 +114,22 @@ class Title:
                 # Damage and losses are reported at the end.
                 next(frames, None)
 
+    def _stretches(self, runs: Sequence[range], index: FrameIndex) -> list[list[range]]:
+        """Group the runs that are read sooner in one go than with a seek to each."""
+
+        def follows(last: range, run: range) -> bool:
+            # The frames between would go through the filters too, which may be slow.
+            may_skip = not self._graph and index.is_on_the_way(last[-1], run.start)
+            return may_skip or last.stop == run.start
+
+        groups: list[list[range]] = []
+        for run in runs:
+            if groups and follows(groups[-1][-1], run):
+                groups[-1].append(run)
+            else:
+                groups.append([run])
+        return groups
+
     def read(self, runs: Sequence[range], place: Chunk | None = None) -> Iterator[Iterator[Frame]]:
         """Yield the frames of each run; read all of one before asking for the next.
 
@@ -133,5 +138,5 @@ class Title:
         if place or not self.index:
             yield from self._runs(runs, place)
             return
-        for group in _stretches(runs):
+        for group in self._stretches(runs, self.index):
             yield from self._runs(group, self.index.chunk(group[0].start, group[-1].stop, 0, 0))

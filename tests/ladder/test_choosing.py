@@ -33,7 +33,10 @@ def test_a_ladder_keeps_its_bounds(seed):
         energy = energy_of(detail * (1080 / size.height - 1) + 1e-6)
         return Errors(energy, energy)
 
+    sampled = []
+
     def sample(size, crf):
+        sampled.append(size.height)
         share = size.height / 1080
         coding = energy_of(0.45 / share**0.8) * math.exp(SLOPES[1] * (crf - 23))
         errors = Errors(*(part + coding for part in floor(size)))
@@ -43,6 +46,8 @@ def test_a_ladder_keeps_its_bounds(seed):
     assert len(rungs) <= most and rungs[0].score == pytest.approx(0.5, rel=0.02)
     for above, below in itertools.pairwise(rungs):
         assert 145e3 <= below.bitrate < above.bitrate and below.size.height <= above.size.height
+    # Samples at full size are most of the cost of choosing.
+    assert sampled.count(1080) <= 3
 
 
 def drawn(seed):

@@ -7,11 +7,23 @@ from xml.etree import ElementTree
 import av
 import numpy as np
 import pytest
-from support import boiling_shots, decode, make_clip, run_ffmpeg, sharp_shots, texture, write_y4m
+from support import (
+    boiling_shots,
+    decode,
+    frame_types,
+    make_clip,
+    read_plane,
+    run_ffmpeg,
+    sharp_shots,
+    texture,
+    write_y4m,
+)
 
 import jndenc
 from jndenc import Encoder, Ladder, Processing, ffmpeg
 from jndenc.ladder import segments
+from jndenc.media.source import Source
+from jndenc.rungs.title import Title
 
 QUICK = Encoder(preset="ultrafast"), Processing(stages="none")
 ONE = Ladder(segment=0.5, rungs=1)
@@ -104,12 +116,33 @@ def test_a_dry_run_prints_rungs_and_a_command_that_works(cli, title, made, tmp_p
     done = cli("ladder", title, tmp_path / "out", *options, "--display", "desktop", "--json")
     assert not list(tmp_path.iterdir()) and "satisfied=90" in done.json["target"]
     top, lowest = done.json["rungs"]
-    assert top["bitrate"] == pytest.approx(made.rungs[0].bitrate, rel=0.3)
+    assert top["crf"] == pytest.approx(made.rungs[0].crf, abs=1.5)
     assert lowest["height"] == made.rungs[-1].height
     (tmp_path / "out").mkdir()
     subprocess.run([ffmpeg.executable(), *done.json["command"][1:]], check=True)
     assert len(tags(tmp_path / "out", "STREAM-INF")) == 2
     assert [seconds for seconds, _ in listed(tmp_path / "out", "media_1.m3u8")] == [1, 1, 1]
+    written = sum(path.stat().st_size for path in (tmp_path / "out").glob("*-0-*.m4s"))
+    assert top["bitrate"] == pytest.approx(8 * written / 3, rel=0.3)
+
+
+def test_lower_rungs_take_the_frame_types_of_the_top(made):
+    top, *others = (frame_types(whole(made.output, n)) for n in range(len(made.rungs)))
+    assert "B" in top and all(types == top for types in others)
+
+
+@pytest.mark.parametrize(("keyint", "readings"), [(100, 1), (10, 3)])
+def test_runs_behind_one_key_frame_are_read_in_one_go(tmp_path, monkeypatch, keyint, readings):
+    clip = make_clip(tmp_path / "in.mp4", "-g", keyint, "-sc_threshold", 0, seconds=2)
+    runs = [range(2, 5), range(21, 24), range(42, 45)]
+    opened = []
+    again = Source.again
+    monkeypatch.setattr(Source, "again", lambda source: opened.append(source) or again(source))
+    with Source(clip) as video:
+        title = Title(video, None, video.format)
+        found = [frame.planes[0] for run in title.read(runs) for frame in run]
+    assert np.array_equal(found, np.take(read_plane(clip), [n for run in runs for n in run], 0))
+    assert len(opened) == readings
 
 
 def onset(path):
