@@ -168,11 +168,19 @@ def test_references_fall_where_the_source_had_its_own(tmp_path, graph):
     assert np.subtract(*agreement(title)) < 0.25
 
 
-@pytest.mark.parametrize("speed", [3, 5])
-def test_the_encoder_does_not_lose_a_steady_pan_over_fine_texture(tmp_path, speed):
-    scene, rng = texture(300, 500), np.random.default_rng(1)
-    frames = [scene[n * speed // 2 :, n * speed :][:144, :192] for n in range(33)]
+@pytest.mark.parametrize(
+    ("before_cut", "down", "across", "threads"),
+    [(0, 1.5, 3, 1), (0, 2.5, 5, 1), (30, 0, 7, 1), (0, 3, 0, 4), (0, 7, 0, 4), (0, 12, 0, 4)],
+)
+def test_the_encoder_does_not_lose_a_steady_pan_over_fine_texture(
+    tmp_path, before_cut, down, across, threads
+):
+    """It has no vectors to start from after a key frame, and its threads bound those downwards."""
+    scene, rng = texture(600, 500), np.random.default_rng(1)
+    frames = [texture(144, 192, 5, blur=4)] * before_cut
+    frames += [scene[int(n * down) :, n * across :][:144, :192] for n in range(33)]
     source = write_y4m(tmp_path / "in.y4m", frames + rng.normal(0, 3, np.shape(frames)))
-    run_ffmpeg("-i", source, "-crf", 25, tmp_path / "plain.mkv")
-    ours = jndenc.encode(source, tmp_path / "ours.mkv", jndenc.Encoder(crf=25))
+    params = f"threads={threads}"
+    run_ffmpeg("-i", source, "-crf", 25, "-x264-params", params, tmp_path / "plain.mkv")
+    ours = jndenc.encode(source, tmp_path / "ours.mkv", jndenc.Encoder(crf=25, params=params))
     assert ours.bytes < (tmp_path / "plain.mkv").stat().st_size

@@ -34,6 +34,9 @@ _COARSEST_CRF = 31.0
 _JOLTS = (20, 40)
 # The motion that it finds even in fine texture, where it has no earlier vectors to start from.
 _FIRST_TRAVEL = 10
+# A reference's block that is out of reach is coded afresh, at the low QP that the tree gave it as a
+# copy. That costs about this many times what its detail suggests.
+_LOST_REFERENCE = 4
 
 
 class Costs(NamedTuple):
@@ -70,8 +73,9 @@ def _is_break(analysis: Analysis, samples: Samples, noise: Floats) -> bool:
     return bool(predicted > _MAY_BE_CUT * alone) and analysis.before.is_cut
 
 
-def _beyond_reach(jolts: Floats) -> Floats:
-    return np.interp(jolts, _JOLTS, (0, 1)).astype(np.float32)
+def _beyond_reach(jolts: Floats, drops: Floats, furthest: float) -> Floats:
+    """The chance that the encoder misses each sample's match, at each distance."""
+    return np.maximum(np.interp(jolts, _JOLTS, (0, 1)).astype(np.float32), drops > furthest)
 
 
 @functools.lru_cache(256)
@@ -96,8 +100,9 @@ def frame_costs(
 
     # The encoder's search starts from the motion around, and may miss a picture that has jumped.
     lost = np.log2(1 + alone / noise) * tuning.jolt
-    vector_before = vector_before + lost * _beyond_reach(samples.jolts_before)
-    vector_after = vector_after + lost * _beyond_reach(samples.jolts_after)
+    furthest = gop.downward.pixels(len(analysis.frame.planes[0]))
+    vector_before += lost * _beyond_reach(samples.jolts_before, samples.drops_before, furthest)
+    vector_after += lost * _beyond_reach(samples.jolts_after, samples.drops_after, furthest)
 
     def cost(errors: Floats, noise: Floats) -> Floats:
         return np.log2(1 + np.maximum(errors, 0) / noise)
@@ -120,7 +125,8 @@ def frame_costs(
     fine = noise * np.minimum(tuning.lasting * fleeting, 1)
     # Only P frames have weights of their own.
     as_p = np.minimum(before, samples.weighted) if gop.weightp else before
-    as_p = np.minimum(cost(as_p, fine) + vector_before, cost(alone, fine) + intra).mean(axis=0)
+    as_p = np.minimum(cost(as_p, fine) + vector_before, cost(alone, fine) + intra)
+    as_p = (as_p + _LOST_REFERENCE * lost * (samples.drops_before > furthest)).mean(axis=0)
     dependants = behind[:, None] + ahead - 2
     return Costs(
         analysis,
@@ -130,8 +136,7 @@ def frame_costs(
         _is_break(analysis, samples, noise[:, 0]),
         gop.weightp and samples.flickers,
         None if samples.flickers else source_types.traces(samples),
-        # Only steady motion is worth finding early, since only that can be followed.
-        np.where(samples.jolts_before < samples.travel / 4, samples.travel, 0),
+        samples.travel,
     )
 
 

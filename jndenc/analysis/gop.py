@@ -1,5 +1,6 @@
 """The structure that an encoder gives a group of pictures, and its limits."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +13,21 @@ class Coded(NamedTuple):
 
     number: int
     references: tuple[int, ...]
+
+
+class DownwardReach(NamedTuple):
+    """How far below a block the encoder may copy from, in pixels.
+
+    With frame threads, the lower rows of a reference may not be coded yet. The reach is a `share`
+    of the picture's height less a `margin`, and at `least` so many.
+    """
+
+    least: float = math.inf
+    share: float = 0.0
+    margin: float = 0.0
+
+    def pixels(self, height: int) -> float:
+        return max(self.share * height - self.margin, self.least)
 
 
 @dataclass(frozen=True)
@@ -43,6 +59,7 @@ class Gop:
     weightb: bool = True
     weightp: bool = True
     cheap_b: bool = False
+    downward: DownwardReach = field(default=DownwardReach())
     given: str = field(default="", repr=False)
 
     @property

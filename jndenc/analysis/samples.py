@@ -7,6 +7,7 @@ will, and cost the same at any picture size.
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,10 +34,11 @@ class Samples:
     Errors are mean squares on the 8-bit scale. `before` and `after` are (samples, distances): the
     error from the frame 1, 2… frames away. `shared` is (samples, distances, distances): the mean
     product of an earlier and a later residual, which gives the error of any blend of the two. The
-    `strays` are how many pixels each vector is from the usual one. `detail` is the error of coding
-    a block alone. `weighted` is as `before`, less the change of a frame that `flickers`.
+    `strays` are how many pixels each vector is from the usual one, and `drops` how many it points
+    down. `detail` is the error of coding a block alone. `weighted` is as `before`, less the change
+    of a frame that `flickers`.
     The `jolts` are (distances): how many pixels the whole picture is from both where it was and
-    where steady motion would have taken it. `travel` is how many it is from where it was.
+    where steady motion would have taken it. `travel` is how many it has moved in a steady pan.
     """
 
     places: tuple[Array, Array]
@@ -49,6 +51,8 @@ class Samples:
     shared: Floats
     strays_before: Floats
     strays_after: Floats
+    drops_before: Floats
+    drops_after: Floats
     jolts_before: Floats
     jolts_after: Floats
     travel: Floats
@@ -104,10 +108,18 @@ def _follow(
     return vectors
 
 
+class _Track(NamedTuple):
+    """`residuals` are (samples, steps, 256), and their sums are means. `usual` is (steps, 2)."""
+
+    residuals: Floats
+    strays: Floats
+    drops: Floats
+    usual: Floats
+
+
 def _track(
     analysis: Analysis, steps: Sequence[tuple[Analysis, Floats]], places: tuple[Array, Array]
-) -> tuple[Floats, Floats, Floats]:
-    """Residuals (samples, steps, 256) whose sums are means, strays, and the usual vectors."""
+) -> _Track:
     count, luma = len(places[0]), analysis.pyramid[0]
     residuals = np.empty((len(steps), count, 256), np.float32)
     vectors = np.zeros((len(steps) + 1, count, 2), np.float32)
@@ -116,7 +128,8 @@ def _track(
             luma, other.pyramid[0], places, vectors[n], n + 1, onward, residuals[n]
         )
     usual = np.sort(vectors[1:], axis=1)[:, count // 2, None]
-    return residuals.transpose(1, 0, 2), np.abs(vectors[1:] - usual).sum(axis=2).T, usual[:, 0]
+    strays = np.abs(vectors[1:] - usual).sum(axis=2)
+    return _Track(residuals.transpose(1, 0, 2), strays.T, vectors[1:, :, 0].T, usual[:, 0])
 
 
 def _jolts(before: Floats, after: Floats) -> tuple[Floats, Floats]:
@@ -126,6 +139,18 @@ def _jolts(before: Floats, after: Floats) -> tuple[Floats, Floats]:
     steady = np.arange(-len(before), len(after) + 1, dtype=np.float32)[:, None] * velocity
     jolts = np.minimum(np.abs(path).max(axis=1), np.abs(path - steady).max(axis=1))
     return jolts[: len(before)][::-1], jolts[len(before) + 1 :]
+
+
+def _steady_travel(before: Floats, after: Floats) -> Floats:
+    """From the same vectors; 0 unless the motion goes on alike, since only that can be followed.
+
+    The speed is taken from the later frames, because the earlier ones may lie beyond a cut.
+    """
+    travel = np.abs(before).max(axis=1)
+    if not len(after):
+        return np.zeros_like(travel)
+    steady = np.arange(1, len(before) + 1)[:, None] * after[-1] / -len(after)
+    return np.where(np.abs(before - steady).max(axis=1) < travel / 4, travel, 0)
 
 
 def _without_flicker(residuals: Floats) -> tuple[Floats, bool]:
@@ -145,20 +170,25 @@ def take_samples(near: Sequence[Analysis], position: int) -> Samples:
     links = [other.before for other in near[1:] if other.before]
     earlier = [(link.earlier, link.rough) for link in reversed(links[:position])]
     later = [(link.later, -link.rough) for link in links[position:]]
-    before, strays_before, usual_before = _track(analysis, earlier, places)
-    after, strays_after, usual_after = _track(analysis, later, places)
+    behind = _track(analysis, earlier, places)
+    ahead = _track(analysis, later, places)
+    before, after = behind.residuals, ahead.residuals
     levelled, flickers = _without_flicker(before)
+    jolts_before, jolts_after = _jolts(behind.usual, ahead.usual)
     return Samples(
-        places,
-        rows * columns,
-        _details(analysis.pyramid[0], *places),
-        np.vecdot(before, before),
-        np.vecdot(levelled, levelled),
-        flickers,
-        np.vecdot(after, after),
-        np.vecdot(before[:, :, None], after[:, None]),
-        strays_before,
-        strays_after,
-        *_jolts(usual_before, usual_after),
-        np.abs(usual_before).max(axis=1),
+        places=places,
+        blocks=rows * columns,
+        detail=_details(analysis.pyramid[0], *places),
+        before=np.vecdot(before, before),
+        weighted=np.vecdot(levelled, levelled),
+        flickers=flickers,
+        after=np.vecdot(after, after),
+        shared=np.vecdot(before[:, :, None], after[:, None]),
+        strays_before=behind.strays,
+        strays_after=ahead.strays,
+        drops_before=behind.drops,
+        drops_after=ahead.drops,
+        jolts_before=jolts_before,
+        jolts_after=jolts_after,
+        travel=_steady_travel(behind.usual, ahead.usual),
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jndenc import ffmpeg
+from jndenc.analysis.gop import DownwardReach
 from jndenc.calibration import load_calibration
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.encoders import limits
@@ -168,8 +169,11 @@ class InProcessEncoder(VideoEncoder):
             return "a constant QP ignores offsets; use a CRF or a bitrate"
         return ""
 
+    def _downward_reach(self, params: Params) -> DownwardReach:
+        raise NotImplementedError
+
     def _config(self, params: Params, video: VideoFormat, skips_offsets: bool) -> EncoderConfig:
-        gop = limits.read_gop(params, self.second_middle)
+        gop = limits.read_gop(params, self.second_middle, self._downward_reach(params))
         aq = limits.read_aq(params)
         obstacle = self._why_no_offsets(params, video)
         lacks_aq = skips_offsets or not aq.mode

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from jndenc.analysis.gop import LONGEST_RUN, Gop
+from jndenc.analysis.gop import LONGEST_RUN, DownwardReach, Gop
 from jndenc.analysis.quantiser import AdaptiveQuant, FrameQp
 from jndenc.encoders.options import Options
 
@@ -85,7 +85,7 @@ def _most_frames_ahead(params: Params) -> int | None:
     return used if params.is_tuned_for("zerolatency") else None
 
 
-def read_gop(params: Params, second_middle: bool) -> Gop:
+def read_gop(params: Params, second_middle: bool, downward: DownwardReach) -> Gop:
     used = params.used
     # With intra refresh, keyint is the length of a wave of intra blocks.
     has_keyint = used.get("keyint", "").isdigit() and not params.is_on("intra-refresh")
@@ -106,6 +106,7 @@ def read_gop(params: Params, second_middle: bool) -> Gop:
         weightb=params.is_on("weightb"),
         weightp=params.is_on("weightp"),
         cheap_b="pbratio" in used or "pb-ratio" in used,
+        downward=downward,
     )
 
 

@@ -3,7 +3,8 @@
 import re
 from dataclasses import replace
 
-from jndenc.core.streaming import is_confined
+from jndenc.analysis.gop import DownwardReach
+from jndenc.core.streaming import core_count, is_confined
 from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.limits import Params
@@ -13,6 +14,8 @@ from jndenc.media.formats import VideoFormat
 _FRAME_PACKING: dict[tuple[int, ...], int] = {(1, 0): 3, (2, 0): 4, (4, 0): 0, (6, 0): 2, (7, 0): 1}
 # Each encode begins with its settings as text, in a message that this UUID opens.
 _BANNER = re.compile(rb"\x00?\x00\x00\x01\x06\x05\xff*.\xdc\x45\xe9\xbd.*?\x00\x80", re.DOTALL)
+# The rows of pixels that a frame thread works on, and those that the search keeps from its limit.
+_THREAD_ROWS, _SEARCH_BORDER = 24, 3.5
 
 
 class X264(InProcessEncoder):
@@ -43,6 +46,18 @@ class X264(InProcessEncoder):
         if video.field_order:
             return "x264 ignores offsets on interlaced frames; deinterlace, or use x265"
         return ""
+
+    def _downward_reach(self, params: Params) -> DownwardReach:
+        """Its frame threads share half the picture's rows, less those that each is working on."""
+        # The trial's small picture limits the threads that x264 reports.
+        given = params.given.get("threads", "")
+        threads = (int(given) if given.isdigit() else 0) or core_count() * 3 // 2
+        if threads == 1 or params.is_on("sliced-threads"):
+            return DownwardReach()
+        if (own := params.given.get("mvrange-thread", "")).isdigit() and int(own):
+            return DownwardReach(max(int(own), _THREAD_ROWS) - _SEARCH_BORDER)
+        least = _THREAD_ROWS - _SEARCH_BORDER
+        return DownwardReach(least, 0.5 / threads, _THREAD_ROWS / 2 + _SEARCH_BORDER)
 
     def _config(self, params: Params, video: VideoFormat, skips_offsets: bool) -> EncoderConfig:
         config = super()._config(params, video, skips_offsets)

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+from jndenc.analysis.gop import DownwardReach
 from jndenc.core.streaming import is_confined
 from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
@@ -86,6 +87,12 @@ class X265(InProcessEncoder):
         if "hevc-aq" in params.used:
             return "hevc-aq ignores offsets; turn it off"
         return ""
+
+    def _downward_reach(self, params: Params) -> DownwardReach:
+        is_alone = is_confined() and "frame-threads" not in params.given
+        if is_alone or params.used.get("frame-threads") == "1":
+            return DownwardReach()
+        return DownwardReach(int(params.used["merange"]))
 
     def _config(self, params: Params, video: VideoFormat, skips_offsets: bool) -> EncoderConfig:
         config = super()._config(params, video, skips_offsets)
