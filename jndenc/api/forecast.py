@@ -136,10 +136,16 @@ def _excerpt_bytes(sizes: Array, key_share: float) -> float:
     return float(len(sizes) * (sizes[1:].mean() + key_share * sizes[0]))
 
 
+def _excerpt_length(job: EncodeJob) -> int:
+    """In the source's frames. A shorter excerpt would overstate the share of P frames."""
+    slower = job.video.format.rate / job.plan.working.rate
+    return round(EXCERPT_FRAMES * max(slower, 1))
+
+
 def _sampled(
     job: EncodeJob, packets: _Packets, count: int, folder: Path, progress: Progress | None
 ) -> EncodeResult | None:
-    plan, length, total = job.plan, EXCERPT_FRAMES, len(packets.times)
+    plan, length, total = job.plan, _excerpt_length(job), len(packets.times)
     blocks = packets.weights[: total // length * length].reshape(-1, length).sum(axis=1)
     drawn = dict(sorted(draw(blocks, count).items()))
     period = float(1 / job.video.format.rate)
@@ -181,7 +187,8 @@ def forecast_from(job: EncodeJob, count: int, progress: Progress | None) -> Enco
     The job cannot be run afterwards.
     """
     packets = _read_packets(job.video)
-    if len(packets.times) <= 2 * count * EXCERPT_FRAMES or not _is_steady(packets.times, job.video):
+    is_short = len(packets.times) <= 2 * count * _excerpt_length(job)
+    if is_short or not _is_steady(packets.times, job.video):
         return None
     warm_up(job.plan.working, job.plan.processing, job.plan.config)
     with tempfile.TemporaryDirectory(prefix="jndenc-") as name:
@@ -191,7 +198,7 @@ def forecast_from(job: EncodeJob, count: int, progress: Progress | None) -> Enco
 def forecast(job: EncodeJob, progress: Progress | None = None) -> EncodeResult:
     """The result to expect. A short video, or one that cannot be sought in, is encoded whole."""
     frames = job.video.packets.tracks[job.video.stream.index].packets
-    count = min(max(round(_SHARE * frames / EXCERPT_FRAMES), _FEWEST), _MOST)
+    count = min(max(round(_SHARE * frames / _excerpt_length(job)), _FEWEST), _MOST)
     if result := forecast_from(job, count, progress):
         return result
     warm_up(job.plan.working, job.plan.processing, job.plan.config)

@@ -10,8 +10,8 @@ from jndenc.api.forecast import draw
 @pytest.fixture(scope="module")
 def film(tmp_path_factory):
     folder = tmp_path_factory.mktemp("film")
-    write_y4m(folder / "film.y4m", shots([70, 45, 110, 60, 85, 50] * 3, 64, 96))
-    sound = ["-f", "lavfi", "-i", "sine=d=50.4", "-b:a", "16k"]
+    write_y4m(folder / "film.y4m", shots([70, 45, 110, 60, 85, 50] * 4, 64, 96))
+    sound = ["-f", "lavfi", "-i", "sine=d=67.2", "-b:a", "16k"]
     run_ffmpeg("-i", folder / "film.y4m", *sound, "-crf", 16, folder / "film.mp4")
     return folder / "film.mp4"
 
@@ -20,10 +20,9 @@ def film(tmp_path_factory):
 def test_excerpts_forecast_the_size(film, tmp_path, vf):
     seen, output, encoder = [], tmp_path / "a.mp4", Encoder(vf=vf, audio="none" if vf else None)
     told = jndenc.encode(film, output, encoder, dry_run=True, progress=lambda n, _: seen.append(n))
-    assert not list(tmp_path.iterdir()) and seen[-1] < told.frames / 3
+    assert not list(tmp_path.iterdir()) and seen[-1] < told.frames / 2
     real = jndenc.encode(film, output, encoder)
-    # At half the rate an excerpt has only 20 frames, and is a rougher guide.
-    assert told.bytes == pytest.approx(real.bytes, rel=0.2 if vf else 0.15)
+    assert told.bytes == pytest.approx(real.bytes, rel=0.15)
     assert told.frames == pytest.approx(real.frames, rel=0.05)
 
 
