@@ -138,7 +138,7 @@ def _excerpt_bytes(sizes: Array, key_share: float) -> float:
 
 def _excerpt_length(job: EncodeJob) -> int:
     """In the source's frames. A shorter excerpt would overstate the share of P frames."""
-    slower = job.video.format.rate / job.plan.working.rate
+    slower = float(job.video.format.rate / job.plan.working.rate)
     return round(EXCERPT_FRAMES * max(slower, 1))
 
 

@@ -57,9 +57,19 @@ def finished(plan: EncodePlan, outcome: Encoded, path: Path, output: Path) -> En
 
 
 class EncodeJob:
-    """An encode from an open video into a file, with the video's other streams."""
+    """An encode from an open video into a file, with the video's other streams.
 
-    def __init__(self, video: Source, output: Path, encoder: Encoder, processing: Processing):
+    A `plan` takes the place of the one that the settings would give.
+    """
+
+    def __init__(
+        self,
+        video: Source,
+        output: Path,
+        encoder: Encoder,
+        processing: Processing,
+        plan: EncodePlan | None = None,
+    ) -> None:
         self._started = time.perf_counter()
         self.video, self.output, self.graph = video, output, encoder.vf
         self.container = Container.for_path(output)
@@ -68,7 +78,7 @@ class EncodeJob:
         video.read_chroma_location()
         self._input = prefiltered(video, self.graph)
         self.input_format = self._input.format
-        self.plan = plan_encode(self.input_format, encoder, processing)
+        self.plan = plan or plan_encode(self.input_format, encoder, processing)
         self.mark = ""
         # Nothing could compare a user's own score with a later target.
         if (target := encoder.parsed_target) and not target.score:

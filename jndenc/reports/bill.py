@@ -48,8 +48,7 @@ def _cost(copy: LosslessCopy, encode: Callable[[Path], R], is_scored: bool) -> t
     cost = Cost(video_size(trial)[0] / copy.share, seconds / copy.share)
     if not is_scored:
         return cost, result
-    video = copy.plan(Processing(stages=())).working
-    found = score(copy.path, trial, ("vmaf",), _VMAF_STEP, [JndScore(video, zoom=1.0)])
+    found = score(copy.path, trial, ("vmaf",), _VMAF_STEP, [JndScore(copy.format, zoom=1.0)])
     return cost._replace(jnd=found["jnd"], vmaf=found["vmaf"]), result
 
 

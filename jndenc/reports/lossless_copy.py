@@ -1,5 +1,6 @@
 """The lossless copy of a video that `compare` encodes, by plain ffmpeg and by jndenc alike."""
 
+import functools
 import itertools
 import time
 from collections.abc import Mapping
@@ -99,6 +100,11 @@ class LosslessCopy:
             warnings=(*video.warnings, *plan.warnings, *notes),
         )
 
+    @functools.cached_property
+    def format(self) -> VideoFormat:
+        with Source(self.path) as source:
+            return working_format(source.format)[0]
+
     def _options_at(self, crf: float | None, video: VideoFormat) -> Mapping[str, str]:
         """None leaves the user's own. A bitrate is theirs at CRF 23, and halves every 6."""
         if crf is None:
@@ -115,16 +121,14 @@ class LosslessCopy:
     def plan(
         self, processing: Processing, crf: float | None = None, target: str | None = None
     ) -> EncodePlan:
-        with Source(self.path) as source:
-            video = source.format
+        video = self.format
         codec = find_encoder(self.encoder.codec).name
         aim = Target.parse(target) if target else None
         return plan_from_options(video, codec, self._options_at(crf, video), processing, aim)
 
     def encode_plain(self, crf: float | None, output: Path) -> float:
         """Encode with ffmpeg alone and the user's own options, and return the seconds taken."""
-        with Source(self.path) as source:
-            options = self._options_at(crf, source.format)
+        options = self._options_at(crf, self.format)
         started = time.perf_counter()
         command = [*ffmpeg.QUIET, "-i", ffmpeg.url(self.path), "-fps_mode", "passthrough"]
         command += ["-c:v", find_encoder(self.encoder.codec).name, *ffmpeg.as_arguments(options)]
@@ -138,9 +142,7 @@ class LosslessCopy:
     ) -> EncodeResult:
         plan = self.plan(processing, crf, target)
         with Source(self.path) as video:
-            job = EncodeJob(video, output, self.encoder, processing)
-            job.plan = plan
-            return job.write(output)
+            return EncodeJob(video, output, self.encoder, processing, plan).write(output)
 
     def warm_up(self, processing: Processing, target: str | None = None) -> None:
         """Load the stages' kernels, so that no timed encode pays for it."""
