@@ -6,11 +6,16 @@ from types import SimpleNamespace
 import pytest
 from support import make_clip, noisy_pan, write_y4m
 
-from jndenc.cli import run
+from jndenc.cli import prepare_process, run
 
 # Whether these lines come depends on the machine's speed, and on which test runs first.
 PROGRESS = re.compile(r"^(\d+(/\d+)? \w+(, .*(/s|left|finishing))?|jndenc: compiling .*)\n", re.M)
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+
+
+def pytest_configure():
+    """The command line's settings for memory and threads make the tests a tenth quicker too."""
+    prepare_process()
 
 
 @pytest.fixture(scope="session")

@@ -27,9 +27,10 @@ def long_clip(tmp_path_factory):
 def command(request, long_clip, tmp_path):
     output = tmp_path / "out.mkv"
     output.write_bytes(b"older")
+    # At a low CRF, the muxer's buffer is soon full and reaches the file.
     if request.param == "encode":
-        return [*JNDENC, "encode", long_clip, output, "--overwrite"]
-    return [*JNDENC, "ffmpeg", "-v", "error", "-y", "-i", long_clip, output]
+        return [*JNDENC, "encode", long_clip, output, "--overwrite", "--crf", "4"]
+    return [*JNDENC, "ffmpeg", "-v", "error", "-y", "-i", long_clip, "-crf", "4", output]
 
 
 @contextlib.contextmanager

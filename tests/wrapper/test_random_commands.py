@@ -33,7 +33,7 @@ OUTPUT = {
     "aspect": ["16:9"],
     "pix_fmt": ["yuv444p", "yuv420p10le", "nv12", "gray"],
     "fps_mode": ["cfr", "vfr", "passthrough"],
-    "enc_time_base": ["1/1000"],
+    "enc_time_base": ["1/200"],
     "force_key_frames": ["0.2", "expr:eq(n,3)"],
     "metadata": ["title=A b"],
     "map_metadata": ["-1"],
