@@ -4,8 +4,8 @@ import contextlib
 import functools
 import math
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -128,10 +128,10 @@ class RungEncoder:
 
     def _segment(
         self, spool: Spool, first: int, orders: Sequence[Order], pool: Executor
-    ) -> list[Coded]:
+    ) -> tuple[Coded, list[Future[Coded]]]:
         """Encode the spool's frames, from number `first`. The largest size is ordered first.
 
-        That encode has every core, and chooses the frame types. The others then run side by side.
+        That encode chooses the frame types. The others then start, and go on in the `pool`.
         """
         video = self.title.format
         count = len(spool)
@@ -151,28 +151,40 @@ class RungEncoder:
                 piece = self.encode(frames(), count, plan)
             return self._scored(piece, plan, order, reference.result())
 
-        followers = pool.map(follow, others)
-        return [self._scored(top_piece, top_plan, top, reference.result()), *followers]
+        followers = [pool.submit(follow, order) for order in others]
+        return self._scored(top_piece, top_plan, top, reference.result()), followers
 
     def _segments(
         self,
         segments: Sequence[range],
-        orders: Iterable[Sequence[Order]],
+        orders: Callable[[Sequence[Coded]], Sequence[Order]],
         place: Chunk | None = None,
-    ) -> Iterator[list[Coded]]:
-        """For each segment in turn, take its `orders` and yield what they gave."""
+    ) -> list[list[Coded]]:
+        """For each segment, what its `orders` gave. Those may go by each earlier one's first."""
         self._total += sum(map(len, segments))
-        pool = thread_pool(core_count(), "rung")
-        with Spool(self.title.format) as spool:
-            try:
-                read = self.title.read(segments, place)
-                for frames, segment, own in zip(read, segments, orders, strict=False):
-                    spool.fill(prefetch(frames, 3))
-                    yield self._segment(spool, segment.start, own, pool)
-                    self._done += len(spool)
-                    self._report()
-            finally:
-                pool.shutdown(cancel_futures=True)
+        tops: list[Coded] = []
+        followers: list[list[Future[Coded]]] = []
+        with contextlib.ExitStack() as cleanup:
+            # With two, one segment's lower rungs are encoded beside the next one's top.
+            count = min(core_count(), 2)
+            spools = [cleanup.enter_context(Spool(self.title.format)) for _ in range(count)]
+            pool = thread_pool(core_count(), "rung")
+            cleanup.callback(pool.shutdown, cancel_futures=True)
+            read = self.title.read(segments, place)
+            for number, (frames, segment) in enumerate(zip(read, segments, strict=False)):
+                for earlier in followers[number - count] if number >= count else ():
+                    earlier.result()
+                spool = spools[number % count]
+                spool.fill(prefetch(frames, 3))
+                top, others = self._segment(spool, segment.start, orders(tops), pool)
+                tops.append(top)
+                followers.append(others)
+                self._done += len(segment)
+                self._report()
+            return [
+                [top, *(other.result() for other in others)]
+                for top, others in zip(tops, followers, strict=True)
+            ]
 
     def rungs(
         self,
@@ -185,25 +197,19 @@ class RungEncoder:
 
         `place` is as in `Title.read`.
         """
-        rungs: list[list[Coded]] = [[] for _ in choices]
         first, *others = choices
 
-        def orders() -> Iterator[list[Order]]:
-            for number in range(len(segments)):
-                crf = first.crf
-                if score and number:
-                    left = (segments[-1].stop - segments[number].start) / self.title.format.rate
-                    crf = mending.steered(
-                        self.tally(rungs[0], first.slopes), first, score, float(left)
-                    )
-                    crf = float(np.clip(crf, *self.planned.crfs))
-                top = Order(first.size, crf, closely=score is not None)
-                yield [top, *(Order(choice.size, choice.crf) for choice in others)]
+        def orders(done: Sequence[Coded]) -> list[Order]:
+            crf = first.crf
+            if score and done:
+                left = (segments[-1].stop - segments[len(done)].start) / self.title.format.rate
+                crf = mending.steered(self.tally(done, first.slopes), first, score, float(left))
+                crf = float(np.clip(crf, *self.planned.crfs))
+            top = Order(first.size, crf, closely=score is not None)
+            return [top, *(Order(choice.size, choice.crf) for choice in others)]
 
-        for results in self._segments(segments, orders(), place):
-            for rung, coded in zip(rungs, results, strict=True):
-                rung.append(coded)
-        return rungs
+        by_segment = self._segments(segments, orders, place)
+        return [list(rung) for rung in zip(*by_segment, strict=True)]
 
     def redo(
         self, segments: Sequence[range], rungs: Sequence[list[Coded]], crfs: Sequence[Array]
@@ -218,8 +224,8 @@ class RungEncoder:
         numbers = sorted(changes)
         if not numbers:
             return False
-        orders = ([order for _, order in changes[number]] for number in numbers)
-        redone = self._segments([segments[number] for number in numbers], orders)
+        orders = [[order for _, order in changes[number]] for number in numbers]
+        redone = self._segments([segments[n] for n in numbers], lambda done: orders[len(done)])
         for number, results in zip(numbers, redone, strict=True):
             for (rung, _), coded in zip(changes[number], results, strict=True):
                 older = rung[number].piece.path

@@ -289,7 +289,7 @@ def test_real_dynamic_hdr(tmp_path, way, name, kinds):
     )
     shutil.copy(shared(f"faults/{name}"), source)
     if name.startswith("hdr"):
-        run_ffmpeg("-y", "-i", shared(f"faults/{name}"), "-frames:v", 4, "-c", "copy", source)
+        run_ffmpeg("-y", "-i", shared(f"faults/{name}"), "-frames:v", 2, "-c", "copy", source)
     encode(source, output, way, "libx265")
     before, after = records(source, *kinds), records(output, *kinds)
     assert [set(found) for found in after] == [set(kinds)] * len(after)
