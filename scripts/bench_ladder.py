@@ -1,4 +1,4 @@
-"""What `jndenc ladder` takes against plain ffmpeg's fixed ladder: bytes, CPU time and memory.
+"""What `jndenc ladder` takes against plain ffmpeg's fixed ladder: bytes, time and memory.
 
     python scripts/bench_ladder.py TITLE... [--hull]
 
@@ -70,13 +70,14 @@ def measure(title, folder, with_hull):
     for number, (rows, rate) in enumerate(fixed_ladder(video.width, video.height)):
         rates = f"-b:v {rate} -maxrate {rate * 3 // 2} -bufsize {2 * rate}"
         outputs += rung(video, rows, rates, folder / f"fixed-{number}.mp4")
-    _, fixed_cpu, fixed_memory = plain(title, outputs)
-    _, cpu, memory = timed([*JNDENC, "ladder", title, folder / "ours"])
+    fixed_wall, fixed_cpu, fixed_memory = plain(title, outputs)
+    wall, cpu, memory = timed([*JNDENC, "ladder", title, folder / "ours"])
     page = (folder / "ours/index.html").read_text()
     result = json.loads(re.search('id="data">(.*)</script>', page)[1])
     print(
         f"{title.name}: {result['video_bytes'] / result['fixed_bytes']:.0%} of the bytes, "
-        f"{cpu / fixed_cpu:.2f}× the CPU time, {memory:.0f} MB against {fixed_memory:.0f} MB"
+        f"{cpu / fixed_cpu:.2f}× the CPU time, {wall / fixed_wall:.2f}× the wall time, "
+        f"{memory:.0f} MB against {fixed_memory:.0f} MB"
     )
     curves = hull(title, video, folder) if with_hull else []
     for ours in result["rungs"]:
