@@ -18,6 +18,8 @@ _HEIGHTS = (2160, 1440, 1080, 720, 540, 360, 270, 180, 108)
 # How the logarithms of the bitrate and of the score's energy usually change with one CRF.
 _USUAL_SLOPES = (-0.115, 0.25)
 _SLOPE_RANGES = ((-0.2, -0.03), (0.08, 0.45))
+# Plainly visible errors count for less. So from about 1 JND on, each CRF adds much the same score.
+_MOST_RISE = 0.16
 # A CRF is not sampled if it lies this near to a sampled one: while the title's own slopes are
 # unknown, and once they are known. Nor is it between two that are no further apart than the gap.
 _NEAR, _NEAR_WITH_SLOPES, _WIDEST_GAP = 3.5, 5.5, 20.0
@@ -101,12 +103,19 @@ class _Curve:
         nearest = min(self.squares, key=lambda sampled: abs(math.log(sampled / bitrate)))
         return self.floor.squared + self.squares[nearest] * (bitrate / nearest) ** _ERROR_SLOPE
 
+    def _steepest(self, sampled: float) -> float:
+        """The slope of the coding's energy at which the score rises by `_MOST_RISE`."""
+        coding = math.exp(self.points[sampled][1])
+        score = float(jnds(self.floor.energy + coding))
+        return math.log((energy_of(score + _MOST_RISE) - self.floor.energy) / coding)
+
     def line(self, crf: float) -> tuple[float, tuple[float, float]]:
         """The sampled CRF that is nearest, and the slopes from there to the next nearest."""
         first, *others = sorted(self.points, key=lambda sampled: abs(sampled - crf))
         across = [other for other in others if (other - crf) * (first - crf) < 0] or others
         if not across:
-            return first, self.slopes or _USUAL_SLOPES
+            bytes_, energy = self.slopes or _USUAL_SLOPES
+            return first, (bytes_, min(energy, self._steepest(first)))
         rises = np.subtract(self.points[across[0]], self.points[first]) / (across[0] - first)
         bytes_, energy = np.clip(rises, *np.transpose(_SLOPE_RANGES)).tolist()
         return first, (bytes_, energy)
