@@ -104,10 +104,11 @@ class _Curve:
         return self.floor.squared + self.squares[nearest] * (bitrate / nearest) ** _ERROR_SLOPE
 
     def _steepest(self, sampled: float) -> float:
-        """The slope of the coding's energy at which the score rises by `_MOST_RISE`."""
+        """The slope of the coding's energy at which the score rises by `_MOST_RISE` a CRF."""
         coding = math.exp(self.points[sampled][1])
         score = float(jnds(self.floor.energy + coding))
-        return math.log((energy_of(score + _MOST_RISE) - self.floor.energy) / coding)
+        further = energy_of(score + _NEAR_WITH_SLOPES * _MOST_RISE) - self.floor.energy
+        return math.log(further / coding) / _NEAR_WITH_SLOPES
 
     def line(self, crf: float) -> tuple[float, tuple[float, float]]:
         """The sampled CRF that is nearest, and the slopes from there to the next nearest."""
