@@ -1,6 +1,6 @@
 """Whether memory stays flat: each job's peak on a title, and on the same title several times over.
 
-    python scripts/bench_memory.py TITLE [--times 3]
+python scripts/bench_memory.py TITLE [--times 3]
 """
 
 import argparse

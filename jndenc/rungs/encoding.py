@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import secrets
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
@@ -166,17 +167,21 @@ class RungEncoder:
         followers: list[list[Future[Coded]]] = []
         with contextlib.ExitStack() as cleanup:
             # With two, one segment's lower rungs are encoded beside the next one's top.
-            count = min(core_count(), 2)
-            spools = [cleanup.enter_context(Spool(self.title.format)) for _ in range(count)]
+            spools = deque(cleanup.enter_context(Spool(self.title.format)) for _ in range(2))
+            readers: dict[Spool, list[Future[Coded]]] = {}
             pool = thread_pool(core_count(), "rung")
             cleanup.callback(pool.shutdown, cancel_futures=True)
             read = self.title.read(segments, place)
-            for number, (frames, segment) in enumerate(zip(read, segments, strict=False)):
-                for earlier in followers[number - count] if number >= count else ():
-                    earlier.result()
-                spool = spools[number % count]
+            for frames, segment in zip(read, segments, strict=False):
+                # The second is filled only if it is needed, since it keeps its memory.
+                if not all(reader.done() for reader in readers.get(spools[0], ())):
+                    spools.rotate()
+                spool = spools[0]
+                for reader in readers.get(spool, ()):
+                    reader.result()
                 spool.fill(prefetch(frames, 3))
                 top, others = self._segment(spool, segment.start, orders(tops), pool)
+                readers[spool] = others
                 tops.append(top)
                 followers.append(others)
                 self._done += len(segment)
