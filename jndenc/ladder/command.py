@@ -43,5 +43,6 @@ def plain_command(
     for number, mapped in enumerate(tracks.sounds, len(rungs)):
         outputs += ["-map", f"0:{mapped.stream.index}", *mapped.arguments(number)]
     manifest = str(out.absolute() / names.MANIFEST)
-    outputs += muxer_arguments(len(rungs), len(tracks.sounds), seconds, manifest)
+    # ffmpeg's scaling keeps the shape exactly, through the sample aspect, so one set takes all.
+    outputs += muxer_arguments([range(len(rungs))], len(tracks.sounds), seconds, manifest)
     return "ffmpeg", *video.input_arguments(), "-filter_complex", ";".join(chains), *outputs

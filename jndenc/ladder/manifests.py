@@ -148,6 +148,15 @@ class Manifests:
         element = SubElement(group, f"{{{_DASH}}}Representation", identity)
         SubElement(element, f"{{{_DASH}}}BaseURL").text = name
 
+    def _join_rungs(self, period: Element) -> None:
+        """The muxer wrote a set for each, but a player switches only within one."""
+        top, *lower = period[: len(self._rungs)]
+        for group in lower:
+            top.extend(group.iter(f"{{{_DASH}}}Representation"))
+            period.remove(group)
+        for number, group in enumerate(period):
+            group.set("id", str(number))
+
     def _complete_manifest(self) -> None:
         root = self._tree.getroot()
         longest = max(rendition.seconds.max() for rendition in self._renditions)
@@ -162,6 +171,7 @@ class Manifests:
             element.set("bandwidth", str(found.peak))
             element.set("codecs", codec)
         (period,) = root.iter(f"{{{_DASH}}}Period")
+        self._join_rungs(period)
         video, *sounds = period
         rate = self._rungs[0][1].rate
         video.set("frameRate", f"{rate.numerator}/{rate.denominator}")

@@ -48,10 +48,17 @@ def join_rung(pieces: Sequence[joining.Piece], plan: EncodePlan, path: Path) -> 
     return Joined(path, replace(sent[0], pts=0))
 
 
-def muxer_arguments(rungs: int, sounds: int, seconds: float, manifest: str) -> list[str]:
-    """Each key frame of a rung begins a segment, and sound is cut where the picture is."""
-    sets = [f"id=0,seg_duration=0.01,streams={','.join(map(str, range(rungs)))}"]
-    sets += [f"id={n + 1},streams={rungs + n}" for n in range(sounds)]
+def muxer_arguments(
+    rungs: Sequence[Sequence[int]], sounds: int, seconds: float, manifest: str
+) -> list[str]:
+    """`rungs` has the numbers in each adaptation set of video.
+
+    Each key frame of a rung begins a segment, and sound is cut where the picture is.
+    """
+    first_sound = sum(map(len, rungs))
+    sets = [f"seg_duration=0.01,streams={','.join(map(str, group))}" for group in rungs]
+    sets += [f"streams={first_sound + n}" for n in range(sounds)]
+    sets = [f"id={number},{text}" for number, text in enumerate(sets)]
     arguments = ["-f", "dash", "-dash_segment_type", "mp4", "-adaptation_sets", " ".join(sets)]
     arguments += ["-seg_duration", f"{1.5 * seconds:g}", "-hls_playlist", "1"]
     return [*arguments, "-init_seg_name", names.HEADER, "-media_seg_name", names.SEGMENT, manifest]
@@ -72,7 +79,9 @@ def write(rungs: Sequence[Joined], tracks: Tracks, main: int, seconds: float, fo
         arguments += ["-map", f"0:{mapped.stream.index}", *mapped.arguments(number)]
     arguments += ["-map_metadata:g", "-1", "-map_chapters", "-1", "-strict", "unofficial"]
     arguments += ["-max_muxing_queue_size", str(10**7)]
-    arguments += muxer_arguments(len(rungs), len(tracks.sounds), seconds, names.MANIFEST)
+    # The muxer refuses a set whose shapes differ at all, as they do once sizes are rounded.
+    apart = [[number] for number in range(len(rungs))]
+    arguments += muxer_arguments(apart, len(tracks.sounds), seconds, names.MANIFEST)
     for number, text in enumerate(tracks.texts):
         arguments += ["-map", f"0:{text.index}", "-c", "webvtt", names.text(number)]
     # The muxer would take a % or a $ in the folder's name for a pattern.

@@ -145,6 +145,20 @@ def test_runs_behind_one_key_frame_are_read_in_one_go(tmp_path, monkeypatch, key
     assert len(opened) == readings
 
 
+@pytest.mark.parametrize(("height", "aspect"), [(134, "1"), (179, "1"), (178, "4/3")])
+def test_rungs_whose_shapes_differ_by_rounding_make_one_ladder(title, tmp_path, height, aspect):
+    graph = f"trim=end_frame=12,crop=317:{height},setsar={aspect}"
+    settings = Encoder(preset="ultrafast", vf=graph), QUICK[1], Ladder(lowest=10, rungs=3)
+    result = jndenc.encode_ladder(title, tmp_path / "out", *settings)
+    assert len({rung.width / rung.height for rung in result.rungs}) > 1
+    (video,) = ElementTree.parse(result.output / "manifest.mpd").findall(".//{*}AdaptationSet")
+    widths = [int(found.get("width")) for found in video.findall("{*}Representation")]
+    assert widths == [rung.width for rung in result.rungs]
+    forecast = jndenc.encode_ladder(title, tmp_path / "plain", *settings, dry_run=True)
+    (tmp_path / "plain").mkdir()
+    subprocess.run([ffmpeg.executable(), *forecast.command[1:]], check=True)
+
+
 def onset(path):
     with av.open(str(path)) as container:
         for frame in container.decode(audio=0):
