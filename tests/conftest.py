@@ -14,7 +14,7 @@ BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
 
 def pytest_configure():
-    """The command line's settings for memory and threads make the tests a tenth quicker too."""
+    """The command line's settings for memory and threads make the tests quicker too."""
     prepare_process()
 
 

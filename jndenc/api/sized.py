@@ -22,7 +22,7 @@ from jndenc.rc import mending
 from jndenc.rc.mending import Tally
 from jndenc.rc.rungs import Choice, Chooser, Size, sizes_for
 from jndenc.rungs import sampling
-from jndenc.rungs.encoding import Coded, RungEncoder
+from jndenc.rungs.encoding import Coded, Order, RungEncoder
 from jndenc.rungs.planning import plan_rungs
 from jndenc.rungs.title import Title, with_or_without_seeking
 from jndenc.settings import Encoder, Processing
@@ -225,7 +225,7 @@ class SizedEncode:
         total = len(self._title.times)
         count = min(total, _TIMED_FRAMES)
         start = (total - count) // 2
-        plan = self._encoder.plan(choice.size).at_crf(self._encoder.own_crf(choice.crf))
+        plan = self._encoder.plan_for(Order(choice.size, choice.crf))
         started = time.perf_counter()
         for frames in self._title.read([range(start, start + count)]):
             self._encoder.encode(frames, count, plan)

@@ -118,7 +118,7 @@ class RungEncoder:
         self._report()
         return piece
 
-    def _plan_for(self, order: Order, first: int) -> EncodePlan:
+    def plan_for(self, order: Order, first: int = 0) -> EncodePlan:
         return self.plan(order.size).at_crf(self.own_crf(order.crf)).from_frame(first)
 
     def _scored(self, piece: Piece, plan: EncodePlan, order: Order, reference: Reference) -> Coded:
@@ -140,12 +140,12 @@ class RungEncoder:
         windows = scoring.even_windows(count, video)
         reference = pool.submit(Reference, frames(), video, self.planned.zoom, windows)
         top, *others = orders
-        top_plan = self._plan_for(top, first)
+        top_plan = self.plan_for(top, first)
         top_piece = self.encode(frames(), count, top_plan)
         types = frame_types(top_piece, top_plan)
 
         def follow(order: Order) -> Coded:
-            plan = self._plan_for(order, first).with_types(types)
+            plan = self.plan_for(order, first).with_types(types)
             # Threads cost a small picture a sixth more CPU time, and it is done soon without them.
             is_small = math.prod(order.size) * core_count() <= math.prod(top.size)
             with one_core() if is_small else contextlib.nullcontext():

@@ -75,17 +75,14 @@ def plan_rungs(
         raise UsageError(f"{job} sets {taken[0]} itself; take it out of `params`")
     crfs = _crf_bounds(encoder, plan)
     options = plan.options
+    replan = functools.partial(plan_from_options, video, plan.codec, pix_fmt=encoder.pix_fmt)
     if keyint:
         options = plan.encoder.with_one_key_frame(options, keyint)
-    replan = functools.partial(
-        plan_from_options, video, plan.codec, options, pix_fmt=encoder.pix_fmt
-    )
-    if keyint:
-        plan = replan(processing)
+        plan = replan(options, processing)
     sample_plan = plan
     has_own_tree = plan.config.frame_qp.tree_frames > 0
     if processing.stages is None and has_own_tree and plan.encoder.tree_passes_key_frames:
         # Excerpts lie end to end, each with a key frame. Our tree stops there, and so misses how
         # long a picture lasts. The encoder alone then foretells the title better, and sooner.
-        sample_plan = replan(processing.with_stages(()))
+        sample_plan = replan(options, processing.with_stages(()))
     return RungPlan(replace(plan, in_pieces=True), sample_plan, target, crfs)
