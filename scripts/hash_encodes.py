@@ -1,4 +1,4 @@
-"""Hash what some forty commands write, to show that a change leaves every result as it was.
+"""Hash what some sixty commands write, to show that a change leaves every result as it was.
 
     python scripts/hash_encodes.py --out before.json       # then make the change
     python scripts/hash_encodes.py --against before.json
@@ -31,9 +31,15 @@ SOURCES = {
     "deep.mkv": "-i in.mp4 -frames:v 30 -pix_fmt yuv420p10le -c:v ffv1",
     "fields.mkv": "-i in.mp4 -frames:v 30 -vf setfield=tff -c:v ffv1",
     "in.png": "-ss 1 -i in.mp4 -frames:v 1",
+    # A forecast samples only a video of over 640 frames.
+    "long.mp4": "-stream_loop 6 -i in.mp4 -c:v libx264 -crf 16",
 }
 ENCODE = "jndenc encode ../in.mp4 out.mp4"
 WRAP = "jndenc-ffmpeg -v error -y -i ../in.mp4"
+FORECAST = "jndenc encode ../long.mp4 out.mp4 --dry-run --json"
+RUNGS = "--segment 1 --lowest 20"
+# Of a command that prints JSON, these fields are hashed. The others hold times and paths.
+FIELDS = ("bytes", "frames", "video_bytes", "jnd", "worst_jnd", "per_frame")
 CAP = "vbv-maxrate=120:vbv-bufsize=240"
 # With several threads, the encoders' VBV gives another result on each run.
 ONE_X264, ONE_X265 = "threads=1", "pools=1:frame-threads=1"
@@ -75,6 +81,25 @@ COMMANDS = {
     f"{WRAP} -c:v libx265 -b:v 200k -pass 2 out.mp4",
     "batch": "jndenc batch ../in.mp4 --out out --chunk-seconds 1.5 --workers 1",
     "batch cap": f"jndenc batch ../in.mp4 --out out --chunk-seconds 1.5 --encoder-params {CAP}",
+    "batch target": "jndenc batch ../in.mp4 --out out --chunk-seconds 1.5 --target jnd",
+    "batch search": "jndenc batch ../in.mp4 --out out --chunk-seconds 1.5 --target vmaf=90",
+    "batch filtered": "jndenc batch ../in.mp4 --out out --chunk-seconds 1.5 --vf scale=192:-2",
+    "batch ladder": f"jndenc batch ../in.mp4 --out out --chunk-seconds 2 --ladder {RUNGS}",
+    "ladder": f"jndenc ladder ../in.mp4 out {RUNGS}",
+    "size": f"{ENCODE} --size 60kB",
+    "size target": f"{ENCODE} --size 1MB --target jnd",
+    "target search": f"{ENCODE} --target jnd --effort max",
+    "target x265": f"{ENCODE} --target jnd --codec x265",
+    "target bitrate": f"{ENCODE} --target jnd=0.5 --bitrate 150k",
+    "target x265 cap": f"{ENCODE} --target jnd --codec x265 --encoder-params {CAP}:{ONE_X265}",
+    "target long shot": "jndenc encode ../long.mp4 out.mp4 --target xpsnr=36 --preset ultrafast "
+    "--encoder-params keyint=100:scenecut=0",
+    "forecast": FORECAST,
+    "forecast filtered": f"{FORECAST} --vf fps=12.5",
+    "forecast size": f"{FORECAST} --size 400kB",
+    "forecast ladder": f"jndenc ladder ../long.mp4 out {RUNGS} --dry-run --json",
+    "forecast batch": "jndenc batch ../long.mp4 ../in.mp4 ../in.png --out out --dry-run --json",
+    "score": "jndenc encode ../in.mp4 a.mp4 --stages none && jndenc score ../in.mp4 a.mp4 --json",
     "exports": "jndenc qp ../in.mp4 --qpfile out.qp --zones out.zones --offsets out.npy",
     "exported tree": "jndenc qp ../in.mp4 --stages qp-tree --codec x265 --qpfile out.qp",
     "filter": "jndenc filter ../in.mp4 out.y4m",
@@ -98,7 +123,12 @@ def hashed(name, root):
         )
         if done.returncode:
             sys.exit(f"{name}: {done.stderr}")
-    outputs = sorted([*folder.glob("out.*"), *folder.glob("out/*.mp4")])
+    if "--json" in words:
+        printed = json.loads(done.stdout)
+        fields = [printed.get(field) for field in FIELDS]
+        return hashlib.sha256(json.dumps(fields).encode()).hexdigest()
+    patterns = "out.*", "out/**/*.mp4", "out/**/*.m4s", "out/**/*.m3u8"
+    outputs = sorted(path for pattern in patterns for path in folder.glob(pattern))
     if not outputs:
         sys.exit(f"{name}: nothing was written")
     return hashlib.sha256(b"".join(path.read_bytes() for path in outputs)).hexdigest()
