@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.jit import helper, kernel
+from jndenc.core.imaging.texture import highpass_block
+from jndenc.core.imaging.warp import BORDER, scratch_rows, warp_block
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
 from jndenc.core.planes import Array, Floats
-from jndenc.core.texture import highpass_block
-from jndenc.core.warp import BORDER, scratch_rows, warp_block
 
 # Neighbours per kernel call. A fixed count keeps the kernel to one compiled version.
 _BATCH = 12

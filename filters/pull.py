@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.interpolation import add_nearest, interpolate, shift_back
-from jndenc.core.jit import helper, kernel
+from jndenc.core.imaging.interpolation import add_nearest, interpolate, shift_back
+from jndenc.core.imaging.warp import BORDER
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
+from jndenc.core.kernels.simd import Vector
 from jndenc.core.planes import Array, Floats
-from jndenc.core.simd import Vector
-from jndenc.core.warp import BORDER
 
 # Stands for the totals of a frame that has none, or whose totals are not wanted.
 NO_TOTALS = np.zeros((2, 0, 0), np.float32)

@@ -15,8 +15,8 @@ from jndenc.analysis.context import Context
 from jndenc.analysis.frames import Analysis
 from jndenc.analysis.tracks import follow
 from jndenc.core.frame import Frame
+from jndenc.core.imaging.warp import BORDER
 from jndenc.core.planes import Array, Floats, crop_like
-from jndenc.core.warp import BORDER
 from jndenc.filters import blend
 from jndenc.filters.bound import chroma_limit, clip_to_jnd
 

@@ -13,8 +13,8 @@ if importlib.util.find_spec("jndenc.filters") is None:
 
 from jndenc import former_modules
 from jndenc.catalogue import list_models, list_stages
+from jndenc.core.custom import Stage, Target
 from jndenc.core.errors import EncoderError, InputError, JndencError, OutputError, UsageError
-from jndenc.core.own import Stage, Target
 from jndenc.models import Model
 from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing, Training
 

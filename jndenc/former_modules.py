@@ -5,7 +5,7 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# The packages that are gone, with their modules that had a public name or a part of a result.
+# The modules that are gone and had a public name or a part of a result, by their package.
 _PACKAGES = {
     # Until 0.1.0.
     "jndenc.jobs": "batch compare encode filter inject jpeg maps qp shots train visibility wrap",
@@ -14,12 +14,14 @@ _PACKAGES = {
     "jndenc.encoding": "encode filter frame_filter job shots writer",
     "jndenc.quality": "comparison visibility",
     "jndenc.scoring": "result score",
+    # Until 0.3.0.
+    "jndenc.core": "own",
 }
 # Where the parts of results are now. Any other name is public, and so is found in `jndenc`.
 _PARTS = {
     "ClipComparison": ("jndenc.reports.compare_result", "ClipComparison"),
     "Outcome": ("jndenc.reports.compare_result", "Saving"),
-    "Spot": ("jndenc.metrics.distortion", "Spot"),
+    "Spot": ("jndenc.scoring.video", "Spot"),
 }
 
 

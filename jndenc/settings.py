@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from jndenc.core import own
+from jndenc.core import custom
 from jndenc.core.arguments import check_fields
 from jndenc.core.declaration import setting
 from jndenc.core.errors import UsageError, require_choice
@@ -104,13 +104,13 @@ class Processing:
     holds the scene, where the source's tags do not.
     """
 
-    stages: str | Sequence[str | own.Stage] | None = setting(
+    stages: str | Sequence[str | custom.Stage] | None = setting(
         None,
         f"See `jndenc stages`; FILE.py:NAME is your own. Default: {','.join(DEFAULT_STAGES)}.",
         metavar="A,B|none",
         panel="Stages",
         completions=STAGES,
-        from_flag=own.stages_from_flag,
+        from_flag=custom.stages_from_flag,
         normalise=str.lower,
     )
     model: str | Model = setting(
@@ -151,10 +151,10 @@ class Processing:
     def __post_init__(self) -> None:
         check_fields(self)
         for stage in self._chosen:
-            if isinstance(stage, own.Stage):
+            if isinstance(stage, custom.Stage):
                 if stage.name in STAGES:
                     raise UsageError(f"{stage.name} is a built-in stage; give yours another name")
-            elif own.is_in_a_file(stage):
+            elif custom.is_in_a_file(stage):
                 raise UsageError(
                     f"{stage}: only --stages runs a file, and a manifest never does; "
                     "in Python, pass the jndenc.Stage itself"
@@ -176,7 +176,7 @@ class Processing:
         return Geometry(self.projection, self.stereo)
 
     @property
-    def _chosen(self) -> tuple[str | own.Stage, ...]:
+    def _chosen(self) -> tuple[str | custom.Stage, ...]:
         if self.stages is None:
             return DEFAULT_STAGES
         given = self.stages.split(",") if isinstance(self.stages, str) else self.stages
@@ -188,8 +188,8 @@ class Processing:
         return tuple(stage if isinstance(stage, str) else stage.name for stage in self._chosen)
 
     @property
-    def own_stages(self) -> dict[str, own.Stage]:
-        return {stage.name: stage for stage in self._chosen if isinstance(stage, own.Stage)}
+    def own_stages(self) -> dict[str, custom.Stage]:
+        return {stage.name: stage for stage in self._chosen if isinstance(stage, custom.Stage)}
 
     def entry(self, name: str) -> StageEntry:
         """What a built-in stage, or one of `own_stages`, needs."""
@@ -243,7 +243,7 @@ class Encoder:
         panel="Encoder",
         normalise=str.lower,
     )
-    target: str | own.Target | None = setting(
+    target: str | custom.Target | None = setting(
         None,
         "Spend only what this quality needs, and no more than --crf or --bitrate would.",
         metavar="jnd|vmaf=N|xpsnr=N",
@@ -368,7 +368,7 @@ class Jpeg:
         normalise=str.lower,
     )
     strip: bool = setting(False, "Convert to sRGB and drop all metadata.", panel="Photos")
-    target: str | own.Target | None = setting(
+    target: str | custom.Target | None = setting(
         None,
         "Aim photos at the visibility score.",
         batch_name="photo_target",

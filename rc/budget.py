@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from jndenc.core.frame import Forecast
+from jndenc.core.frame import BitsForecast
 from jndenc.core.planes import Array
 from jndenc.rc.cap import RISES, Corrections
 
@@ -50,7 +50,7 @@ class BudgetControl:
         self._inside: dict[int, tuple[Array, float, str]] = {}
         self._floor: float | None = None
 
-    def _needed(self, seconds: float, forecast: Forecast, levels: Array) -> float:
+    def _needed(self, seconds: float, forecast: BitsForecast, levels: Array) -> float:
         factors = self._corrections.factors(seconds)
         spent, demand = self._spent, self._demand
         for curve, bits, kind in self._inside.values():
@@ -70,7 +70,7 @@ class BudgetControl:
             return min(_lowest_floor(spent + coming <= allowed), highest)
         return needed
 
-    def floor(self, seconds: float, forecast: Forecast, levels: Array) -> float:
+    def floor(self, seconds: float, forecast: BitsForecast, levels: Array) -> float:
         """The lowest level for a frame that is shown for so long."""
         needed = self._needed(seconds, forecast, levels)
         if self._floor is None:
@@ -82,7 +82,7 @@ class BudgetControl:
         return self._floor
 
     def entered(
-        self, pts: int, seconds: float, forecast: Forecast, own: float, final: float
+        self, pts: int, seconds: float, forecast: BitsForecast, own: float, final: float
     ) -> None:
         """The frame's `own` level, and its `final` one under all ceilings."""
         curve = _bits_by_floor(forecast.bits[0], own)

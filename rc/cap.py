@@ -14,7 +14,7 @@ from jndenc.analysis.graph import Node
 from jndenc.analysis.quantiser import quantiser_noise
 from jndenc.analysis.window import StageSetup, Window
 from jndenc.calibration import values
-from jndenc.core.frame import Forecast, FrameType
+from jndenc.core.frame import BitsForecast, FrameType
 from jndenc.core.planes import Array, Floats
 from jndenc.rc.qp import add_terms
 from jndenc.rc.tree import Tree
@@ -69,7 +69,7 @@ def frame_bits(node: Node, qps: Floats, model: values.FrameBits) -> Array:
     return qps.size * (scale * np.log2(1 + ratios**model.power).mean(axis=0) + overhead)
 
 
-def forecasts(window: Window, setup: StageSetup, crf: float | None) -> dict[int, Forecast]:
+def forecasts(window: Window, setup: StageSetup, crf: float | None) -> dict[int, BitsForecast]:
     """For each of the batch's frames, by number, at the encoder's `crf` or the estimated one."""
     pairs = zip(window.nodes, Tree.of(window, setup).terms, strict=True)
     shown = sorted(pairs, key=lambda pair: pair[0].number)
@@ -81,10 +81,10 @@ def forecasts(window: Window, setup: StageSetup, crf: float | None) -> dict[int,
     bits = np.array(rows)
     types = [_coded_as(node) for node, _ in shown]
     places = range(len(window.leaving))
-    return {shown[n][0].number: Forecast(bits[n:], types[n:], window.is_end) for n in places}
+    return {shown[n][0].number: BitsForecast(bits[n:], types[n:], window.is_end) for n in places}
 
 
-def at_levels(forecast: Forecast, levels: Array) -> Forecast:
+def at_levels(forecast: BitsForecast, levels: Array) -> BitsForecast:
     """A forecast from `LOWEST_LEVEL`, as it would be from each frame's own level."""
     # The bits double for 6 QP below its first end, and halve for 12 beyond its last.
     known = np.array([-LOWEST_LEVEL, *RISES, 2 * RISES[-1]])
@@ -150,7 +150,7 @@ class CapControl:
         holds &= levels >= wanted
         return _first_step(holds)
 
-    def rise(self, pts: int, seconds: float, forecast: Forecast) -> float:
+    def rise(self, pts: int, seconds: float, forecast: BitsForecast) -> float:
         """The QP to add to all of a frame that is shown for so long."""
         corrections = self._corrections.factors(seconds)
         fullness = np.array(self._fullness)

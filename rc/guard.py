@@ -14,9 +14,9 @@ import numpy as np
 from jndenc.analysis.graph import Node, gather
 from jndenc.analysis.window import StageSetup, Window
 from jndenc.calibration import values
-from jndenc.core import simd
 from jndenc.core.frame import QpTerms
-from jndenc.core.jit import kernel
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import kernel
 from jndenc.core.planes import Floats
 from jndenc.rc.qp import add_terms
 from jndenc.rc.running import RunningMean

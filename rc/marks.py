@@ -6,11 +6,12 @@ import zlib
 from typing import NamedTuple
 
 from jndenc.rc.target import Target
+from jndenc.scoring import FIRST_VERSION, SCORE
 
 # At most 31 characters, which is all that MP4 has for an encoder's name.
-_TEXT = re.compile(rb"jndenc (jnd|vmaf|xpsnr)=(\d+(?:\.\d+)?) ([0-9a-f]{4})")
+_TEXT = re.compile(rb"jndenc (jnd|vmaf|xpsnr)=(\d+(?:\.\d+)?) ([0-9a-f]{4})(?: v(\d+))?")
 # A target must be this much coarser, in steps of x264's CRF, to count as another.
-_SAME = 0.2
+_LEAST_DIFFERENCE = 0.2
 
 
 def _digest(changes: str) -> str:
@@ -20,12 +21,14 @@ def _digest(changes: str) -> str:
 class Mark(NamedTuple):
     """A JND `value` is the one that is as strict on a desktop, pixel for pixel.
 
-    `changes` is a digest of the filters that the picture went through.
+    `changes` is a digest of the filters that the picture went through. The text names the
+    `score_version` only if that is not the first.
     """
 
     metric: str
     value: float
     changes: str = _digest("")
+    score_version: int = FIRST_VERSION
 
     @classmethod
     def of(cls, target: Target, width: int, height: int, changes: str = "") -> "Mark":
@@ -33,16 +36,20 @@ class Mark(NamedTuple):
         if target.metric == "jnd":
             gap = target.usual_crf(width, height) - Target.parse("jnd").usual_crf(width, height)
             value = math.exp(gap * target.usual_slope)
-        return cls(target.metric, round(value, 3), _digest(changes))
+        return cls(target.metric, round(value, 3), _digest(changes), SCORE.version)
 
     @classmethod
     def found_in(cls, data: bytes) -> "Mark | None":
         found = _TEXT.search(data)
-        return cls(found[1].decode(), float(found[2]), found[3].decode()) if found else None
+        if not found:
+            return None
+        metric, value, changes, version = found.groups()
+        return cls(metric.decode(), float(value), changes.decode(), int(version or FIRST_VERSION))
 
     @property
     def text(self) -> str:
-        return f"jndenc {self.goal} {self.changes}"
+        version = "" if self.score_version == FIRST_VERSION else f" v{self.score_version}"
+        return f"jndenc {self.goal} {self.changes}{version}"
 
     @property
     def goal(self) -> str:
@@ -60,4 +67,5 @@ class Mark(NamedTuple):
         if self.metric != other.metric:
             return False
         target = self.target
-        return target.loss(self.value) - target.loss(other.value) > _SAME * target.usual_slope
+        gap = target.loss(self.value) - target.loss(other.value)
+        return gap > _LEAST_DIFFERENCE * target.usual_slope

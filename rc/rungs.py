@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jndenc.metrics.distortion import energy_of, jnds
+from jndenc.scoring import SCORE
 
 # The shorter sides of the usual 16:9 sizes.
 _HEIGHTS = (2160, 1440, 1080, 720, 540, 360, 270, 180, 108)
@@ -106,8 +106,8 @@ class _Curve:
     def _steepest(self, sampled: float) -> float:
         """The slope of the coding's energy at which the score rises by `_MOST_RISE` a CRF."""
         coding = math.exp(self.points[sampled][1])
-        score = float(jnds(self.floor.energy + coding))
-        further = energy_of(score + _NEAR_WITH_SLOPES * _MOST_RISE) - self.floor.energy
+        score = float(SCORE.jnds(self.floor.energy + coding))
+        further = SCORE.energy_of(score + _NEAR_WITH_SLOPES * _MOST_RISE) - self.floor.energy
         return math.log(further / coding) / _NEAR_WITH_SLOPES
 
     def line(self, crf: float) -> tuple[float, tuple[float, float]]:
@@ -124,7 +124,9 @@ class _Curve:
     def at(self, size: Size, crf: float) -> Choice:
         sampled, slopes = self.line(crf)
         bitrate, coding = np.exp(self.points[sampled] + np.multiply(slopes, crf - sampled))
-        return Choice(size, crf, float(bitrate), float(jnds(self.floor.energy + coding)), slopes)
+        return Choice(
+            size, crf, float(bitrate), float(SCORE.jnds(self.floor.energy + coding)), slopes
+        )
 
 
 class Chooser:
@@ -180,7 +182,7 @@ class Chooser:
         """Whether scaling alone leaves enough of the error that the `larger` choice has."""
         floor = self._curve(size).floor
         squared = self._curve(larger.size).squared_at(larger.bitrate)
-        return floor.energy < 0.7 * energy_of(larger.score) and floor.squared < 0.8 * squared
+        return floor.energy < 0.7 * SCORE.energy_of(larger.score) and floor.squared < 0.8 * squared
 
     def _is_as_sharp(self, smaller: Choice, larger: Choice) -> bool:
         """The score hardly counts single pixels, and alone would let small text be scaled away."""
@@ -198,7 +200,7 @@ class Chooser:
 
         guess = self._first_crf
         if above:
-            guess = above.crf + math.log(score / max(above.score, 0.01)) / 0.145
+            guess = above.crf + math.log(score / max(above.score, 0.01)) / SCORE.slope
         best = self._solve(above.size if above else self._sizes[0], miss, guess)
         for size in self._below(best.size):
             if best.bitrate < lowest or not self._may_serve(size, best):

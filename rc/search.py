@@ -73,7 +73,7 @@ def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: f
     If none is, return the nearest, with a preference for those that meet the target.
     """
     if target.score:
-        return _bisect(lambda tried: target.lands(trial(tried)), scale, crf)
+        return _bisect(lambda tried: target.is_near(trial(tried)), scale, crf)
     scores: dict[float, float] = {}
     best, worst = target.window
     crf = scale.nearest(crf)
@@ -85,5 +85,10 @@ def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: f
         crf = next_crf(losses, target, scale)
     return min(
         scores,
-        key=lambda c: (not target.lands(scores[c]), losses[c] > worst, abs(losses[c] - worst), -c),
+        key=lambda c: (
+            not target.is_near(scores[c]),
+            losses[c] > worst,
+            abs(losses[c] - worst),
+            -c,
+        ),
     )

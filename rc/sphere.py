@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jndenc.core import sphere
 from jndenc.core.geometry import Geometry
+from jndenc.core.imaging import sphere
 from jndenc.core.planes import Floats, block_means
 
 # A block of this area, 44° from the equator, keeps its QP. A CRF then keeps about its WS-PSNR.

@@ -5,38 +5,47 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from jndenc.core import own
+from jndenc.core import custom
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.core.viewing import Viewing
+from jndenc.scoring import SCORE
 
 
-class _Metric(NamedTuple):
-    """`slack` is as in `Target`. `slope` is how much `Target.loss` usually grows per CRF."""
+class _MetricFacts(NamedTuple):
+    """The range of its targets. `slack` is as in `Target`, and `slope` is `Target.usual_slope`.
+
+    A result may be worse than the target by `tolerance` before that counts as missed. Like
+    `slack`, it is a share for "jnd", and else in the metric's unit.
+    """
 
     lowest: float
     highest: float
     slack: float
+    tolerance: float
     slope: float
 
 
 _METRICS = {
-    "jnd": _Metric(lowest=0.05, highest=10, slack=0.05, slope=0.145),
-    "vmaf": _Metric(lowest=1, highest=100, slack=0.25, slope=0.13),
-    "xpsnr": _Metric(lowest=10, highest=70, slack=0.15, slope=0.55),
+    "jnd": _MetricFacts(lowest=0.05, highest=10, slack=0.05, tolerance=0.15, slope=SCORE.slope),
+    "vmaf": _MetricFacts(lowest=1, highest=100, slack=0.25, tolerance=0.5, slope=0.13),
+    "xpsnr": _MetricFacts(lowest=10, highest=70, slack=0.15, tolerance=0.2, slope=0.55),
 }
-# How far from these targets a result may land, to either side.
-_TOLERANCES = {"vmaf": 0.5, "xpsnr": 0.2}
+# A search that ends under this share of a JND target has wasted bits.
+_LEAST_SHARE = 0.6
 # In the order in which they are written. A batch's fingerprint holds that text.
 _CRF_OPTIONS = ("min-crf", "max-crf")
 _OPTIONS = (*_CRF_OPTIONS, "display", "shown-size", "satisfied")
-# A shot's worst spot may score this many times the target.
-SPOT_ALLOWANCE = 4.0
-# The spread of viewers' first JNDs in VideoSet, in QP: half are satisfied at 29, and 75% at 26.5.
-_VIEWERS_QP = 3.7
-# Where a search on another metric begins.
-_USUAL_CRF = 26.0
-# The CRF of one JND on a desktop, and its fall as the pixels double in size.
-_JND_CRF, _CRF_PER_ZOOM = 29.0, 3.0
+# The CRF to begin at where no score predicts one.
+USUAL_CRF = 26.0
+
+
+class LossRange(NamedTuple):
+    lowest: float
+    highest: float
+
+    @property
+    def middle(self) -> float:
+        return (self.lowest + self.highest) / 2
 
 
 def _number(text: str, name: str, given: str, lowest: float, highest: float) -> float:
@@ -70,20 +79,6 @@ def _parts(text: str) -> list[_Part]:
     return parts
 
 
-def share_of_a_jnd(satisfied: float) -> float:
-    """The score at which this percentage of viewers would see no difference; 1 for half of them."""
-    from statistics import NormalDist
-
-    return math.exp(-NormalDist(0, _VIEWERS_QP).inv_cdf(satisfied / 100) * _METRICS["jnd"].slope)
-
-
-def satisfied_at(jnd: float) -> float:
-    """The percentage of viewers who would see no difference at this score; undoes the above."""
-    if jnd <= 0:
-        return 100.0
-    return 50 * math.erfc(math.log(jnd) / _METRICS["jnd"].slope / _VIEWERS_QP / math.sqrt(2))
-
-
 @dataclass(frozen=True)
 class Target:
     """A `value` to stay under for "jnd", or to reach for "vmaf", "xpsnr" and a user's "score".
@@ -102,8 +97,8 @@ class Target:
     score: Callable[[Any, Any], Any] | None = None
 
     @classmethod
-    def parse(cls, text: str | own.Target) -> "Target":
-        if isinstance(text, own.Target):
+    def parse(cls, text: str | custom.Target) -> "Target":
+        if isinstance(text, custom.Target):
             return cls("score", text.at_least, slack=0, score=text.score)
         goal, *rest = _parts(text)
         metric = goal.key
@@ -118,7 +113,7 @@ class Target:
             value = _number(text, metric, goal.value or "", facts.lowest, facts.highest)
         if "satisfied" in options:
             percent = options["satisfied"].removesuffix("%")
-            value *= share_of_a_jnd(_number(text, "satisfied", percent, 1, 99))
+            value *= SCORE.jnd_for_satisfied(_number(text, "satisfied", percent, 1, 99))
         lowest = _number(text, "min-crf", options.get("min-crf", "1"), 1, 63)
         highest = _number(text, "max-crf", options.get("max-crf", "63"), lowest, 63)
         viewing = Viewing(options.get("display", Viewing.display), options.get("shown-size"))
@@ -127,13 +122,21 @@ class Target:
     def usual_crf(self, width: int, height: int) -> float:
         """On x264's scale, the CRF at which typical video of this size meets the target."""
         if self.metric != "jnd":
-            return _USUAL_CRF
-        zoom = math.log2(self.viewing.zoom(width, height))
-        return _JND_CRF + math.log(self.value) / self.usual_slope - _CRF_PER_ZOOM * zoom
+            return USUAL_CRF
+        return SCORE.usual_crf(self.value, self.viewing.zoom(width, height))
 
     def judged(self, score: float, worst_spot: float | None) -> float:
         """The score that is held against the target: the mean's, unless one spot is far worse."""
-        return max(score, worst_spot / SPOT_ALLOWANCE) if worst_spot else score
+        return max(score, worst_spot / SCORE.spot_allowance) if worst_spot else score
+
+    def is_missed(self, score: float, worst_spot: float | None = None) -> bool:
+        """Whether a result is so much worse than the target that the user must be told."""
+        if self.score:
+            return score < self.value
+        tolerance = _METRICS[self.metric].tolerance
+        if self.metric == "jnd":
+            return self.judged(score, worst_spot) > (1 + tolerance) * self.value
+        return score < self.value - tolerance
 
     def loss(self, score: float) -> float:
         """A score on a scale that rises with the CRF, nearly in a straight line."""
@@ -147,18 +150,18 @@ class Target:
         return _METRICS[self.metric].slope
 
     @property
-    def window(self) -> tuple[float, float]:
-        """The losses that end a search; the second is the target's own."""
+    def window(self) -> LossRange:
+        """The losses that end a search; the highest is the target's own."""
         best = self.value * (1 - self.slack) if self.metric == "jnd" else self.value + self.slack
-        return self.loss(best), self.loss(self.value)
+        return LossRange(self.loss(best), self.loss(self.value))
 
-    def lands(self, score: float) -> bool:
-        """Whether a score is near enough. A JND is a bound, and never to be passed."""
+    def is_near(self, score: float) -> bool:
+        """Whether a search may settle for this score. A JND is a bound, and never to be passed."""
         if self.metric == "jnd":
-            return 0.6 * self.value <= score <= self.value
+            return _LEAST_SHARE * self.value <= score <= self.value
         if self.score:
             return score >= self.value
-        return abs(score - self.value) <= _TOLERANCES[self.metric]
+        return abs(score - self.value) <= _METRICS[self.metric].tolerance
 
 
 def with_options(text: str | None, options: Mapping[str, object]) -> str | None:
@@ -173,9 +176,9 @@ def with_options(text: str | None, options: Mapping[str, object]) -> str | None:
     return text and ":".join([text, *written])
 
 
-def for_photos(text: str | own.Target | None) -> str | own.Target | None:
+def for_photos(text: str | custom.Target | None) -> str | custom.Target | None:
     """A video's target without its limits on the CRF; None if a photo cannot have it."""
-    if isinstance(text, own.Target):
+    if isinstance(text, custom.Target):
         return text
     if text is None or Target.parse(text).metric != "jnd":
         return None
@@ -183,7 +186,7 @@ def for_photos(text: str | own.Target | None) -> str | own.Target | None:
     return ":".join(part.text for part in kept)
 
 
-def inheriting(text: str, base: str | own.Target | None) -> str:
+def inheriting(text: str, base: str | custom.Target | None) -> str:
     """A target with those options of `base` that it can take and does not set itself."""
     goal, *options = _parts(text)
     _, *theirs = _parts(str(base or "").lower().replace("_", "-"))

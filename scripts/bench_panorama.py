@@ -13,7 +13,7 @@ import numpy as np
 
 import jndenc
 from jndenc import ffmpeg
-from jndenc.core.sphere import row_areas
+from jndenc.core.imaging.sphere import row_areas
 from jndenc.measure.pairs import open_stored_pairs
 from jndenc.measure.scores import video_size
 from jndenc.metrics.bdrate import bd_rate

@@ -21,7 +21,7 @@ import jndenc
 from jndenc import ffmpeg
 from jndenc.core.streaming import one_core
 from jndenc.measure.pairs import Pairs, open_pairs
-from jndenc.metrics.distortion import JndScore
+from jndenc.scoring.video import JndScore
 
 FRAMES = 40
 # Around 29, where half of VideoSet's viewers saw a difference.

@@ -21,7 +21,7 @@ import jndenc
 from jndenc.calibration import load_calibration
 from jndenc.encoders import in_process
 from jndenc.measure.scores import score
-from jndenc.rc.control import LevelControl
+from jndenc.rc.target_level import LevelControl
 
 LEVEL = 29
 # Whether each has the guard, and the steering.

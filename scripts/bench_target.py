@@ -23,7 +23,7 @@ from bench_speed import JNDENC, make_clip
 import jndenc
 from jndenc import ffmpeg
 from jndenc.media.source import Source
-from jndenc.metrics.distortion import energy_of, jnds
+from jndenc.scoring.video import energy_of, jnds
 
 SHOTS, FRAMES = 24, 125
 

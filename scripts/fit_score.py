@@ -18,7 +18,8 @@ from scipy.stats import spearmanr
 
 from jndenc.media.formats import working_format
 from jndenc.media.source import Source
-from jndenc.metrics import thresholds, views
+from jndenc.scoring import thresholds
+from jndenc.scoring import views
 
 # One JND is this far below 10 JOD.
 JND_IN_JOD = 0.8

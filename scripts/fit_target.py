@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from jndenc.calibration import FORMAT_VERSION
-from jndenc.metrics.distortion import SPOT, energy_of
-from jndenc.rc.score_model import LEVELS, ZOOM_INPUT
+from jndenc.scoring.video import SPOT, energy_of
+from jndenc.scoring.predictor import LEVELS, ZOOM_INPUT
 from jndenc.rc.target import Target
 
 STORED = Path(__file__).parents[1] / "jndenc/calibration/score.json"

@@ -23,8 +23,13 @@ from jndenc import ffmpeg
 from jndenc.cli import prepare_process
 from jndenc.core.streaming import one_core
 from jndenc.media.source import Source
-from jndenc.metrics import distortion, thresholds, views
-from jndenc.rc import control, outlook, score_model, target
+from jndenc.scoring import video
+from jndenc.scoring import thresholds
+from jndenc.scoring import views
+from jndenc.rc import target_level
+from jndenc.rc import score_forecast
+from jndenc.scoring import predictor
+from jndenc.rc import target
 
 WIDTH, HEIGHT, FRAMES = 448, 256, 44
 GRID = (WIDTH // 16, HEIGHT // 16)
@@ -110,7 +115,7 @@ def write_excerpt(rng, path, output):
 def encode_at(source, output, encoder, stages, level, crf):
     """Return the inputs and the steering of each probe, by frame number."""
     found = {}
-    inputs, pool = score_model.inputs, outlook.Probe.pool
+    inputs, pool = predictor.inputs, score_forecast.Probe.pool
 
     def recorded_inputs(own, *others):
         found[own.node.number] = [inputs(own, *others), None]
@@ -122,9 +127,9 @@ def encode_at(source, output, encoder, stages, level, crf):
 
     with (
         one_core(),
-        mock.patch.object(score_model, "inputs", recorded_inputs),
-        mock.patch.object(outlook.Probe, "pool", recorded_pool),
-        mock.patch.object(control.LevelControl, "level", lambda *_: level),
+        mock.patch.object(predictor, "inputs", recorded_inputs),
+        mock.patch.object(score_forecast.Probe, "pool", recorded_pool),
+        mock.patch.object(target_level.LevelControl, "level", lambda *_: level),
         mock.patch.object(target.Target, "usual_crf", lambda *_: crf),
     ):
         aimed = dataclasses.replace(encoder, target="jnd")
@@ -140,7 +145,7 @@ def true_parts(window, rate):
     shares = means / (thresholds.pooled(means) + 1e-12)
     blocks = [cv2.resize(octave, GRID, interpolation=cv2.INTER_AREA) for octave in found]
     parts = sum(octave @ share for octave, share in zip(blocks, shares, strict=True))
-    return parts, distortion.moment(0, window, rate).spots.max()
+    return parts, video.moment(0, window, rate).spots.max()
 
 
 def truth(source, output, numbers, zoom):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jndenc.analysis.context import Context
-from jndenc.core import simd
 from jndenc.core.frame import Frame
-from jndenc.core.jit import helper, kernel
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
 from jndenc.core.planes import Array, Floats, crop_like, floats, pad_rows
 from jndenc.filters.bound import filter_luma
 

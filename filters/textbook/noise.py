@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jndenc.core.blocks import EIGHTS, Blocks
+from jndenc.core.imaging.blocks import EIGHTS, Blocks
 from jndenc.core.planes import Array, Floats, crop_like
 
 _BISECTIONS = 30

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jndenc.analysis.context import Context
-from jndenc.core.blocks import EIGHTS, Blocks
 from jndenc.core.frame import Frame
+from jndenc.core.imaging.blocks import EIGHTS, Blocks
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.filters.bound import clip_to_jnd, with_luma
 

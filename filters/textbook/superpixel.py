@@ -6,9 +6,9 @@ The survey gives no constants; the size, compactness and width here are jndenc's
 import numpy as np
 
 from jndenc.analysis.context import Context
-from jndenc.core import simd
 from jndenc.core.frame import Frame
-from jndenc.core.jit import kernel
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import kernel
 from jndenc.core.planes import Array, Floats, block_means, crop_like, floats, pad, pad_rows
 from jndenc.filters.bound import filter_luma
 

@@ -7,7 +7,7 @@ from typing import Protocol
 from jndenc.analysis.frames import Analysis
 from jndenc.analysis.gop import Gop
 from jndenc.calibration import Calibration
-from jndenc.core.blocks import Blocks
+from jndenc.core.imaging.blocks import Blocks
 from jndenc.core.planes import Floats
 
 

@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
+from jndenc.core.imaging.warp import BORDER
 from jndenc.core.planes import Array
-from jndenc.core.warp import BORDER
 
 # A smaller change, in levels, is not worth a second look.
 _LEAST_CHANGE = 1.0

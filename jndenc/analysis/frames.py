@@ -9,11 +9,11 @@ import numpy as np
 
 from jndenc.analysis import motion
 from jndenc.core.frame import Frame, QpTerms
+from jndenc.core.imaging.texture import block_energy, detail_energy
+from jndenc.core.imaging.warp import BORDER
 from jndenc.core.planes import Array, Floats, block_means, crop_like, pad
 from jndenc.core.stopwatch import timed
 from jndenc.core.streaming import neighbourhoods, once
-from jndenc.core.texture import block_energy, detail_energy
-from jndenc.core.warp import BORDER
 
 # Block energy, on the 8-bit scale, under which a difference costs an encoder next to nothing.
 _QUIET = 12.0

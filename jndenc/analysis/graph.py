@@ -10,7 +10,7 @@ from jndenc.analysis.frames import Analysis
 from jndenc.analysis.gop import Gop
 from jndenc.analysis.prediction import Prediction, predict
 from jndenc.analysis.quantiser import TREE_BASE, AdaptiveQuant, quantiser_noise
-from jndenc.core.jit import kernel
+from jndenc.core.kernels.jit import kernel
 from jndenc.core.planes import Array, Floats
 
 # A P frame is part of a fade if weights leave less than this share of its residual.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jndenc.analysis.motion import lucas_kanade
-from jndenc.core import simd
-from jndenc.core.interpolation import interpolate
-from jndenc.core.jit import helper
+from jndenc.core.imaging.interpolation import interpolate
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper
 from jndenc.core.planes import Array, Floats
 
 Slopes = tuple[float, float, float]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.jit import helper, kernel
+from jndenc.core.imaging.warp import BORDER, scratch_rows, warp_block
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
 from jndenc.core.planes import Array, Floats, pad
-from jndenc.core.warp import BORDER, scratch_rows, warp_block
 
 # Block SAD charged per pixel of departure from the neighbours' vector. Without it, vectors in
 # flat areas lock on to noise, which an encoder would never pay to signal.

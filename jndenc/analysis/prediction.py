@@ -7,11 +7,11 @@ import numpy as np
 
 from jndenc.analysis import motion
 from jndenc.analysis.matching import load_block, match
-from jndenc.core import simd
-from jndenc.core.jit import helper, kernel
+from jndenc.core.imaging.warp import BORDER
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
+from jndenc.core.kernels.simd import Vector
 from jndenc.core.planes import Array, Floats
-from jndenc.core.simd import Vector
-from jndenc.core.warp import BORDER
 
 _LANES = np.arange(16)
 # The signs of the three stages of a Hadamard transform along a row of pairs.

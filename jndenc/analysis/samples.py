@@ -14,12 +14,12 @@ import numpy as np
 from jndenc.analysis.frames import ROUGH_BLOCK, Analysis
 from jndenc.analysis.matching import load_block, match
 from jndenc.analysis.motion import descend
-from jndenc.core import simd
-from jndenc.core.jit import kernel
+from jndenc.core.imaging.texture import highpass_block
+from jndenc.core.imaging.warp import BORDER
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import kernel
 from jndenc.core.planes import Array, Floats, block_count
 from jndenc.core.stopwatch import timed
-from jndenc.core.texture import highpass_block
-from jndenc.core.warp import BORDER
 
 _COUNT = 96
 # In levels from frame to frame.

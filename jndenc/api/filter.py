@@ -12,8 +12,8 @@ from jndenc.core.arguments import checked
 from jndenc.core.errors import OutputError, UsageError
 from jndenc.core.streaming import Progress, counted
 from jndenc.encoders.config import EncoderConfig
-from jndenc.engine.pipeline import process
-from jndenc.engine.stages import geometry_notes, usable
+from jndenc.engine.stages.pipeline import process
+from jndenc.engine.stages.selection import geometry_notes, usable
 from jndenc.media import side_data, y4m
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import working_format

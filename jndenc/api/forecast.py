@@ -18,17 +18,18 @@ import numpy as np
 
 from jndenc import ffmpeg
 from jndenc.api.job import EncodeJob, EncodeResult
+from jndenc.control.run import Encoded, run_encode
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
-from jndenc.engine.pipeline import warm_up
-from jndenc.engine.piping import PipedStream, to_ffmpeg
+from jndenc.engine.encoding.piping import PipedStream, to_ffmpeg
 from jndenc.engine.prefilter import Filtered
-from jndenc.engine.run import Encoded, run_encode
+from jndenc.engine.stages.pipeline import warm_up
 from jndenc.media import probe
 from jndenc.media.source import Source
 from jndenc.output.estimate import expected_bytes
+from jndenc.scoring import SCORE
 
 EXCERPT_FRAMES = 40
 _SHARE, _FEWEST, _MOST = 0.055, 8, 60
@@ -176,6 +177,7 @@ def _sampled(
         codec=plan.codec,
         stages=plan.processing.stage_names,
         shots=(),
+        score_version=SCORE.version,
         warnings=(*job.video.warnings, *plan.warnings, *muxer.warnings),
         source_bytes=job.video.path.stat().st_size,
     )

@@ -14,8 +14,8 @@ from jndenc.api.filter import filters_only
 from jndenc.core.arguments import checked, wrong_type
 from jndenc.core.frame import Frame
 from jndenc.encoders.config import EncoderConfig
-from jndenc.engine.pipeline import apply_stages
-from jndenc.engine.stages import geometry_notes
+from jndenc.engine.stages.pipeline import apply_stages
+from jndenc.engine.stages.selection import geometry_notes
 from jndenc.media import probe
 from jndenc.media.convert import Converter, Turn, fill, plane_views
 from jndenc.media.formats import working_format

@@ -7,19 +7,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from jndenc.control.run import Encoded, join, run_encode
 from jndenc.core.streaming import Progress
 from jndenc.encoders import find_encoder
-from jndenc.engine.joining import Piece
-from jndenc.engine.piping import Destination, PipedStream, to_ffmpeg
+from jndenc.engine.encoding.piping import Destination, PipedStream, to_ffmpeg
 from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import prefiltered
-from jndenc.engine.run import Encoded, join, run_encode
 from jndenc.engine.shots import Shot
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
 from jndenc.output.mux import Muxer
 from jndenc.output.verify import Sound, presentation_losses, verify
+from jndenc.pieces.joining import Piece
 from jndenc.rc.marks import Mark
+from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Encoder, Processing
 
 
@@ -39,6 +40,7 @@ class EncodeResult:
     shots: tuple[Shot, ...]
     warnings: tuple[str, ...]
     source_bytes: int | None = None
+    score_version: int = FIRST_VERSION
 
 
 def finished(plan: EncodePlan, outcome: Encoded, path: Path, output: Path) -> EncodeResult:
@@ -52,6 +54,7 @@ def finished(plan: EncodePlan, outcome: Encoded, path: Path, output: Path) -> En
         codec=plan.codec,
         stages=plan.processing.stage_names,
         shots=outcome.shots,
+        score_version=SCORE.version,
         warnings=(*plan.warnings, *outcome.warnings, *lost),
     )
 

@@ -9,22 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from jndenc.api.job import EncodeJob, EncodeResult
+from jndenc.control.rungs import sampling
+from jndenc.control.rungs.encoding import Coded, Order, RungEncoder
+from jndenc.control.rungs.planning import plan_rungs
 from jndenc.core.errors import UsageError
 from jndenc.core.planes import Array
 from jndenc.core.sizes import format_size, parse_size
 from jndenc.core.streaming import Progress
 from jndenc.engine.shots import LONGEST_SHOT, Shot
 from jndenc.media.source import Source
-from jndenc.metrics.distortion import jnds
 from jndenc.output.estimate import expected_bytes, expected_rate
 from jndenc.output.streams import MappedStream
-from jndenc.rc import mending
-from jndenc.rc.mending import Tally
+from jndenc.pieces.title import Title, with_or_without_seeking
+from jndenc.rc import reencoding
+from jndenc.rc.reencoding import Tally
 from jndenc.rc.rungs import Choice, Chooser, Size, sizes_for
-from jndenc.rungs import sampling
-from jndenc.rungs.encoding import Coded, Order, RungEncoder
-from jndenc.rungs.planning import plan_rungs
-from jndenc.rungs.title import Title, with_or_without_seeking
+from jndenc.scoring import SCORE
 from jndenc.settings import Encoder, Processing
 
 # The shares of the size that a file must reach, and that it is aimed at.
@@ -122,7 +122,7 @@ class SizedEncode:
                 start=segment.start,
                 frames=len(segment),
                 crf=self._encoder.own_crf(coded.order.crf),
-                score=float(jnds(coded.energy)),
+                score=float(SCORE.jnds(coded.energy)),
                 bytes=coded.bytes,
             )
             for segment, coded in zip(self._segments, rung, strict=True)
@@ -133,7 +133,7 @@ class SizedEncode:
         return self._job.join([coded.piece for coded in rung], self._shots(rung), path)
 
     def _meets_target(self, tally: Tally) -> bool:
-        return bool(self._target and jnds(tally.energy) <= self._target.value)
+        return bool(self._target and SCORE.jnds(tally.energy) <= self._target.value)
 
     def _next_crfs(self, tally: Tally, others: float, attempt: int) -> Array:
         """The same CRFs if the file is good as it is."""
@@ -145,9 +145,9 @@ class SizedEncode:
         room = max(self._limit - others, 1)
         # Beside much sound, the share to aim at would leave the video nothing.
         wanted = max(_AIM * self._limit - others, room / 2) * 0.96 ** max(attempt - 3, 0)
-        crfs = mending.for_bytes(tally, wanted, bounds)
+        crfs = reencoding.for_bytes(tally, wanted, bounds)
         if self._target and size <= self._limit:
-            sooner = mending.for_score(tally, self._target.value, bounds, attempt)
+            sooner = reencoding.for_score(tally, self._target.value, bounds, attempt)
             return sooner if tally.at(sooner).bytes.sum() < wanted else crfs
         return crfs
 
@@ -215,7 +215,7 @@ class SizedEncode:
                     f"{self._job.video.path}: it does not fit in {format_size(self._limit)}; "
                     f"the least `size` that would do is {_rounded_up(least)}"
                 )
-        own = self._notes(size, float(jnds(tally.energy)), result.bytes)
+        own = self._notes(size, float(SCORE.jnds(tally.energy)), result.bytes)
         warnings = dict.fromkeys([*result.warnings, *self._encoder.notes, *own])
         seconds = time.perf_counter() - self._started
         return replace(result, seconds=seconds, warnings=tuple(warnings))
@@ -255,6 +255,7 @@ class SizedEncode:
             stages=job.plan.processing.stage_names,
             shots=(Shot(start=0, frames=frames, crf=crf, score=choice.score),),
             warnings=tuple(notes),
+            score_version=SCORE.version,
             source_bytes=job.video.path.stat().st_size,
         )
 

@@ -16,14 +16,14 @@ from typing import IO, TYPE_CHECKING, Self
 from jndenc import ffmpeg
 from jndenc.api.job import EncodeResult, finished
 from jndenc.api.pushing import PushedJob
+from jndenc.control.run import run_encode
 from jndenc.core.arguments import checked, wrong_type
 from jndenc.core.errors import OutputError, UsageError
 from jndenc.core.frame import Frame
 from jndenc.encoders import find_encoder
-from jndenc.engine.piping import PipedStream, to_ffmpeg
+from jndenc.engine.encoding.piping import PipedStream, to_ffmpeg
 from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import filter_stream
-from jndenc.engine.run import run_encode
 from jndenc.ffmpeg import graph_text
 from jndenc.media.files import PathLike, check_output, staged
 from jndenc.media.formats import VideoFormat, working_format

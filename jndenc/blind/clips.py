@@ -18,8 +18,8 @@ from jndenc.core.frame import Frame
 from jndenc.core.planes import MACROBLOCK, block_count, pad_to
 from jndenc.measure.pairs import Pairs
 from jndenc.media.formats import Presentation, VideoFormat
-from jndenc.metrics.distortion import JndScore
 from jndenc.reports.excerpts import write_excerpt
+from jndenc.scoring import SCORE
 
 # What every browser and phone plays. One QP for all blocks treats both halves alike.
 _PLAYABLE = ["-c:v", "libx264", "-preset", "veryfast", "-qp", "8", "-pix_fmt", "yuv420p"]
@@ -46,7 +46,7 @@ def write_clip(pairs: Iterable[tuple[Frame, Frame]], video: VideoFormat, folder:
     half = replace(video, width=video.width + video.width % 2, height=rows)
     whole = replace(half, height=2 * rows, aspect=None, field_order="", presentation=Presentation())
     name, is_swapped = f"clip-{secrets.token_hex(6)}.mp4", secrets.randbelow(2) == 1
-    with JndScore(video, zoom=1.0) as score:
+    with SCORE.metric(video) as score:
 
         def frames() -> Iterator[Frame]:
             for source, coded in pairs:

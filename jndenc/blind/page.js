@@ -151,6 +151,7 @@ function save() {
   const answers = {
     format: "jndenc-answers",
     format_version: 1,
+    score_version: test.score_version,
     test: test.test,
     sitting,
     source: test.source,

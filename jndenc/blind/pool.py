@@ -12,6 +12,7 @@ from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, UsageError
 from jndenc.media.files import PathLike, check_input, path_list, staged
 from jndenc.reports.pages import charts, html
+from jndenc.scoring import FIRST_VERSION, SCORE
 
 FORMAT, VERSION = "jndenc-answers", 1
 # Of viewers, for whom a target is named.
@@ -25,7 +26,7 @@ class PoolResult:
 
     `targets` gives, by percentage, the highest of those scores that satisfies it, or None.
     `encodes` has, for each `name`, the `trials`, how many were `right`, and the `odds` of as many
-    by guessing.
+    by guessing. `score_version` is the oldest among the answers'.
     """
 
     viewers: int
@@ -33,6 +34,7 @@ class PoolResult:
     targets: dict[str, float | None]
     encodes: tuple[dict[str, Any], ...]
     warnings: tuple[str, ...]
+    score_version: int = FIRST_VERSION
 
 
 def odds_of_guessing(right: int, trials: int) -> float:
@@ -51,6 +53,7 @@ def _read(path: Path) -> dict[str, Any]:
         answers = {
             "sitting": str(saved["sitting"]),
             "test": str(saved["test"]),
+            "score_version": int(saved.get("score_version", FIRST_VERSION)),
             "is_staircase": {"staircase": True, "encodes": False}[saved["mode"]],
             "scores": [jnd for _, jnd in levels],
             "jnd": math.inf if first_seen is None else levels[first_seen][1],
@@ -59,7 +62,7 @@ def _read(path: Path) -> dict[str, Any]:
         lowest = 1e-6 if answers["is_staircase"] else 0
         if saved["format"] == FORMAT and all(lowest <= jnd < math.inf for _, jnd in levels):
             return answers
-    except (ValueError, LookupError, TypeError, RecursionError):
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
         pass
     raise InputError(f"{path}: these are no answers to a blind test; save them from its page")
 
@@ -140,6 +143,13 @@ def pool_answers(
         viewers[viewer["sitting"]] = viewer
     if len({viewer["test"] for viewer in viewers.values()}) > 1:
         notes.append("the answers are from different tests, and are pooled all the same")
+    versions = {viewer["score_version"] for viewer in viewers.values()}
+    if versions != {SCORE.version}:
+        named = " and ".join(map(str, sorted(versions)))
+        notes.append(
+            f"the answers go by version {named} of the score, and targets by version "
+            f"{SCORE.version}; the unit is the same on ordinary video"
+        )
     staircases = [viewer for viewer in viewers.values() if viewer["is_staircase"]]
     if 0 < len(staircases) < _FEW_VIEWERS:
         notes.append(f"a curve of fewer than {_FEW_VIEWERS} viewers is rough")
@@ -156,6 +166,7 @@ def pool_answers(
         targets=targets,
         encodes=tuple(_encodes([v for v in viewers.values() if not v["is_staircase"]])),
         warnings=tuple(notes),
+        score_version=min(versions),
     )
     if report:
         with staged(Path(report), overwrite, paths) as page:

@@ -25,6 +25,7 @@ from jndenc.models import hdr
 from jndenc.photo.photos import is_still
 from jndenc.reports import excerpts
 from jndenc.reports.pages import html
+from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import FORMAT_VERSION, Encoder, Processing
 
 PAGE = "index.html"
@@ -44,6 +45,7 @@ class BlindResult:
     excerpts: int
     bytes: int
     warnings: tuple[str, ...]
+    score_version: int = FIRST_VERSION
 
 
 def _level(name: str, clips: Sequence[Clip]) -> dict[str, Any]:
@@ -115,6 +117,7 @@ def _staircase(
 def _page(source: Path, video: VideoFormat, mode: str, levels: list[dict[str, Any]]) -> str:
     test = {
         "format_version": FORMAT_VERSION,
+        "score_version": SCORE.version,
         "test": secrets.token_hex(6),
         "source": source.name,
         "mode": mode,
@@ -187,6 +190,7 @@ def write_blind_test(
         output=out / PAGE,
         jnds=tuple(level["jnd"] for level in levels),
         excerpts=len(wanted),
+        score_version=SCORE.version,
         bytes=_FOLDER.total_bytes(out),
         warnings=tuple(dict.fromkeys(notes)),
     )

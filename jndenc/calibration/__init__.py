@@ -1,25 +1,25 @@
-"""The stages' fitted constants: one JSON file for each encoder, which `scripts/fit.py` rewrites.
+"""The fitted constants, in JSON files that the scripts in `scripts/fit` rewrite.
 
 A file names its `format_version`, and holds only what differs from the one that it is `based_on`.
-The records in `values` say what each name means.
+The records in `values` say what each name means for an encoder, and `jndenc.scoring` for the score.
 """
 
 import functools
 import json
 import typing
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
-from jndenc.calibration.values import Calibration, ScoreNetwork
+from jndenc.calibration.values import Calibration
 
-__all__ = ["Calibration", "as_calibration", "load_calibration", "load_score_network", "read_values"]
+__all__ = ["Calibration", "as_calibration", "load_calibration", "read_values"]
 
 FORMAT_VERSION = 1
 
 
 def read_values(name: str) -> dict[str, dict[str, Any]]:
-    """All of an encoder's values, by section and name."""
-    stored = json.loads(resources.files(__name__).joinpath(f"{name}.json").read_text("utf-8"))
+    """All the values of a file, by section and name."""
+    stored = json.loads(Path(__file__).with_name(f"{name}.json").read_text("utf-8"))
     if stored.pop("format_version") != FORMAT_VERSION:
         raise ValueError(f"the calibration {name} is of another version; install jndenc again")
     base = stored.pop("based_on", None)
@@ -37,8 +37,3 @@ def as_calibration(values: dict[str, dict[str, Any]]) -> Calibration:
 @functools.cache
 def load_calibration(name: str = "x264") -> Calibration:
     return as_calibration(read_values(name))
-
-
-def load_score_network() -> ScoreNetwork:
-    """It serves both encoders, and only a target needs it. `scripts/fit_target.py` rewrites it."""
-    return ScoreNetwork(**read_values("score")["network"])

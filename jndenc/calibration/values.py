@@ -205,14 +205,6 @@ class Target:
 
 
 @dataclass(frozen=True)
-class ScoreNetwork:
-    """Predicts a block's part of the score. Each layer's `weights` have a row for each output."""
-
-    weights: list[list[list[float]]]
-    biases: list[list[float]]
-
-
-@dataclass(frozen=True)
 class GuardNetwork:
     """Predicts a block's visible error. Each field has a value for each of 16 hidden units.
 

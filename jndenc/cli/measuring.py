@@ -15,7 +15,7 @@ from jndenc.cli import options as o
 from jndenc.cli.encoding import report_encode
 from jndenc.cli.groups import Group
 from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many, say
-from jndenc.core.own import stages_from_flag
+from jndenc.core.custom import stages_from_flag
 from jndenc.models import DEFAULT_MODEL, with_weights
 
 # From "Whole titles" in docs/results.md.

@@ -5,8 +5,8 @@ from fractions import Fraction
 import numpy as np
 from PIL import Image
 
-from jndenc.engine.pipeline import warm_up
 from jndenc.engine.plan import plan_encode
+from jndenc.engine.stages.pipeline import warm_up
 from jndenc.media.formats import VideoFormat
 from jndenc.photo import best
 from jndenc.settings import Encoder, Processing

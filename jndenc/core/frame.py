@@ -14,7 +14,7 @@ FrameType = Literal["I", "P", "B", ""]
 QpTerms = Mapping[str, Floats | float]
 
 
-class Forecast(NamedTuple):
+class BitsForecast(NamedTuple):
     """For a frame and those after it: their bits at several QPs, and their types.
 
     A P frame that is mostly new, as after a cut, counts as an I frame.
@@ -25,7 +25,7 @@ class Forecast(NamedTuple):
     reaches_end: bool = False
 
 
-class Outlook(NamedTuple):
+class ScoreForecast(NamedTuple):
     """The predicted score of a frame and of those after it, of which `shot_frames` are its shot's.
 
     `means` and `spots` have a row for each: the logarithms of its energy and of its worst spot's,
@@ -64,8 +64,8 @@ class Frame:
     crf: float = 23.0
     qp_offsets: Floats | None = None
     qp_terms: QpTerms = field(default_factory=dict)
-    forecast: Forecast | None = None
-    outlook: Outlook | None = None
+    bits_forecast: BitsForecast | None = None
+    score_forecast: ScoreForecast | None = None
 
     @property
     def unit(self) -> int:

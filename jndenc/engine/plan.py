@@ -12,7 +12,7 @@ from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, parse_bitrate
 from jndenc.engine.aiming import Aimed, aimed
-from jndenc.engine.stages import geometry_notes, has_lookahead, usable
+from jndenc.engine.stages.selection import geometry_notes, has_lookahead, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
 from jndenc.rc.target import Target
 from jndenc.settings import Encoder, Processing

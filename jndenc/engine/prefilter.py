@@ -18,10 +18,10 @@ from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined
-from jndenc.engine.piping import Destination, Outlet, PipedStream, tag_filter, writing_to
+from jndenc.engine.encoding.piping import Destination, Outlet, PipedStream, tag_filter, writing_to
+from jndenc.engine.encoding.side_data import keep_side_data
+from jndenc.engine.encoding.sink import Sink
 from jndenc.engine.plan import EncodePlan
-from jndenc.engine.side_data import keep_side_data
-from jndenc.engine.sink import Sink
 from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.channels import start_with
 from jndenc.ffmpeg.log import failures, listing, showinfo

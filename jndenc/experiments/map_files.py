@@ -12,9 +12,9 @@ from jndenc import ffmpeg
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats
-from jndenc.engine.piping import PipedStream, to_ffmpeg
+from jndenc.engine.encoding.piping import PipedStream, to_ffmpeg
+from jndenc.engine.encoding.sink import Sink
 from jndenc.engine.plan import EncodePlan
-from jndenc.engine.sink import Sink
 from jndenc.ffmpeg import as_arguments
 from jndenc.media.formats import LIMITED_RANGE, Colour, Presentation, VideoFormat, encodable_size
 from jndenc.media.npy import NpyWriter

@@ -21,7 +21,7 @@ from jndenc.core.geometry import AS_TAGGED, Geometry
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.core.streaming import Progress, counted
 from jndenc.encoders.config import EncoderConfig
-from jndenc.engine.pipeline import map_contexts
+from jndenc.engine.stages.pipeline import map_contexts
 from jndenc.experiments.colours import heat_map
 from jndenc.experiments.map_files import save_still_map, save_video_map
 from jndenc.media.files import PathLike, check_input, staged

@@ -8,26 +8,28 @@ from pathlib import Path
 
 import numpy as np
 
-from jndenc.core import own
+from jndenc.control.misses import target_warnings
+from jndenc.control.one_pass import TargetControl
+from jndenc.control.search import ShotSearch
+from jndenc.core import custom
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, counted
-from jndenc.engine.one_pass import TargetControl
-from jndenc.engine.pieces import PieceEncoder
-from jndenc.engine.pipeline import process
 from jndenc.engine.plan import NO_STAGES, EncodePlan, plan_encode, plan_from_options
 from jndenc.engine.prefilter import prefiltered
-from jndenc.engine.search import ShotSearch
-from jndenc.engine.shots import Shot, target_warnings
-from jndenc.engine.stages import usable
+from jndenc.engine.shots import Shot
+from jndenc.engine.stages.pipeline import process
+from jndenc.engine.stages.selection import usable
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import VideoFormat
 from jndenc.media.npy import NpyWriter
 from jndenc.media.source import Source
+from jndenc.pieces.encoder import PieceEncoder
 from jndenc.rc import OFFSETS, exports
 from jndenc.rc.target import Target
+from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Encoder, Processing
 
 
@@ -46,6 +48,7 @@ class QpResult:
     shots: tuple[Shot, ...]
     stages: tuple[str, ...]
     warnings: tuple[str, ...]
+    score_version: int = FIRST_VERSION
 
 
 def _plan(encoder: Encoder, video: VideoFormat) -> EncodePlan:
@@ -105,6 +108,7 @@ def _export_target(
         highest=max(steps),
         crf=base,
         shots=shots,
+        score_version=SCORE.version,
         stages=(),
         warnings=(*video.warnings, *target_warnings(target, shots, plan.working, plan.is_searched)),
     )
@@ -127,7 +131,7 @@ def export_qp(
     zones: PathLike | None = None,
     offsets: PathLike | None = None,
     terms: PathLike | None = None,
-    target: str | own.Target | None = None,
+    target: str | custom.Target | None = None,
     overwrite: bool = False,
     allow_damaged: bool = False,
     progress: Progress | None = None,
@@ -211,6 +215,7 @@ def export_qp(
         highest=float(highest),
         crf=plan.config.crf,
         shots=(),
+        score_version=SCORE.version,
         stages=processing.stage_names,
         warnings=(*video.warnings, *notes, *unused),
     )

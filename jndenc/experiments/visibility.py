@@ -13,7 +13,6 @@ from jndenc.core.errors import InputError, require_choice
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats
 from jndenc.core.streaming import Progress, counted
-from jndenc.core.viewing import Viewing
 from jndenc.experiments.colours import inferno
 from jndenc.experiments.map_files import save_still_map, save_video_map
 from jndenc.experiments.maps import MAP_SUFFIXES, frame_contexts
@@ -21,11 +20,11 @@ from jndenc.measure.pairs import open_pairs, unconverted_pairs
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
 from jndenc.media.source import Source
-from jndenc.metrics.distortion import JndScore
 from jndenc.metrics.visibility import decibels, excess, visibility_map
 from jndenc.models import DEFAULT_MODEL, Model, load_model
 from jndenc.models.video import still_pixels
 from jndenc.photo import photos
+from jndenc.scoring import FIRST_VERSION, SCORE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +42,7 @@ class VisibilityResult:
     pspnr: float | None
     sapd: float
     jnd: float | None = None
+    score_version: int = FIRST_VERSION
     warnings: tuple[str, ...]
 
 
@@ -77,8 +77,7 @@ def _paired(
 
 def _overall_score(source: Path, encoded: Path) -> float:
     with open_pairs(source, encoded) as pairs:
-        zoom = Viewing().zoom(pairs.video.width, pairs.video.height)
-        return pairs.measure(JndScore(pairs.video, zoom, every_frame=True))["jnd"]
+        return pairs.measure(SCORE.metric(pairs.video, every_frame=True))["jnd"]
 
 
 @checked
@@ -129,5 +128,6 @@ def write_visibility(
         pspnr=decibels(squares) if squares else None,
         sapd=total,
         jnd=overall,
+        score_version=SCORE.version,
         warnings=tuple(notes),
     )

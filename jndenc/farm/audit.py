@@ -12,7 +12,7 @@ from jndenc.core.errors import InputError, describe
 from jndenc.core.streaming import Progress, core_count, one_core, ordered_map, thread_pool
 from jndenc.core.viewing import Viewing
 from jndenc.core.wording import for_reader
-from jndenc.farm import page, proof
+from jndenc.farm import page, verification
 from jndenc.farm.items import MEDIA_SUFFIXES, REPORT
 from jndenc.farm.results import BatchResult, FileResult, summed
 from jndenc.media import folders
@@ -50,7 +50,7 @@ class _Finder:
         for stem in (mirrored, mirrored.with_suffix("")):
             for path in self._by_stem.get(stem, ()):
                 is_anothers = (self._sources / path.relative_to(self._outputs)).exists()
-                if proof.is_photo(path) == proof.is_photo(source) and not is_anothers:
+                if verification.is_photo(path) == verification.is_photo(source) and not is_anothers:
                     return path
         raise InputError(f"{source}: {self._outputs} has no output for it; encode it first")
 
@@ -62,7 +62,9 @@ def _scored(source: Path, find: _Finder, viewing: Viewing) -> FileResult:
         written = find(source)
         with one_core():
             is_copy = filecmp.cmp(source, written, shallow=False)
-            scores = proof.OF_A_COPY if is_copy else proof.prove(source, written, viewing)
+            scores = (
+                verification.OF_A_COPY if is_copy else verification.prove(source, written, viewing)
+            )
     except Exception as error:
         text = describe(error)
         text = text if str(source) in text else f"{source}: {text}"

@@ -13,7 +13,7 @@ from jndenc.core.arguments import checked
 from jndenc.core.errors import JndencError, OutputError, UsageError, describe, require_extra
 from jndenc.core.streaming import Progress, core_count
 from jndenc.core.wording import for_reader
-from jndenc.farm import mirror, page, proof, state, tasks
+from jndenc.farm import mirror, page, state, tasks, verification
 from jndenc.farm.dispatch import Dispatcher
 from jndenc.farm.items import PAGE, REPORT, Item, Listing, VideoSettings
 from jndenc.farm.results import BatchResult, FileResult, summed
@@ -48,7 +48,7 @@ def _result(
         fresh = "kept" if is_kept else "encoded"
         status = status or ("unchanged" if outcome.get("unchanged") else fresh)
         facts = {key: outcome.get(key) for key in ("bytes", "seconds", "frames", "chunks")}
-        facts |= {key: outcome.get(key) for key in proof.FIELDS}
+        facts |= {key: outcome.get(key) for key in verification.FIELDS}
         facts["output"] = os.path.join(place.out, outcome["name"])
         facts["reason"] = _reason(outcome)
         facts["reused_chunks"] = reused

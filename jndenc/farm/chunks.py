@@ -9,18 +9,19 @@ from pathlib import Path
 
 from jndenc.analysis.cuts import mark_cuts
 from jndenc.api.job import EncodeJob
+from jndenc.control.run import target_control
+from jndenc.control.search import ShotSearch
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress, counted
-from jndenc.engine.joining import Piece, drained
-from jndenc.engine.pieces import FEWEST_FRAMES, PieceEncoder
+from jndenc.engine.encoding.side_data import keep_side_data
 from jndenc.engine.prefilter import filter_framewise, why_not_in_parts
-from jndenc.engine.search import ShotSearch
 from jndenc.engine.shots import Shot
-from jndenc.engine.side_data import keep_side_data
-from jndenc.engine.stages import reach
+from jndenc.engine.stages.selection import reach
 from jndenc.media.formats import working_format
 from jndenc.media.index import Chunk, FrameIndex
 from jndenc.media.source import Source
+from jndenc.pieces.encoder import FEWEST_FRAMES, PieceEncoder
+from jndenc.pieces.joining import Piece, drained
 
 # A cut is looked for this far to each side of a chunk's even end: a share of it, and at most.
 _SEARCH_SHARE, _SEARCH_SECONDS = 0.45, 5.0
@@ -126,7 +127,7 @@ def encode_chunk(
         if not job.plan.is_searched:
             plan = replace(encoder.plan, mid_stream=chunk.start > 0)
             plan = plan.from_frame(chunk.start - chunk.lead)
-            piece = encoder.encode(read, kept, folder / "whole.piece", plan)
+            piece = encoder.encode(read, kept, folder / "whole.piece", plan, None, target_control)
             return _shots_of(piece, chunk), [piece]
         search = ShotSearch(encoder, folder)
         return search.run(itertools.islice(read, kept.start, kept.stop), chunk.start, progress)

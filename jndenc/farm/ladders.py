@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from jndenc.control.rungs.encoding import Coded, Order
 from jndenc.farm import state
 from jndenc.farm.items import VideoSettings
 from jndenc.farm.tasks import ChunkPlan, Record, Work
@@ -14,9 +15,8 @@ from jndenc.ladder.job import LadderJob, Layout
 from jndenc.media.files import check_input
 from jndenc.media.index import Chunk, FrameIndex
 from jndenc.media.source import Source
+from jndenc.pieces.title import with_or_without_seeking
 from jndenc.rc.rungs import Choice, Size
-from jndenc.rungs.encoding import Coded, Order
-from jndenc.rungs.title import with_or_without_seeking
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from html import escape
 
 from jndenc.core.errors import JndencError
 from jndenc.core.sizes import format_size
-from jndenc.farm import proof
+from jndenc.farm import verification
 from jndenc.farm.results import BatchResult, FileResult
 from jndenc.reports.pages import html
 
@@ -52,7 +52,7 @@ def _spot(file: FileResult, name: str, graph: str | None) -> str:
     when = "" if file.worst_time is None else f" at {file.worst_time:.1f} s"
     heading = f"<h3>{escape(name)}{when}: {file.worst_jnd:.1f} JND, and {file.jnd:.2f} in all</h3>"
     try:
-        source, written = proof.worst_crops(file, graph)
+        source, written = verification.worst_crops(file, graph)
     except JndencError as error:
         return f"{heading}<p>{escape(str(error))}</p>"
     figures = html.figure(source, "Source") + html.figure(written, "Output")

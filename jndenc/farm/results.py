@@ -6,6 +6,7 @@ from itertools import zip_longest
 from pathlib import Path
 
 from jndenc.ladder.result import Rung
+from jndenc.scoring import FIRST_VERSION, SCORE
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -38,6 +39,7 @@ class FileResult:
     worst_frame: int | None = None
     worst_x: int | None = None
     worst_y: int | None = None
+    score_version: int = FIRST_VERSION
 
     def __setstate__(self, values: Sequence[object]) -> None:
         # A pickle from an earlier release has only the first fields.
@@ -60,6 +62,7 @@ class BatchResult:
     seconds: float
     report: Path | None
     warnings: tuple[str, ...]
+    score_version: int = FIRST_VERSION
 
 
 def summed(
@@ -74,5 +77,6 @@ def summed(
         source_bytes=sum(file.source_bytes or 0 for file in files if file.bytes),
         seconds=seconds,
         report=report,
+        score_version=SCORE.version,
         warnings=(*notes, *(f"{file.source}: {note}" for file in fresh for note in file.warnings)),
     )

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from jndenc.core import own
+from jndenc.core import custom
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import InputError, OutputError
 from jndenc.farm.items import Item
@@ -62,8 +62,8 @@ def stamp(path: str | Path) -> list[int] | None:
 def _as_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_as_json(item) for item in value]
-    if isinstance(value, own.Stage | own.Target):
-        return own.identity(value)
+    if isinstance(value, custom.Stage | custom.Target):
+        return custom.identity(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

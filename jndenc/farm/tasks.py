@@ -25,15 +25,15 @@ from jndenc.api.job import EncodeJob, EncodeResult
 from jndenc.core.errors import InputError, JndencError
 from jndenc.core.streaming import one_core
 from jndenc.core.viewing import Viewing
-from jndenc.engine.joining import Piece
 from jndenc.engine.shots import Shot
-from jndenc.farm import chunks, keeping, proof, state
+from jndenc.farm import chunks, keeping, state, verification
 from jndenc.farm.items import VideoSettings
 from jndenc.farm.keeping import Kept, pays, too_little
 from jndenc.media.files import check_input, copy_times, make_folder
 from jndenc.media.index import Chunk
 from jndenc.media.source import Misplaced, Source
 from jndenc.photo.compress import companion, compress_photo
+from jndenc.pieces.joining import Piece
 from jndenc.settings import Batch, Jpeg
 
 R = TypeVar("R")
@@ -169,7 +169,7 @@ class Work:
         target = item.target
         viewing = target.viewing if target else Viewing()
         try:
-            facts = proof.prove(
+            facts = verification.prove(
                 Path(item.source), written, viewing, item.graph, self.watcher(), item.geometry
             )
         except InputError as error:
@@ -196,7 +196,7 @@ class Work:
         outcome |= {"bytes": size, "seconds": seconds, **kept._asdict()}
         outcome["warnings"] = [f"kept the original, since {kept.reason}"]
         if self.wants_proof:
-            outcome |= proof.OF_A_COPY
+            outcome |= verification.OF_A_COPY
         self.publish_outcome(path, outcome)
         return outcome
 
@@ -221,7 +221,9 @@ class Work:
                 f"it has grown by {after / before - 1:.0%}; `keep_original` prevents that"
             )
         if self.wants_proof:
-            scores: Record = {**proof.OF_A_COPY, "warnings": []} if is_copy else self.prove(path)
+            scores: Record = (
+                {**verification.OF_A_COPY, "warnings": []} if is_copy else self.prove(path)
+            )
             warnings += scores.pop("warnings")
             outcome |= scores
         outcome["seconds"] = seconds + time.perf_counter() - started
@@ -300,7 +302,9 @@ def _with_scores(work: Work, outcome: Record) -> Record:
     with work.scratch():
         is_copy = outcome["kept"] or outcome.get("copied")
         facts: Record = (
-            dict(proof.OF_A_COPY) if is_copy else work.prove(work.place.out / outcome["name"])
+            dict(verification.OF_A_COPY)
+            if is_copy
+            else work.prove(work.place.out / outcome["name"])
         )
     facts["warnings"] = [*outcome["warnings"], *facts.get("warnings", ())]
     work.place.amend(facts)

@@ -11,7 +11,7 @@ from jndenc.ladder.result import Rung
 from jndenc.ladder.segments import muxer_arguments
 from jndenc.ladder.tracks import Tracks
 from jndenc.media.source import Source
-from jndenc.rc.mending import PEAK_RATIO
+from jndenc.rc.reencoding import PEAK_RATIO
 
 
 def plain_command(

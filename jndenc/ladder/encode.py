@@ -12,7 +12,7 @@ from jndenc.ladder.job import LadderJob
 from jndenc.ladder.result import LadderResult
 from jndenc.media.files import PathLike, check_input
 from jndenc.media.source import Source
-from jndenc.rungs.title import with_or_without_seeking
+from jndenc.pieces.title import with_or_without_seeking
 from jndenc.settings import Encoder, Ladder, Processing
 
 

@@ -10,10 +10,12 @@ from pathlib import Path
 import av
 import numpy as np
 
+from jndenc.control.misses import target_warnings
+from jndenc.control.rungs import sampling
+from jndenc.control.rungs.encoding import Coded, RungEncoder
+from jndenc.control.rungs.planning import plan_rungs
 from jndenc.core.errors import EncoderError
 from jndenc.core.streaming import Progress
-from jndenc.engine.pieces import FEWEST_FRAMES
-from jndenc.engine.shots import target_warnings
 from jndenc.ladder import names, page, segments
 from jndenc.ladder.command import plain_command
 from jndenc.ladder.manifests import Manifests
@@ -22,16 +24,14 @@ from jndenc.ladder.result import LadderResult, Rung, fixed_ladder
 from jndenc.ladder.tracks import TOGETHER, Tracks
 from jndenc.media.index import Chunk
 from jndenc.media.source import Source
-from jndenc.metrics.distortion import jnds
 from jndenc.output.estimate import expected_rate
 from jndenc.output.verify import presentation_losses
-from jndenc.rc import mending
-from jndenc.rc.mending import PEAK_RATIO, Limits, Tally
+from jndenc.pieces.encoder import FEWEST_FRAMES
+from jndenc.pieces.title import Title
+from jndenc.rc import reencoding
+from jndenc.rc.reencoding import PEAK_RATIO, Limits, Tally
 from jndenc.rc.rungs import Choice, sizes_for
-from jndenc.rungs import sampling
-from jndenc.rungs.encoding import Coded, RungEncoder
-from jndenc.rungs.planning import plan_rungs
-from jndenc.rungs.title import Title
+from jndenc.scoring import SCORE
 from jndenc.settings import LADDER_TARGET, Encoder, Ladder, Processing
 
 # The top rung is chosen for this share of the target, so that few segments need a second encode.
@@ -142,17 +142,17 @@ class LadderJob:
         """Encode segments again until every rung keeps its peak, and the top one its target."""
         bounds = self._encoder.planned.crfs
         top = self._tally(rungs[0], layout.choices[0])
-        if jnds(top.energy) < _TOO_FINE * self._target.value:
-            coarser = mending.for_score(top, _AIM * self._target.value, bounds, 0)
+        if SCORE.jnds(top.energy) < _TOO_FINE * self._target.value:
+            coarser = reencoding.for_score(top, _AIM * self._target.value, bounds, 0)
             self._encoder.redo(layout.segments, rungs[:1], [coarser])
         tallies = list(map(self._tally, rungs, layout.choices))
         limits = [Limits(self._target.value, _WORST_SEGMENT * self._target.value)]
         for tally, choice in zip(tallies[1:], layout.choices[1:], strict=True):
-            worst = np.maximum(jnds(tally.energies), _WORST_SEGMENT * choice.score)
+            worst = np.maximum(SCORE.jnds(tally.energies), _WORST_SEGMENT * choice.score)
             limits.append(Limits(math.inf, worst))
         for attempt in range(_ATTEMPTS):
             crfs = [
-                mending.for_limits(*pair, bounds, attempt)
+                reencoding.for_limits(*pair, bounds, attempt)
                 for pair in zip(tallies, limits, strict=True)
             ]
             if not self._encoder.redo(layout.segments, rungs, crfs):
@@ -170,7 +170,7 @@ class LadderJob:
         return kept
 
     def _misses(self, rungs: Sequence[Rung]) -> list[str]:
-        notes = target_warnings(self._target, (), self.title.format, is_searched=False)
+        notes = target_warnings(self._target, (), self.title.format, is_retried=True)
         if rungs[0].jnd > 1.03 * self._target.value:
             notes.append(
                 f"jnd={self._target.value:.3g} is out of reach within the limits on the CRF and "
@@ -206,6 +206,7 @@ class LadderJob:
             codec=plan.codec,
             stages=plan.processing.stage_names,
             target=str(self._aim),
+            score_version=SCORE.version,
             command=plain_command(self.video, graph, plan, rungs, tracks, segment, self._out),
             warnings=tuple(dict.fromkeys(warnings)),
         )
@@ -280,8 +281,8 @@ class LadderJob:
                 height=video.height,
                 bitrate=rendition.bitrate,
                 peak=rendition.peak,
-                jnd=float(jnds(tallies[number].energy)),
-                worst_jnd=float(jnds(tallies[number].energies.max())),
+                jnd=float(SCORE.jnds(tallies[number].energy)),
+                worst_jnd=float(SCORE.jnds(tallies[number].energies.max())),
                 crf=self._own_crf(float(np.median(tallies[number].crfs))),
                 codecs=codecs,
                 playlist=rendition.playlist,

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from jndenc.scoring import FIRST_VERSION
+
 # The H.264 rungs that Apple's HLS authoring specification suggests: rows, and kbit/s.
 _FIXED = (
     *((234, 145), (360, 365), (432, 730), (432, 1100)),
@@ -58,3 +60,4 @@ class LadderResult:
     target: str
     command: tuple[str, ...]
     warnings: tuple[str, ...]
+    score_version: int = FIRST_VERSION

@@ -18,12 +18,12 @@ import numpy as np
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import Array
-from jndenc.engine import joining
-from jndenc.engine.piping import Outlet, PipedStream, to_file
+from jndenc.engine.encoding.piping import Outlet, PipedStream, to_file
 from jndenc.engine.plan import EncodePlan
 from jndenc.ladder import names
 from jndenc.ladder.tracks import Tracks
-from jndenc.rc.mending import segment_rates
+from jndenc.pieces import joining
+from jndenc.rc.reencoding import segment_rates
 
 # Seconds by which sound may come out shorter, through an encoder's delay and padding.
 _SOUND_SLACK = 0.3

@@ -97,8 +97,8 @@ def _photos(source: Path, encoded: Path) -> Pairs | None:
     # Imported late, so that an encode under a target does not load Pillow.
     from PIL import Image
 
-    from jndenc.metrics.stills import as_frame
     from jndenc.photo import photos
+    from jndenc.scoring.stills import as_frame
 
     if not all(path.is_file() and photos.is_still(path) for path in (source, encoded)):
         return None

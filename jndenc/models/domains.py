@@ -6,7 +6,7 @@ threshold when the mean of (error / threshold)² is 1, as in eq. 7 of the survey
 
 import numpy as np
 
-from jndenc.core.blocks import EIGHTS, Blocks
+from jndenc.core.imaging.blocks import EIGHTS, Blocks
 from jndenc.core.planes import Floats, block_means, expand, pad
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.jit import helper, kernel
+from jndenc.core.imaging.smoothing import correlate_row, gaussian, gaussian_taps, line_buffer
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
 from jndenc.core.planes import Array, Floats, crop_like, pad_rows
-from jndenc.core.smoothing import correlate_row, gaussian, gaussian_taps, line_buffer
 from jndenc.models.masking import max_gradient
 
 # The even length shifts edges by half a pixel; the reference maps have that shift.

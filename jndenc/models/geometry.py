@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jndenc.core import sphere
 from jndenc.core.geometry import Geometry
+from jndenc.core.imaging import sphere
 from jndenc.core.planes import Array, Floats
 from jndenc.models import BuiltIn, Chroma, Model
 from jndenc.models.video import still_pixels

@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.jit import kernel
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import kernel
 from jndenc.core.planes import Array, Floats, crop_like, floats, pad_rows
 from jndenc.models import Parts, masking
 

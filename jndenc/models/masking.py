@@ -6,11 +6,11 @@ as in the reference code.
 
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.jit import helper, kernel
+from jndenc.core.imaging.smoothing import correlate_row, gaussian_taps, line_buffer
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
+from jndenc.core.kernels.simd import Vector
 from jndenc.core.planes import Array, Floats, crop_like, floats, pad_rows
-from jndenc.core.simd import Vector
-from jndenc.core.smoothing import correlate_row, gaussian_taps, line_buffer
 
 OVERLAP = 0.3
 

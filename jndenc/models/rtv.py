@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.jit import helper, kernel
+from jndenc.core.imaging.smoothing import gaussian
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import helper, kernel
 from jndenc.core.planes import Array, Floats, floats
-from jndenc.core.smoothing import gaussian
 
 _PASSES = 4
 # The residual, in root-mean-square on the 0..1 scale, at which a solve stops. It bounds the error.

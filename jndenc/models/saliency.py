@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
+from jndenc.core.imaging.smoothing import gaussian
 from jndenc.core.planes import Array, Floats, floats
-from jndenc.core.smoothing import gaussian
 
 
 def _stretched(saliency: Array, like: Array) -> Floats:

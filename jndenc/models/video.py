@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jndenc.analysis.frames import Analysis
-from jndenc.core.blocks import Blocks, chosen_blocks
 from jndenc.core.errors import UsageError
+from jndenc.core.imaging.blocks import Blocks, chosen_blocks
 from jndenc.core.planes import Array, Floats, block_count, block_means, expand
 from jndenc.core.streaming import once
 from jndenc.models import (

@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from jndenc.core import spectra
+from jndenc.core.imaging import spectra
 from jndenc.core.planes import Array, Floats, block_means
 
 # In picture heights.

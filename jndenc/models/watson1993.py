@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jndenc.core import dct
+from jndenc.core.imaging import dct
 from jndenc.core.planes import Array, Floats, crop_like
 
 # The upper triangle of the symmetric table, which holds for one viewing distance.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jndenc.core import dct
-from jndenc.core.blocks import BlockOption, Blocks, chosen_blocks
+from jndenc.core.imaging import dct
+from jndenc.core.imaging.blocks import BlockOption, Blocks, chosen_blocks
 from jndenc.core.planes import Array, Floats, crop_like, expand
 from jndenc.models import viewing
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from jndenc.core import simd
-from jndenc.core.jit import kernel
+from jndenc.core.imaging.smoothing import gaussian
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import kernel
 from jndenc.core.planes import Array, Floats, crop_like, floats, pad_rows
-from jndenc.core.smoothing import gaussian
 from jndenc.models import Parts, masking, patterns
 from jndenc.models.edges import canny, edge_weight
 

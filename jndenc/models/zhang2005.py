@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from jndenc.core import dct
+from jndenc.core.imaging import dct
 from jndenc.core.planes import Array, Floats, crop_like, floats
 from jndenc.models import viewing
 

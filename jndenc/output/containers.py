@@ -12,7 +12,7 @@ from av.format import Flags
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError, JndencError, UsageError
 from jndenc.encoders import encoder_named, find_encoder
-from jndenc.engine.piping import PipedStream, encoder_tag
+from jndenc.engine.encoding.piping import PipedStream, encoder_tag
 from jndenc.engine.plan import EncodePlan
 from jndenc.media.source import Source
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from av.stream import Disposition, Stream
 
 from jndenc import ffmpeg
-from jndenc.engine.piping import PipedStream
+from jndenc.engine.encoding.piping import PipedStream
 from jndenc.engine.plan import EncodePlan
 from jndenc.media import probe
 from jndenc.media.source import Source

@@ -9,14 +9,15 @@ from PIL import Image
 
 from jndenc.core.planes import Array
 from jndenc.core.viewing import Viewing
-from jndenc.metrics import distortion, stills, views
-from jndenc.metrics.own_score import checked_score
+from jndenc.metrics.custom_score import checked_score
 from jndenc.photo import chroma
 from jndenc.photo.methods import Coder
 from jndenc.photo.paper import Attempt
 from jndenc.photo.photos import open_image
 from jndenc.rc.search import Scale, search
 from jndenc.rc.target import Target
+from jndenc.scoring import Visibility
+from jndenc.scoring.stills import PhotoScorer
 
 # The search wants a setting that rises with the loss, so it gets the decibels below this.
 _HIGHEST_DB = 60
@@ -26,11 +27,11 @@ _PREDICTION_ERROR_DB = 2
 _BAND, _SAMPLED_PIXELS = 128, 2_100_000
 
 
-class Aimed(NamedTuple):
+class AimedJpeg(NamedTuple):
     psnr: float
     quality: int
     found: Attempt
-    score: distortion.Distortion
+    score: Visibility
 
 
 def _least_psnr(image: Image.Image, target: Target, psnr: float) -> float:
@@ -43,7 +44,7 @@ def _least_psnr(image: Image.Image, target: Target, psnr: float) -> float:
     return psnr - _PREDICTION_ERROR_DB - chroma.HALVING_DB * math.log2(looser)
 
 
-def aim_at_own(
+def aim_at_custom(
     image: Image.Image, luma: Array, method: str, target: Target, psnr: float, name: str
 ) -> tuple[float, int, Attempt, float]:
     """The PSNR, quality, file and score that meet the user's own score of the photo `name`."""
@@ -67,25 +68,26 @@ def sampled_score(image: Image.Image, data: bytes) -> float:
     apart = _BAND * math.ceil(image.width * image.height / _SAMPLED_PIXELS)
     tops = range(0, image.height, apart)
 
-    def view(whole: Image.Image) -> views.View:
+    def banded(whole: Image.Image) -> Image.Image:
         boxes = [(0, top, whole.width, min(top + _BAND, whole.height)) for top in tops]
         bands = np.vstack([np.asarray(whole.crop(box)) for box in boxes])
-        return stills.view(Image.fromarray(bands), Viewing())
+        return Image.fromarray(bands)
 
     with open_image(io.BytesIO(data)) as decoded:
-        return distortion.of_still(view(image), view(decoded)).mean
+        return PhotoScorer(banded(image), Viewing())(banded(decoded)).jnd
 
 
-def aim(image: Image.Image, luma: Array, method: str, target: Target, psnr: float) -> Aimed:
+def aim(image: Image.Image, luma: Array, method: str, target: Target, psnr: float) -> AimedJpeg:
     """`psnr` is a guess at one JND."""
     coder = Coder(image, luma, method, _least_psnr(image, target, psnr))
-    source, tried = stills.view(image, target.viewing), dict[float, Aimed]()
+    score_of = PhotoScorer(image, target.viewing)
+    tried: dict[float, AimedJpeg] = {}
 
     def trial(below: float) -> float:
         quality, found = coder.reach(_HIGHEST_DB - below)
         with open_image(io.BytesIO(found.data)) as decoded:
-            score = distortion.of_still(source, stills.view(decoded, target.viewing))
-        tried[below] = Aimed(_HIGHEST_DB - below, quality, found, score)
+            score = score_of(decoded)
+        tried[below] = AimedJpeg(_HIGHEST_DB - below, quality, found, score)
         return target.judged(*score)
 
     return tried[search(trial, target, _SCALE, _HIGHEST_DB - psnr)]

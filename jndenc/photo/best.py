@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from jndenc.core import spectra
+from jndenc.core.imaging import spectra
 from jndenc.core.planes import Array, Floats, block_means, floats, pad
 from jndenc.photo import jpeg_tables, progressive, trellis
 from jndenc.photo.chroma import UNBOUNDED, Bounds, halved

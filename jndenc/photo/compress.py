@@ -14,7 +14,7 @@ from jndenc.media.files import PathLike, check_input, copy_times, make_folder, s
 from jndenc.photo import first_jnd, paper, photos, segments
 from jndenc.photo.methods import Coder
 from jndenc.rc.marks import Mark
-from jndenc.rc.target import satisfied_at
+from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Jpeg
 
 _LARGEST_SIDE = 65500
@@ -26,9 +26,9 @@ class JpegResult:
     """`mgm` is the mean gradient magnitude. Both PSNRs are of luma, in dB; 100 is an exact copy.
 
     `quality` is the lowest of libjpeg's that reaches the target; `best` has tables of its own.
-    `kept` says that the output is the source's own JPEG data, and then there is no `quality`.
-    `jnd` is the visibility score, if a `target` was aimed at, and `score` that of a `Target`.
-    `satisfied` is the percentage of viewers expected to see no difference.
+    `kept` says that the output is the source's own JPEG data, for a `reason`, and then there is no
+    `quality`. `jnd` is the visibility score, if a `target` was aimed at, and `score` that of a
+    `Target`. `satisfied` is the percentage of viewers expected to see no difference.
     """
 
     source: Path
@@ -43,6 +43,8 @@ class JpegResult:
     jnd: float | None = None
     score: float | None = None
     satisfied: float | None = None
+    reason: str | None = None
+    score_version: int = FIRST_VERSION
     warnings: tuple[str, ...]
 
 
@@ -55,6 +57,7 @@ class PhotosResult:
     bytes: int
     source_bytes: int
     warnings: tuple[str, ...]
+    score_version: int = FIRST_VERSION
 
 
 def jpeg_name(path: Path) -> Path:
@@ -92,7 +95,7 @@ def _compress(
     source: Path, photo: photos.Photo, luma: Array, psnr: float, settings: Jpeg
 ) -> tuple[float, int, paper.Attempt, dict[str, float]]:
     """Return the PSNR aimed at, the quality, the file, and its scores as a result names them."""
-    from jndenc.photo.aiming import aim, aim_at_own, sampled_score
+    from jndenc.photo.aiming import aim, aim_at_custom, sampled_score
 
     target, image, scores = settings.parsed_target, photo.image, {}
     if target is None:
@@ -100,7 +103,7 @@ def _compress(
         if found.psnr < psnr:
             photo.warnings.append(f"no JPEG reaches {psnr:.2f} dB; the best is {found.psnr:.2f} dB")
     elif target.score:
-        psnr, quality, found, own = aim_at_own(
+        psnr, quality, found, own = aim_at_custom(
             image, luma, settings.method, target, psnr, str(source)
         )
         scores["score"] = own
@@ -108,13 +111,14 @@ def _compress(
             photo.warnings.append(f"no JPEG reaches {settings.target}; the best is {own:.4g}")
     else:
         psnr, quality, found, score = aim(image, luma, settings.method, target, psnr)
-        scores["jnd"] = score.mean
-        if (judged := target.judged(*score)) > target.value:
+        scores["jnd"] = score.jnd
+        if target.is_missed(*score):
+            judged = target.judged(*score)
             photo.warnings.append(
                 f"no JPEG reaches jnd={target.value:.3g}; the best is {judged:.2f}"
             )
     jnd = scores["jnd"] if "jnd" in scores else sampled_score(image, found.data)
-    return psnr, quality, found, scores | {"satisfied": satisfied_at(jnd)}
+    return psnr, quality, found, scores | {"satisfied": SCORE.satisfied_at(jnd)}
 
 
 @checked
@@ -180,6 +184,8 @@ def compress_photo(
         source_bytes=source.stat().st_size,
         kept=bool(reason),
         **scores,
+        reason=reason or None,
+        score_version=SCORE.version,
         warnings=tuple(photo.warnings),
     )
 
@@ -236,4 +242,5 @@ def compress_photos(
         bytes=sum(result.bytes for result in done),
         source_bytes=sum(result.source_bytes for result in done),
         warnings=(*notes, *folders.passed_over(passed, "photos")),
+        score_version=SCORE.version,
     )

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from jndenc.core import spectra
+from jndenc.core.imaging import spectra
 from jndenc.core.planes import Array, Floats
 
 # ITU-T T.81, tables K.1 and K.2.

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from jndenc.core.imaging.spectra import COLUMN, ROW
 from jndenc.core.planes import Array, Floats, block_means, floats, pad
-from jndenc.core.spectra import COLUMN, ROW
 from jndenc.photo.chroma import Bounds
 
 

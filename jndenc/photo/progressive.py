@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jndenc.core.jit import bit_length, helper, kernel
+from jndenc.core.kernels.jit import bit_length, helper, kernel
 from jndenc.core.planes import Array
 from jndenc.photo.segments import END, START, segment
 

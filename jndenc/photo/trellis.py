@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jndenc.core.jit import bit_length, helper, kernel
+from jndenc.core.kernels.jit import bit_length, helper, kernel
 from jndenc.core.planes import Array, Floats
 
 # float32 throughout, which the stubs do not take for a float.

@@ -23,11 +23,12 @@ from jndenc.metrics.local import LOCAL_METRICS
 from jndenc.metrics.visibility import Pspnr
 from jndenc.models import DEFAULT_MODEL, load_model
 from jndenc.reports.advice import advised, choice_names, encode_words
-from jndenc.reports.bill import Bill, Cost, measure_bill, target_saving, totals
 from jndenc.reports.compare_pictures import take_stills
 from jndenc.reports.compare_result import ClipComparison, Comparison, Saving, average, finite, judge
+from jndenc.reports.cost import Bill, Cost, measure_bill, target_saving, totals
 from jndenc.reports.lossless_copy import BITRATE_CRF, LosslessCopy, has_bitrate
 from jndenc.reports.pages.compare_page import render
+from jndenc.scoring import SCORE
 from jndenc.settings import Encoder, Processing
 
 _FEWEST_FRAMES = 6
@@ -129,6 +130,7 @@ def _summed(
         plain_bytes=round(sum(weights)),
         plain_cpu_seconds=sum(cost.cpu_seconds for cost in plain),
         target=target_saving(bills),
+        score_version=SCORE.version,
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jndenc.analysis.context import Context
 from jndenc.core.planes import Floats, crop_around
-from jndenc.engine.pipeline import map_contexts, stage_runner
+from jndenc.engine.stages.pipeline import map_contexts, stage_runner
 from jndenc.experiments.colours import heat_map, offset_map
 from jndenc.measure.scores import video_size
 from jndenc.measure.spots import worst_spot

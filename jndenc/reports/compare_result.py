@@ -8,6 +8,7 @@ from statistics import fmean
 
 from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
 from jndenc.metrics.bdrate import NoCurve, Points, bd_rate
+from jndenc.scoring import FIRST_VERSION
 
 # `crf`, `bytes`, `seconds` and each metric's score, which is None if missing or infinite.
 Point = dict[str, float | None]
@@ -75,6 +76,7 @@ class Comparison:
     verdict: tuple[str, ...] = ()
     command: str | None = None
     target_command: str | None = None
+    score_version: int = FIRST_VERSION
 
 
 def finite(points: Points) -> tuple[Point, ...]:

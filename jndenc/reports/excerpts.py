@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from jndenc import ffmpeg
+from jndenc.control.run import run_encode
 from jndenc.core.frame import Frame
-from jndenc.engine.piping import PipedStream, tag_filter, to_ffmpeg
+from jndenc.engine.encoding.piping import PipedStream, tag_filter, to_ffmpeg
 from jndenc.engine.plan import EncodePlan
-from jndenc.engine.run import run_encode
 from jndenc.media.formats import VideoFormat
 from jndenc.media.source import Source
 

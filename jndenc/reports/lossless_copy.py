@@ -13,9 +13,9 @@ from jndenc.api.job import EncodeJob, EncodeResult
 from jndenc.core.errors import EncoderError, InputError
 from jndenc.encoders import find_encoder
 from jndenc.encoders.options import parse_bitrate
-from jndenc.engine.pipeline import warm_up
 from jndenc.engine.plan import EncodePlan, plan_encode, plan_from_options
 from jndenc.engine.prefilter import filter_framewise, prefiltered, why_not_in_parts
+from jndenc.engine.stages.pipeline import warm_up
 from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE
 from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.source import Source

@@ -11,10 +11,10 @@ from jndenc.core.viewing import Viewing
 from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE, FfmpegMetrics
 from jndenc.measure.pairs import open_pairs
 from jndenc.media.files import PathLike, staged
-from jndenc.metrics.distortion import JndScore, Spot
 from jndenc.metrics.metric import Metric
-from jndenc.rc.target import satisfied_at
 from jndenc.reports.score_result import ScoreResult
+from jndenc.scoring import SCORE
+from jndenc.scoring.video import Spot
 
 _METRICS = {"vmaf": "vmaf", "xpsnr": "xpsnr", "ssim": "plain_ssim"}
 
@@ -26,7 +26,7 @@ def _measure(
         video = pairs.video.declaring(given)
         if given.is_stereo and not video.geometry.is_panorama:
             pairs.warnings.append("`stereo` has no effect: each eye's flat view is scored as it is")
-        visibility = JndScore(video, viewing.zoom(video.width, video.height), every_frame=True)
+        visibility = SCORE.metric(video, viewing, every_frame=True)
         metrics: list[Metric] = [visibility]
         if min(video.width, video.height) >= SMALLEST_SIDE:
             metrics.append(FfmpegMetrics(video, list(_METRICS.values())))
@@ -35,13 +35,13 @@ def _measure(
         found = pairs.measure(*metrics, progress=progress)
     spots = visibility.spots
     known = {metric: value for metric, value in found.items() if math.isfinite(value)}
-    worst = max(spots, key=lambda spot: spot.jnd)
+    worst = visibility.worst_spot
     result = ScoreResult(
         source=source,
         encoded=encoded,
         frames=len(spots),
         jnd=found["jnd"],
-        satisfied=satisfied_at(found["jnd"]),
+        satisfied=SCORE.satisfied_at(found["jnd"]),
         worst_jnd=worst.jnd,
         worst_frame=worst.frame,
         worst_x=worst.x,
@@ -53,6 +53,7 @@ def _measure(
         projection=video.geometry.projection,
         stereo=video.geometry.stereo,
         warnings=tuple(pairs.warnings),
+        score_version=SCORE.version,
     )
     return result, spots
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from jndenc.scoring import FIRST_VERSION
+
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreResult:
@@ -32,3 +34,4 @@ class ScoreResult:
     satisfied: float | None = None
     projection: str | None = None
     stereo: str | None = None
+    score_version: int = FIRST_VERSION

@@ -8,8 +8,8 @@ from fractions import Fraction
 from av.format import Flags
 
 from jndenc import ffmpeg
-from jndenc.engine.piping import PipedStream, encoder_tag
-from jndenc.engine.transport import ticks_a_second
+from jndenc.engine.encoding.piping import PipedStream, encoder_tag
+from jndenc.engine.encoding.transport import ticks_a_second
 from jndenc.ffmpeg.log import listing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, last, names, parse_time, words

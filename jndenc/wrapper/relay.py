@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import Array
-from jndenc.engine.piping import Outlet, PipedStream, writing_to
+from jndenc.engine.encoding.piping import Outlet, PipedStream, writing_to
 from jndenc.ffmpeg.channels import Channel
 
 # The packets or raw frames of a video that may queue up, unless ffmpeg is waiting for another.

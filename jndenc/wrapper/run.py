@@ -13,11 +13,11 @@ from dataclasses import replace
 from av.format import Flags
 
 from jndenc import ffmpeg
+from jndenc.control.run import Encoded, run_encode
 from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined, one_core
-from jndenc.engine.piping import Destination, PipedStream
-from jndenc.engine.run import Encoded, run_encode
+from jndenc.engine.encoding.piping import Destination, PipedStream
 from jndenc.ffmpeg import program
 from jndenc.ffmpeg.channels import Channel, start_with
 from jndenc.ffmpeg.log import failures, listing

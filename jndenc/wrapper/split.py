@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jndenc.core.errors import InputError
-from jndenc.engine.piping import PipedStream
+from jndenc.engine.encoding.piping import PipedStream
 from jndenc.ffmpeg.log import listing
 from jndenc.media import probe
 from jndenc.media.source import Damaged, Source

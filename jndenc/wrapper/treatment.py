@@ -8,13 +8,13 @@ from fractions import Fraction
 import av
 from av.codec.context import OptionFlags
 
+from jndenc.control.search import checked_target
 from jndenc.core.errors import UsageError
 from jndenc.encoders import encoder_named, find_encoder
 from jndenc.encoders.in_process import PRESETS, InProcessEncoder
 from jndenc.encoders.options import is_off
-from jndenc.engine.piping import mp4_time_base
+from jndenc.engine.encoding.piping import mp4_time_base
 from jndenc.engine.plan import EncodePlan, plan_from_options
-from jndenc.engine.search import checked_target
 from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.log import failures, listing, messages
 from jndenc.media import probe, side_data

@@ -11,14 +11,15 @@ from typing import Any
 from av.format import Flags
 
 from jndenc import ffmpeg
-from jndenc.core import own
+from jndenc.control.run import Encoded
+from jndenc.core import custom
 from jndenc.core.arguments import checked
 from jndenc.core.errors import EncoderError, OutputError
-from jndenc.engine.run import Encoded
 from jndenc.engine.shots import Shot
 from jndenc.media.files import check_distinct, staged
 from jndenc.output.verify import verify
 from jndenc.rc.target import Target
+from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Processing
 from jndenc.wrapper import passes, triage
 from jndenc.wrapper.arguments import Command, File, Unwrappable, as_words, last, parse
@@ -59,6 +60,7 @@ class WrapResult:
     warnings: tuple[str, ...]
     shots: tuple[Shot, ...] = ()
     videos: tuple[WrappedVideo, ...] = ()
+    score_version: int = FIRST_VERSION
 
 
 def single_file(file: File) -> Path | None:
@@ -146,7 +148,7 @@ def wrap_ffmpeg(
     arguments: Sequence[str] | Any,
     processing: Processing = Processing(),
     *,
-    target: str | own.Target | None = None,
+    target: str | custom.Target | None = None,
     dry_run: bool = False,
     allow_damaged: bool = False,
     strict: bool = False,
@@ -220,4 +222,5 @@ def wrap_ffmpeg(
         warnings=tuple(notes),
         shots=outcomes[0].shots,
         videos=videos,
+        score_version=SCORE.version,
     )

@@ -10,8 +10,8 @@ from jndenc.analysis.frames import Analysis, analyse
 from jndenc.analysis.prediction import predict
 from jndenc.analysis.samples import take_samples
 from jndenc.core.frame import Frame
-from jndenc.core.interpolation import TAPS
-from jndenc.core.warp import BORDER
+from jndenc.core.imaging.interpolation import TAPS
+from jndenc.core.imaging.warp import BORDER
 
 SCENE = texture(96, 128, blur=2) / 2 + texture(96, 128, seed=1, blur=6) / 2
 NOISE = np.full((6, 8), 20, np.float32)

@@ -9,9 +9,10 @@ from scipy import fft, ndimage
 from support import codes, texture
 
 from jndenc.analysis.frames import Analysis
-from jndenc.core import dct, simd, smoothing
 from jndenc.core.frame import Frame
-from jndenc.core.jit import kernel
+from jndenc.core.imaging import dct, smoothing
+from jndenc.core.kernels import simd
+from jndenc.core.kernels.jit import kernel
 from jndenc.core.planes import block_means
 
 SHAPES = [(1, 1), (5, 3), (16, 32), (37, 50)]
@@ -70,7 +71,7 @@ def test_kernels_are_cached_without_a_home_and_found_when_read_only(tmp_path):
     environment = {**os.environ, "XDG_CACHE_HOME": str(blocked), "TMPDIR": str(tmp_path)}
     environment.pop("NUMBA_CACHE_DIR", None)
     program = (
-        "import numpy; from jndenc.core import dct; dct.forward(numpy.zeros((8, 8), 'u1'));"
+        "import numpy; from jndenc.core.imaging import dct; dct.forward(numpy.zeros((8, 8), 'u1'));"
         "print(len(dct._transform.stats.cache_hits))"
     )
     command = [sys.executable, "-c", program]

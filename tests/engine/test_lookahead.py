@@ -23,8 +23,8 @@ from support import (
 import jndenc
 from jndenc import Encoder, Processing
 from jndenc.core.frame import Frame
-from jndenc.engine.pipeline import apply_stages
 from jndenc.engine.plan import plan_encode, plan_from_options
+from jndenc.engine.stages.pipeline import apply_stages
 from jndenc.media.formats import VideoFormat
 from jndenc.media.source import Source
 from jndenc.metrics.local import block_errors, worst_blocks

@@ -8,9 +8,9 @@ import jndenc
 from jndenc import ffmpeg
 from jndenc.core.frame import Frame
 from jndenc.encoders import regions
-from jndenc.engine.piping import to_ffmpeg
+from jndenc.engine.encoding.piping import to_ffmpeg
+from jndenc.engine.encoding.sink import Sink
 from jndenc.engine.plan import EncodePlan
-from jndenc.engine.sink import Sink
 from jndenc.media.formats import VideoFormat
 
 CHECKERS = (np.indices((4, 4)).sum(axis=0) % 2).repeat(2, 0).repeat(2, 1).astype(bool)

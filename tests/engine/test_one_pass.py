@@ -19,11 +19,11 @@ from support import (
 
 import jndenc
 from jndenc import Encoder
-from jndenc.engine import monitor, sink
+from jndenc.control import monitor
+from jndenc.engine.encoding import sink
 from jndenc.farm.keeping import mark_of
-from jndenc.metrics.distortion import energy_of, jnds
-from jndenc.rc import outlook, score_model
-from jndenc.rc.control import LevelControl
+from jndenc.rc.target_level import LevelControl
+from jndenc.scoring import SCORE, predictor
 
 LENGTHS = [70, 60, 70]
 SECONDS = sum(LENGTHS) / 25
@@ -36,7 +36,7 @@ def title(tmp_path_factory):
 
 
 def pooled(scores):
-    return float(jnds(np.mean([energy_of(score) for score in scores])))
+    return float(SCORE.jnds(np.mean([SCORE.energy_of(score) for score in scores])))
 
 
 def packet_sizes(path):
@@ -73,8 +73,8 @@ def test_one_encode_lands_on_the_target_and_tells_what_it_did(title, tmp_path, m
 def test_its_own_packets_correct_a_wrong_prediction(tmp_path, monkeypatch, error):
     """The error is about 4 QP. Without feedback, the score would be 0.5 or 1.6."""
     source = write_y4m(tmp_path / "in.y4m", boiling_shots([150]))
-    right = score_model.Network.__call__
-    monkeypatch.setattr(score_model.Network, "__call__", lambda *a: right(*a) + error)
+    right = predictor.Predictor.__call__
+    monkeypatch.setattr(predictor.Predictor, "__call__", lambda *a: right(*a) + error)
     jndenc.encode(source, tmp_path / "a.mp4", Encoder(target="jnd"))
     assert 0.8 < pooled(jndenc.score(source, tmp_path / "a.mp4").per_frame[90:]) < 1.1
 
@@ -185,7 +185,7 @@ def test_where_one_pass_cannot_work_it_searches_and_says_so(pan, tmp_path, param
 
 def test_steering_gives_bits_to_the_blocks_whose_errors_would_show(tmp_path, monkeypatch):
     source = write_y4m(tmp_path / "in.y4m", boiling_shots([50]))
-    right = score_model.Network.__call__
+    right = predictor.Predictor.__call__
 
     def gap(name):
         jndenc.encode(source, tmp_path / name, Encoder(target="jnd=0.4"))
@@ -195,7 +195,7 @@ def test_steering_gives_bits_to_the_blocks_whose_errors_would_show(tmp_path, mon
     even = gap("a.mkv")
     # An eighth of the energy on the right takes its share from 1.8 to 0.2.
     lopsided = np.float32(np.arange(12) >= 6) * np.float32(np.log(8))
-    monkeypatch.setattr(score_model.Network, "__call__", lambda *a: right(*a) - lopsided)
+    monkeypatch.setattr(predictor.Predictor, "__call__", lambda *a: right(*a) - lopsided)
     assert gap("b.mkv") - even == pytest.approx(np.log2(1.9 / 0.34), abs=0.8)
 
 
@@ -223,8 +223,8 @@ def test_zones_for_a_jnd_need_no_encode(title, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("rate", [0.5, 8, 12, 23.976, 25, 30, 50, 60, 120, 1000])
 def test_each_sample_is_a_whole_run_of_frames_around_a_probe(rate):
-    schedule = outlook.Schedule(rate)
-    places = [schedule.past_sample(age) for age in range(30 * schedule.step)]
+    schedule = SCORE.sampling(rate)
+    places = [schedule.place_in_sample(age) for age in range(30 * schedule.probe_step)]
     marked = [place for place in places if place is not None]
     run = itertools.cycle(range(-schedule.reach, schedule.reach + 1))
     assert marked == list(itertools.islice(run, len(marked))) and places[0] is not None

@@ -17,11 +17,11 @@ from support import (
 import jndenc
 from jndenc import Encoder, Processing
 from jndenc.analysis.cuts import mark_cuts
+from jndenc.control.trials import Trials
 from jndenc.core.frame import Frame
-from jndenc.engine.trials import Trials
 from jndenc.measure.scores import score
 from jndenc.rc.search import Scale, search
-from jndenc.rc.target import SPOT_ALLOWANCE, Target, inheriting
+from jndenc.rc.target import Target, inheriting
 
 SEARCH = Processing(effort="max")
 
@@ -224,7 +224,7 @@ def test_a_small_subject_on_a_still_ground_bounds_the_crf(tmp_path):
         frame[120:168, 8 * number + 100 : 8 * number + 148] = texture(48, 48, number // 4, 3, 25)
     source, target = write_y4m(tmp_path / "in.y4m", frames), Encoder(target="jnd")
     (shot,) = jndenc.encode(source, tmp_path / "a.mkv", target, SEARCH).shots
-    assert shot.score < 0.9 and 0.9 * SPOT_ALLOWANCE < shot.worst_jnd <= SPOT_ALLOWANCE
+    assert shot.score < 0.9 and 0.9 * 4 < shot.worst_jnd <= 4
 
 
 def test_an_output_larger_than_its_source_warns_and_progress_waits_for_the_end(tmp_path):

@@ -7,10 +7,10 @@ from support import codes, noisy_pan, rms, texture
 
 import jndenc
 from jndenc.core.frame import Frame
-from jndenc.core.interpolation import TAPS
-from jndenc.core.warp import BORDER
-from jndenc.engine.pipeline import map_contexts, stage_runner
+from jndenc.core.imaging.interpolation import TAPS
+from jndenc.core.imaging.warp import BORDER
 from jndenc.engine.plan import plan_encode
+from jndenc.engine.stages.pipeline import map_contexts, stage_runner
 from jndenc.filters import pull
 from jndenc.media.formats import VideoFormat
 from jndenc.models import masking, yang2005

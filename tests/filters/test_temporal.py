@@ -4,8 +4,8 @@ from scipy import ndimage
 from support import codes, frame_types, noisy_pan, read_plane, rms, run_ffmpeg, texture, write_y4m
 
 import jndenc
+from jndenc.core.imaging.warp import BORDER
 from jndenc.core.planes import pad
-from jndenc.core.warp import BORDER
 from jndenc.filters import FILTERS, blend, temporal
 
 

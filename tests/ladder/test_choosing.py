@@ -6,11 +6,11 @@ import math
 import numpy as np
 import pytest
 
-from jndenc.metrics.distortion import energy_of, jnds
-from jndenc.rc import mending
-from jndenc.rc.mending import Limits, Tally
+from jndenc.pieces.title import segments_at
+from jndenc.rc import reencoding
+from jndenc.rc.reencoding import Limits, Tally
 from jndenc.rc.rungs import Chooser, Errors, Sample, sizes_for
-from jndenc.rungs.title import segments_at
+from jndenc.scoring import SCORE
 
 SLOPES = -0.115, 0.25
 
@@ -30,7 +30,7 @@ def test_a_ladder_keeps_its_bounds(seed):
     top, detail, most = rng.uniform(3e5, 9e6), rng.uniform(0.1, 1), int(rng.integers(2, 7))
 
     def floor(size):
-        energy = energy_of(detail * (1080 / size.height - 1) + 1e-6)
+        energy = SCORE.energy_of(detail * (1080 / size.height - 1) + 1e-6)
         return Errors(energy, energy)
 
     sampled = []
@@ -38,7 +38,7 @@ def test_a_ladder_keeps_its_bounds(seed):
     def sample(size, crf):
         sampled.append(size.height)
         share = size.height / 1080
-        coding = energy_of(0.45 / share**0.8) * math.exp(SLOPES[1] * (crf - 23))
+        coding = SCORE.energy_of(0.45 / share**0.8) * math.exp(SLOPES[1] * (crf - 23))
         errors = Errors(*(part + coding for part in floor(size)))
         return Sample(top * share**1.5 * math.exp(SLOPES[0] * (crf - 23)), errors)
 
@@ -53,7 +53,7 @@ def test_a_ladder_keeps_its_bounds(seed):
 def drawn(seed):
     rng = np.random.default_rng(seed)
     count = int(rng.integers(1, 40))
-    energies = energy_of(0.5) * rng.lognormal(0, 0.5, count)
+    energies = SCORE.energy_of(0.5) * rng.lognormal(0, 0.5, count)
     return Tally(
         np.full(count, 24.0), rng.lognormal(12, 0.7, count), energies, np.full(count, 4.0), SLOPES
     )
@@ -62,17 +62,17 @@ def drawn(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_mending_keeps_the_peak_and_the_score(seed):
     tally = drawn(seed)
-    mended = tally.at(mending.for_limits(tally, Limits(0.5, 1.0), (1, 51), 0))
-    assert mended.peak_ratio <= 2 and jnds(mended.energy) <= 0.5
-    assert jnds(mended.energies).max() <= 1
-    assert np.array_equal(mending.for_limits(mended, Limits(0.5, 1.0), (1, 51), 1), mended.crfs)
+    mended = tally.at(reencoding.for_limits(tally, Limits(0.5, 1.0), (1, 51), 0))
+    assert mended.peak_ratio <= 2 and SCORE.jnds(mended.energy) <= 0.5
+    assert SCORE.jnds(mended.energies).max() <= 1
+    assert np.array_equal(reencoding.for_limits(mended, Limits(0.5, 1.0), (1, 51), 1), mended.crfs)
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_mending_reaches_a_size(seed):
     tally = drawn(seed)
     total = tally.bytes.sum() * np.random.default_rng(seed).uniform(0.8, 1.25)
-    assert tally.at(mending.for_bytes(tally, total, (1, 51))).bytes.sum() == pytest.approx(
+    assert tally.at(reencoding.for_bytes(tally, total, (1, 51))).bytes.sum() == pytest.approx(
         total, rel=0.015
     )
 

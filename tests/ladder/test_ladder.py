@@ -23,7 +23,7 @@ import jndenc
 from jndenc import Encoder, Ladder, Processing, ffmpeg
 from jndenc.ladder import segments
 from jndenc.media.source import Source
-from jndenc.rungs.title import Title
+from jndenc.pieces.title import Title
 
 QUICK = Encoder(preset="ultrafast"), Processing(stages="none")
 ONE = Ladder(segment=0.5, rungs=1)

@@ -15,10 +15,10 @@ from support import JNDENC, decode, describe, make_clip, read_plane, run_ffmpeg,
 
 import jndenc
 from jndenc import Encoder, ffmpeg
+from jndenc.control.run import run_encode
 from jndenc.core.frame import Frame
-from jndenc.engine.piping import to_ffmpeg
+from jndenc.engine.encoding.piping import to_ffmpeg
 from jndenc.engine.plan import plan_encode
-from jndenc.engine.run import run_encode
 from jndenc.media import side_data
 from jndenc.media.formats import Presentation, VideoFormat
 from jndenc.output import mux

@@ -17,8 +17,8 @@ from support import (
 
 import jndenc
 from jndenc import Processing
-from jndenc.core import dct, sphere
-from jndenc.core.blocks import chosen_blocks
+from jndenc.core.imaging import dct, sphere
+from jndenc.core.imaging.blocks import chosen_blocks
 from jndenc.filters.textbook.subband import subband
 from jndenc.models import zhao2011
 

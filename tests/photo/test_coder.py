@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 from support import decode, photo, shared
 
-from jndenc.core import spectra
+from jndenc.core.imaging import spectra
 from jndenc.photo import best, paper, progressive, trellis
 from jndenc.rc.textbook import laplace
 

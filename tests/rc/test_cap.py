@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 import pytest
 
-from jndenc.core.frame import Forecast
+from jndenc.core.frame import BitsForecast
 from jndenc.rc.cap import RISES, CapControl
 
 RATE, SIZE, SECONDS, DELAY = 500_000, 1_000_000, 0.04, 18
@@ -18,7 +18,7 @@ def simulate(bits, misjudged):
     control, inside = CapControl(RATE, SIZE, 0.9), deque()
     rises, levels, fullness = [], [], 0.9 * SIZE
     for n, own in enumerate(bits):
-        rises.append(control.rise(n, SECONDS, Forecast(curves[n : n + 36], types[n : n + 36])))
+        rises.append(control.rise(n, SECONDS, BitsForecast(curves[n : n + 36], types[n : n + 36])))
         inside.append((n, round(own * 2 ** (rises[-1] / -6))))
         levels.append(fullness - inside[-1][1])
         fullness = min(levels[-1] + RATE * SECONDS, SIZE)

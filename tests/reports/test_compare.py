@@ -9,8 +9,8 @@ from support import make_clip, noisy_pan, read_plane, run_ffmpeg, write_y4m
 import jndenc
 from jndenc.measure.scores import score, video_size
 from jndenc.metrics.bdrate import NoCurve, bd_rate
-from jndenc.reports.bill import Cost, totals
 from jndenc.reports.compare_result import Saving, average
+from jndenc.reports.cost import Cost, totals
 from jndenc.reports.lossless_copy import LosslessCopy
 
 

@@ -8,7 +8,7 @@ from PIL import Image
 from support import make_clip, photo, run_ffmpeg, texture, write_y4m
 
 import jndenc
-from jndenc.rc.target import satisfied_at, share_of_a_jnd
+from jndenc.scoring import SCORE
 
 GREY = np.full((48, 64), 128, np.float32)
 
@@ -131,8 +131,8 @@ def test_visibility_has_the_score_too(cli, pan, tmp_path):
 
 def test_the_satisfied_share_undoes_the_satisfied_target():
     for percent in (1, 50, 75, 90, 99):
-        assert satisfied_at(share_of_a_jnd(percent)) == pytest.approx(percent)
-    assert satisfied_at(0) == 100
+        assert SCORE.satisfied_at(SCORE.jnd_for_satisfied(percent)) == pytest.approx(percent)
+    assert SCORE.satisfied_at(0) == 100
 
 
 def test_jpeg_and_score_agree_on_who_is_satisfied_and_the_report_names_the_viewers(tmp_path):
@@ -141,5 +141,5 @@ def test_jpeg_and_score_agree_on_who_is_satisfied_and_the_report_names_the_viewe
     written = jndenc.compress_photo(source, coded)
     scored = jndenc.score(source, coded, report=page)
     assert written.satisfied == pytest.approx(scored.satisfied)
-    assert scored.satisfied == satisfied_at(scored.jnd)
+    assert scored.satisfied == SCORE.satisfied_at(scored.jnd)
     assert "VideoSet" in page.read_text()

@@ -14,24 +14,22 @@ from jndenc.core.viewing import Viewing
 from jndenc.experiments.colours import inferno
 from jndenc.measure.pairs import open_pairs
 from jndenc.media.convert import to_rgb
-from jndenc.media.formats import VideoFormat
-from jndenc.metrics import distortion, views
-from jndenc.metrics.distortion import Spot
-from jndenc.metrics.panorama import Mosaic
-from jndenc.rc.target import SPOT_ALLOWANCE, satisfied_at
 from jndenc.reports.pages import charts, html
 from jndenc.reports.score_result import ScoreResult
+from jndenc.scoring import SCORE
+from jndenc.scoring.scorer import Sample, Scorer
+from jndenc.scoring.video import Spot
 
 _CROP = (144, 192)
 _MOST_CROPS = 3
 # The score that is brightest in the heat map.
-_HOTTEST = 2 * SPOT_ALLOWANCE
+_HOTTEST = 2 * SCORE.spot_allowance
 
 
 def _verdict(result: ScoreResult) -> str:
     if result.jnd > 1:
         return f"At {result.jnd:.2f} JND, most viewers would probably see a difference."
-    if result.worst_jnd > SPOT_ALLOWANCE:
+    if result.worst_jnd > SCORE.spot_allowance:
         return (
             f"At {result.jnd:.2f} JND, most of it looks like the source, but one spot stands out."
         )
@@ -47,10 +45,9 @@ def _apart(spots: Sequence[Spot], gap: float) -> list[Spot]:
     return chosen
 
 
-def _heat_map(rgb: Array, moment: distortion.Moment, video: VideoFormat) -> Array:
-    scores = floats(distortion.jnds(moment.spots) / _HOTTEST)
-    if video.geometry.is_panorama:
-        mosaic = Mosaic(video)
+def _heat_map(rgb: Array, sample: Sample, scorer: Scorer) -> Array:
+    scores = floats(SCORE.jnds(sample.spots) / _HOTTEST)
+    if mosaic := scorer.mosaic:
         size = mosaic.format.width, mosaic.format.height
         scores = mosaic.projected_back(floats(cv2.resize(scores, size)))
     heat = inferno(floats(cv2.resize(scores, rgb.shape[1::-1])))
@@ -61,10 +58,9 @@ def _heat_map(rgb: Array, moment: distortion.Moment, video: VideoFormat) -> Arra
 def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
     with open_pairs(result.source, result.encoded) as pairs:
         video = pairs.video.declaring(Geometry(result.projection, result.stereo))
-        rate = float(video.rate)
-        zoom = Viewing(result.display, result.shown_size).zoom(video.width, video.height)
-        chosen = _apart(spots, rate / 2)
-        reach = views.reach(rate)
+        scorer = SCORE.scorer(video, Viewing(result.display, result.shown_size))
+        chosen = _apart(spots, float(video.rate) / 2)
+        reach = scorer.sampling.reach
         shown: dict[int, tuple[Frame, Frame]] = {}
         near = []
         last = max(spot.frame for spot in chosen) + reach
@@ -72,10 +68,9 @@ def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
             if index in (spot.frame for spot in chosen):
                 shown[index] = pair
             if abs(index - result.worst_frame) <= reach:
-                near.append((views.seen(pair[0], video, zoom), views.seen(pair[1], video, zoom)))
-    window = views.window(near, min(result.worst_frame, reach), rate)
-    moment = distortion.moment(result.worst_frame, window, rate)
-    heat = _heat_map(to_rgb(shown[result.worst_frame][0], video), moment, video)
+                near.append((scorer.view(pair[0]), scorer.view(pair[1])))
+    sample = scorer.sample(near, min(result.worst_frame, reach))
+    heat = _heat_map(to_rgb(shown[result.worst_frame][0], video), sample, scorer)
     caption = f"Frame {result.worst_frame}: from 0 JND (black) to {_HOTTEST:g} or more (yellow)"
     parts = ["<h2>Where it shows</h2>", html.figure(heat, caption), "<h2>The worst spots</h2>"]
     for spot in chosen:
@@ -89,7 +84,7 @@ def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
 
 def _satisfied(result: ScoreResult) -> str:
     scores = np.geomspace(0.125, 8, 61).tolist()
-    curve = charts.satisfied_curve([(jnd, satisfied_at(jnd)) for jnd in scores], result.jnd)
+    curve = charts.satisfied_curve([(jnd, SCORE.satisfied_at(jnd)) for jnd in scores], result.jnd)
     return f"""<h2>Who would see it</h2><div class="row">{curve}</div>
 <p class="note">About {result.satisfied:.0f}% of viewers would see no difference. The curve's
 spread is that of VideoSet's viewers, who judged H.264 clips of 5 s in a laboratory. Nobody has
@@ -111,7 +106,7 @@ def render(result: ScoreResult, spots: Sequence[Spot]) -> str:
     if result.frames > 1:
         timeline = '<h2>Over time</h2><div class="row">'
         timeline += charts.timeline("Whole frame, JND", result.per_frame, 1)
-        timeline += charts.timeline("Worst spot, JND", [s.jnd for s in spots], SPOT_ALLOWANCE)
+        timeline += charts.timeline("Worst spot, JND", [s.jnd for s in spots], SCORE.spot_allowance)
         timeline += '</div><p class="note">Dashed: what --target jnd allows, for the mean of '
         timeline += "a shot and for its worst spot.</p>"
     body = f"""<p>{escape(result.encoded.name)} against {escape(result.source.name)},

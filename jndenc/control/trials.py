@@ -1,0 +1,130 @@
+"""Encode and score a shot at one CRF after another, with one run of the stages for most of them."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jndenc.core.errors import EncoderError
+from jndenc.core.frame import Frame
+from jndenc.core.planes import Array
+from jndenc.core.streaming import Progress
+from jndenc.engine.stages.pipeline import process
+from jndenc.measure.ffmpeg_metrics import FfmpegMetrics
+from jndenc.measure.pairs import open_trial_pairs
+from jndenc.media.convert import to_rgb
+from jndenc.metrics.custom_score import CustomScore
+from jndenc.pieces.encoder import PieceEncoder
+from jndenc.pieces.joining import Piece
+from jndenc.pieces.spool import Spool
+from jndenc.rc.target import Target
+from jndenc.rc.target_level import steady_level
+from jndenc.scoring import SCORE
+
+# An exact copy has an infinite XPSNR.
+_HIGHEST_SCORE = 100.0
+# The stages run again for a CRF that is further than this from theirs, on x264's scale.
+_STAGES_HOLD = 5.0
+
+
+class Trial(NamedTuple):
+    piece: Piece
+    score: float
+    worst_jnd: float | None
+
+    @property
+    def bits(self) -> int:
+        return 8 * self.piece.path.stat().st_size
+
+
+class Trials:
+    """`read` yields the source's frames each time, and `staged` is room for the stages' results.
+
+    `first` is the number of the first frame in the whole video.
+    """
+
+    def __init__(
+        self,
+        encoder: PieceEncoder,
+        target: Target,
+        read: Callable[[], Iterable[Frame]],
+        staged: Spool,
+        path: Path,
+        first: int = 0,
+    ) -> None:
+        self._encoder = encoder
+        self._target = target
+        self._read = read
+        self._staged = staged
+        self._staged_crf = math.inf
+        self._path = path
+        self._first = first
+        self.done: dict[float, Trial] = {}
+
+    def run_stages(self, crf: float) -> float | None:
+        """Return the CRF that the lookahead predicts for the target, if it can."""
+        plan = self._encoder.plan.at_crf(crf).from_frame(self._first)
+        predicts = self._target.metric == "jnd" and not plan.working.field_order
+        # A forecast of bits for a cap must be for the trial's own CRF.
+        predicts &= not plan.config.plans_cap
+        config = replace(
+            plan.config, target=replace(self._target, bitrate=None) if predicts else None
+        )
+        means: list[Array] = []
+        spots: list[Array] = []
+
+        def steered(frame: Frame) -> Frame:
+            offsets = frame.qp_offsets
+            if frame.score_forecast:
+                means.append(frame.score_forecast.means[0].copy())
+                spots.append(frame.score_forecast.spots[0].copy())
+                # At the user's own CRF, the encode is the usual one.
+                if offsets is not None and crf > self._target.min_crf:
+                    offsets = offsets + frame.score_forecast.steering
+            return replace(frame, qp_offsets=offsets, qp_terms={}, score_forecast=None)
+
+        with contextlib.closing(
+            process(self._read(), plan.working, plan.processing, config)
+        ) as frames:
+            self._staged.fill(map(steered, frames))
+        self._staged_crf = crf
+        if not predicts:
+            return None
+        level = steady_level(np.array(means), np.array(spots), self._target)
+        return plan.encoder.crf_scale.from_x264(level)
+
+    def _score(self, piece: Piece) -> tuple[float, float | None]:
+        metric, working = self._target.metric, self._encoder.plan.working
+        with open_trial_pairs(self._read(), working, piece.path) as pairs:
+            if metric == "jnd":
+                found = pairs.measure(SCORE.metric(working, self._target.viewing))
+                return found["jnd"], found["worst_jnd"]
+            if self._target.score:
+                own = CustomScore(self._target.score, lambda f: to_rgb(f, working), self._first)
+                return pairs.measure(own)[metric], None
+            score = pairs.measure(FfmpegMetrics(working, (metric,)))[metric]
+        if math.isnan(score):
+            raise EncoderError(f"ffmpeg gives no {metric} for {working.pix_fmt}; use jnd")
+        return min(score, _HIGHEST_SCORE), None
+
+    def __call__(self, crf: float, progress: Progress | None = None) -> float:
+        """Return the score to hold against the target."""
+        plan = self._encoder.plan.at_crf(crf)
+        is_far = abs(crf - self._staged_crf) * plan.encoder.crf_scale.slope > _STAGES_HOLD
+        needs_own = plan.config.plans_cap or crf <= self._target.min_crf
+        if is_far or (needs_own and crf != self._staged_crf):
+            self.run_stages(crf)
+        path = self._path.with_suffix(f".{len(self.done)}.piece")
+        frames = self._staged.read(range(len(self._staged)))
+        piece = self._encoder.encode_staged(frames, path, plan, progress)
+        self.done[crf] = trial = Trial(piece, *self._score(piece))
+        return self._target.judged(trial.score, trial.worst_jnd)
+
+    def keep(self, crf: float | None = None) -> None:
+        for tried, trial in self.done.items():
+            if tried != crf:
+                trial.piece.path.unlink()

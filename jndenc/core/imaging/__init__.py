@@ -1,0 +1,1 @@
+"""Transforms and filters on planes of pixels, which models and stages share."""

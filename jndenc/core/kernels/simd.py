@@ -1,0 +1,266 @@
+"""A 16-lane float32 vector for kernels.
+
+numba's own vectoriser gives up on the short, strided loops of block processing. These
+operations emit portable LLVM vector code, which becomes AVX-512, AVX2 or NEON. Vectors take
+`+ - * /` with each other and with numbers. Nothing here checks bounds: callers pad their planes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from jndenc.core.kernels.jit import helper
+
+LANES = 16
+Vector = Any
+
+_INT = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
+_FLAGS = ("contract", "nsz", "arcp")
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x16")
+
+
+_VECTOR = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector_type: Any) -> None:
+        super().__init__(manager, vector_type, _FLOATS)
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any, flags: tuple[str, ...] = ()) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
+    return builder.call(function, values, fastmath=flags)
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """Repeat a number in every lane; a vector passes through."""
+    if kind == _VECTOR:
+        return value
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, _INT(0))
+    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+
+
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, kind) for value, kind in pairs))
+
+    return generate
+
+
+def _lanewise(emit: Callable[..., Any]) -> Any:
+    """Make an operation on one or two vectors from a function that emits its code."""
+    generate = _generator(emit)
+    if emit.__code__.co_argcount == 2:
+        return intrinsic(lambda _, a: (_VECTOR(a), generate))
+    return intrinsic(lambda _, a, b: (_VECTOR(a, b), generate))
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    generate = _generator(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
+    for python_operator in operators:
+        type_callable(python_operator)(
+            lambda _: lambda a, b: _VECTOR if _VECTOR in (a, b) else None
+        )
+        for pair in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
+            lower_builtin(python_operator, *pair)(generate)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+
+splat = _lanewise(lambda builder, a: a)
+absolute = _lanewise(lambda builder, a: _call(builder, "fabs.v16f32", _FLOATS, a))
+sqrt = _lanewise(lambda builder, a: _call(builder, "sqrt.v16f32", _FLOATS, a))
+floor = _lanewise(lambda builder, a: _call(builder, "floor.v16f32", _FLOATS, a))
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+# 1.0 in the lanes where a < b, else 0.0.
+less = _lanewise(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), _FLOATS))
+# A float's bit pattern read as a number, and back: the exponent field makes exp and log cheap.
+_bits = _lanewise(lambda builder, a: builder.sitofp(builder.bitcast(a, _INTS), _FLOATS))
+_from_bits = _lanewise(lambda builder, a: builder.bitcast(builder.fptosi(a, _INTS), _FLOATS))
+
+
+def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """Address the 16 elements from `plane[y, x]` on. Rows may be strided, elements may not."""
+    plane = context.make_array(kinds[0])(context, builder, values[0])
+    y, x = (context.cast(builder, values[i], kinds[i], types.intp) for i in (1, 2))
+    row = cgutils.pointer_add(
+        builder, plane.data, builder.mul(y, builder.extract_value(plane.strides, 0))
+    )
+    element = context.get_data_type(kinds[0].dtype)
+    start = builder.gep(builder.bitcast(row, element.as_pointer()), [x])
+    return builder.bitcast(start, ir.VectorType(element, LANES).as_pointer())
+
+
+@intrinsic
+def load(_: Any, plane: Any, y: Any, x: Any) -> Any:
+    """Read `plane[y, x:x + 16]` from a uint8, uint16 or float32 plane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = builder.load(_pointer(context, builder, signature.args, values), align=1)
+        if plane.dtype == types.float32:
+            return lanes
+        return builder.sitofp(builder.zext(lanes, _INTS), _FLOATS)
+
+    return _VECTOR(plane, y, x), generate
+
+
+@intrinsic
+def store(_: Any, plane: Any, y: Any, x: Any, vector: Any) -> Any:
+    """Write `plane[y, x:x + 16]`. For an integer plane the lanes must be whole and in range."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = values[3]
+        if plane.dtype != types.float32:
+            narrow = ir.VectorType(context.get_data_type(plane.dtype), LANES)
+            lanes = builder.trunc(builder.fptosi(lanes, _INTS), narrow)
+        builder.store(lanes, _pointer(context, builder, signature.args, values), align=1)
+        return context.get_dummy_value()
+
+    return types.void(plane, y, x, vector), generate
+
+
+@intrinsic
+def weighted(_: Any, plane: Any, y: Any, x: Any, step: Any, taps: Any) -> Any:
+    """Sum `taps[k]` times the 16 samples from `x + k * step` on, in an integer plane's row `y`.
+
+    The taps are a tuple of int16. For uint8 the sum is too, which is twice as fast, and must fit.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = ir.IntType(2 * plane.dtype.bitwidth)
+        kind = ir.VectorType(element, LANES)
+        result, place = kind(None), values[2]
+        for tap in cgutils.unpack_tuple(builder, values[4]):
+            pointer = _pointer(context, builder, signature.args, (*values[:2], place))
+            lanes = builder.zext(builder.load(pointer, align=1), kind)
+            factor = builder.insert_element(kind(ir.Undefined), builder.sext(tap, element), _INT(0))
+            factor = builder.shuffle_vector(factor, factor, _INTS([0] * LANES))
+            result = builder.add(result, builder.mul(lanes, factor))
+            place = builder.add(place, values[3])
+        return builder.sitofp(result, _FLOATS)
+
+    return _VECTOR(plane, y, types.intp, types.intp, taps), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Add the lanes up."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = ir.FloatType()(0)
+        name = "vector.reduce.fadd.v16f32"
+        return _call(builder, name, zero.type, zero, values[0], flags=("reassoc", "nsz"))
+
+    return types.float32(vector), generate
+
+
+@intrinsic
+def block_sad(_: Any, a: Any, ay: Any, ax: Any, b: Any, by: Any, bx: Any) -> Any:
+    """Sum |a − b| over the 16×16 blocks at (ay, ax) and (by, bx) of two uint8 planes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wide = ir.VectorType(_INT, LANES * LANES)
+        left, right = (
+            builder.zext(_block(context, builder, signature.args[i:], values[i:]), wide)
+            for i in (0, 3)
+        )
+        gaps = _call(builder, "abs.v256i32", wide, builder.sub(left, right), ir.IntType(1)(0))
+        return _call(builder, "vector.reduce.add.v256i32", _INT, gaps)
+
+    return types.int32(a, ay, ax, b, by, bx), generate
+
+
+def _block(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """Join 16 rows into one long vector, so that the sum over its lanes is taken only once."""
+    plane, y, x = values[:3]
+    rows = (builder.add(y, y.type(row)) for row in range(LANES))
+    parts = [builder.load(_pointer(context, builder, kinds, (plane, r, x)), align=1) for r in rows]
+    while len(parts) > 1:
+        order = list(range(2 * parts[0].type.count))
+        order = ir.VectorType(_INT, len(order))(order)
+        parts = [builder.shuffle_vector(*parts[i : i + 2], order) for i in range(0, len(parts), 2)]
+    return parts[0]
+
+
+def _shuffle(order: list[int]) -> Any:
+    return _lanewise(lambda builder, a: builder.shuffle_vector(a, a, _INTS(order)))
+
+
+# Each lane trades places with the one 1, 2, 4 or 8 away, within groups of twice that.
+swap1, swap2, swap4, swap8 = (_shuffle([n ^ gap for n in range(LANES)]) for gap in (1, 2, 4, 8))
+# The even lanes of one vector, with the odd lanes of another.
+alternate = _lanewise(
+    lambda builder, a, b: builder.shuffle_vector(
+        a, b, _INTS([n + n % 2 * LANES for n in range(LANES)])
+    )
+)
+
+
+@intrinsic(prefer_literal=True)
+def scratch(_: Any, rows: Any, columns: Any) -> Any:
+    """An uninitialised float32 array on the stack. Its size is constant; never return it."""
+    if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
+        return None
+    kind, height, width = (
+        types.Array(types.float32, 2, "C"),
+        rows.literal_value,
+        columns.literal_value,
+    )
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        memory = cgutils.alloca_once(builder, ir.FloatType(), size=height * width)
+        memory.align = 64
+        array = context.make_array(kind)(context, builder)
+        shape, strides = (
+            [context.get_constant(types.intp, n) for n in pair]
+            for pair in ((height, width), (4 * width, 4))
+        )
+        context.populate_array(
+            array, data=memory, shape=shape, strides=strides, itemsize=4, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(rows, columns), generate
+
+
+@helper
+def clip(value: Vector, low: Vector, high: Vector) -> Vector:
+    return minimum(maximum(value, low), high)
+
+
+@helper
+def exp2(power: Vector) -> Vector:
+    """2**power to 5 digits. Powers under −60 count as −60, which keeps subnormals away."""
+    power = maximum(power, -60.0)
+    whole = floor(power)
+    f = power - whole
+    fraction = 1.0 + f * (0.69304484 + f * (0.24128022 + f * (0.05224247 + f * 0.01342668)))
+    return fraction * _from_bits((whole + 127.0) * 8388608.0)
+
+
+@helper
+def log2(value: Vector) -> Vector:
+    """The base-2 logarithm of positive lanes, within 2e-5."""
+    whole = floor(_bits(value) * (1.0 / 8388608.0) - 126.5)
+    mantissa = value * _from_bits((127.0 - whole) * 8388608.0)
+    t = (mantissa - 1.0) / (mantissa + 1.0)
+    return whole + t * (2.88539008 + t * t * (0.96179669 + t * t * 0.59))

@@ -1,0 +1,1 @@
+"""Choose the stages that can take effect, and run them on a stream of frames."""

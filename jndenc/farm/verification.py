@@ -1,0 +1,111 @@
+"""Score a written file against its source, and fetch the pictures of its worst spot."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from jndenc.control.rungs.planning import filtered_format
+from jndenc.core.geometry import AS_TAGGED, Geometry
+from jndenc.core.planes import Array, crop_around
+from jndenc.core.streaming import Progress
+from jndenc.core.viewing import Viewing
+from jndenc.engine.prefilter import prefiltered
+from jndenc.farm.results import FileResult
+from jndenc.measure.pairs import Pairs, open_pairs, open_trial_pairs
+from jndenc.media import probe
+from jndenc.media.convert import to_rgb
+from jndenc.media.formats import working_format
+from jndenc.media.source import Source
+from jndenc.photo import photos
+from jndenc.pieces.title import Title, with_or_without_seeking
+from jndenc.scoring import SCORE
+
+FIELDS = ("jnd", "worst_jnd", "worst_time", "worst_frame", "worst_x", "worst_y")
+OF_A_COPY = {"jnd": 0.0, "worst_jnd": 0.0}
+_CROP = (144, 192)
+
+
+def is_photo(path: Path) -> bool:
+    return path.suffix.lower() in photos.SUFFIXES
+
+
+@contextlib.contextmanager
+def _pairs(source: Path, written: Path, graph: str | None) -> Iterator[Pairs]:
+    if not graph:
+        with open_pairs(source, written) as pairs:
+            yield pairs
+        return
+    with Source(source, allow_damaged=True) as video:
+        shown = prefiltered(video, graph)
+        working = working_format(shown.format)[0]
+        with open_trial_pairs(shown.frames(working), working, written) as pairs:
+            yield pairs
+
+
+def _time_of(path: Path, frame: int) -> float | None:
+    """In seconds from the start of the file, as a player shows it."""
+    with probe.open_input(path) as container:
+        stream = probe.main_video(container, path)
+        packets = probe.demux(container, stream)
+        stamps = sorted(p.pts for p in packets if p.pts is not None and not p.is_discard)
+        start = (container.start_time or 0) / 1e6
+        if frame >= len(stamps):
+            return float(frame / stream.guessed_rate) if stream.guessed_rate else None
+        return round(float(stamps[frame] * (stream.time_base or 0)) - start, 3)
+
+
+def prove(
+    source: Path,
+    written: Path,
+    viewing: Viewing,
+    graph: str | None = None,
+    progress: Progress | None = None,
+    geometry: Geometry = AS_TAGGED,
+) -> dict[str, Any]:
+    """The `FIELDS` of a `FileResult`. The source counts as it is after the filters `graph`."""
+    with _pairs(source, written, graph) as pairs:
+        video = pairs.video.declaring(geometry)
+        score = SCORE.metric(video, viewing)
+        found = pairs.measure(score, progress=progress)
+    worst = score.worst_spot
+    time = None if is_photo(source) else _time_of(written, worst.frame)
+    return found | {
+        "worst_time": time,
+        "worst_frame": worst.frame,
+        "worst_x": worst.x,
+        "worst_y": worst.y,
+    }
+
+
+def _frame(path: Path, number: int, graph: str | None) -> Array:
+    def read(seeks: bool) -> Array:
+        for frames in Title(video, graph, working, seeks).read([range(number, number + 1)]):
+            return to_rgb(next(frames), working)
+        raise AssertionError
+
+    with Source(path, allow_damaged=True) as video:
+        working = working_format(filtered_format(video, graph))[0]
+        return with_or_without_seeking(read)
+
+
+def worst_crops(file: FileResult, graph: str | None) -> list[Array]:
+    """The source and the output around the worst spot, in RGB."""
+    source, written = Path(file.source), Path(file.output)
+    assert file.worst_frame is not None and file.worst_x is not None and file.worst_y is not None
+    if is_photo(source):
+        with open_pairs(source, written) as pairs:
+            pictures = [to_rgb(frame, pairs.video) for frame in next(pairs.frames)]
+    else:
+        pictures = [
+            _frame(source, file.worst_frame, graph),
+            _frame(written, file.worst_frame, None),
+        ]
+    # An encoder's padding is a pixel or two, and lies outside the crop.
+    if abs(pictures[0].shape[0] - pictures[1].shape[0]) > 2:
+        pictures[1] = cv2.resize(pictures[1], pictures[0].shape[1::-1], None, 0, 0, cv2.INTER_CUBIC)
+    box = crop_around((file.worst_y, file.worst_x), _CROP, pictures[0].shape)
+    return [np.ascontiguousarray(picture[box]) for picture in pictures]

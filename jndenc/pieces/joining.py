@@ -1,0 +1,122 @@
+"""Join separately encoded pieces of a video into one stream for ffmpeg."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import av
+
+from jndenc import ffmpeg
+from jndenc.core.errors import EncoderError
+from jndenc.core.streaming import neighbourhoods
+from jndenc.engine.encoding.piping import Destination, PipedStream
+from jndenc.engine.encoding.sink import Sender
+from jndenc.engine.encoding.transport import Packet
+from jndenc.engine.plan import EncodePlan
+from jndenc.engine.shots import Shot
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A file of `frames` frames, shown from `pts` to `end` in the video's time base.
+
+    `shots` tells what a target did in one pass, counting from the piece's first frame.
+    """
+
+    path: Path
+    pts: int
+    frames: int
+    end: int
+    shots: tuple[Shot, ...] = ()
+
+
+def _packets(piece: Piece, plan: EncodePlan) -> Iterator[tuple[int, av.Packet]]:
+    """A piece's packets, each with its time in the whole video."""
+    first = None
+    with av.open(ffmpeg.url(piece.path), options={"probesize": "32"}) as container:
+        for packet in container.demux(video=0):
+            if packet.size and packet.pts is not None:
+                first = packet.pts if first is None else first
+                seconds = (packet.pts - first) * packet.time_base
+                yield piece.pts + round(seconds / plan.coded.time_base), packet
+
+
+def coded_bytes(piece: Piece, plan: EncodePlan) -> int:
+    return sum(packet.size for _, packet in _packets(piece, plan))
+
+
+def joined_bytes(piece: Piece, plan: EncodePlan) -> int:
+    """As `coded_bytes`, in the middle of a stream."""
+    first = bytes(next(_packets(piece, plan))[1])
+    banner = len(first) - len(plan.in_process.without_banner(first)) if plan.in_process else 0
+    return coded_bytes(piece, plan) - banner
+
+
+def frame_types(piece: Piece, plan: EncodePlan) -> str:
+    """I, P or B for each frame, in the order shown. A B frame is coded after a later one."""
+    types = {}
+    latest = piece.pts
+    for pts, packet in _packets(piece, plan):
+        types[pts] = "I" if packet.is_keyframe else "B" if pts < latest else "P"
+        latest = max(latest, pts)
+    return "".join(types[pts] for pts in sorted(types))
+
+
+def drained(piece: Piece, plan: EncodePlan, fullness: float) -> tuple[float, float]:
+    """The least that a decoder's buffer holds during a piece, and what it holds after.
+
+    All are shares of the buffer, which starts at `fullness`. Under 0, the VBV is broken.
+    """
+    assert plan.config.buffer and plan.config.maxrate
+    bits, lowest = plan.config.buffer.bits, fullness
+    packets = [(pts, packet.size) for pts, packet in _packets(piece, plan)]
+    times = sorted(pts for pts, _ in packets)
+    for (_, size), time, due in zip(packets, times, [*times[1:], piece.end], strict=True):
+        fullness -= 8 * size / bits
+        lowest = min(lowest, fullness)
+        arriving = plan.config.maxrate * float((due - time) * plan.coded.time_base)
+        fullness = min(max(fullness, 0) + arriving / bits, 1)
+    return lowest, fullness
+
+
+def keeps_buffer(pieces: Sequence[Piece], plan: EncodePlan) -> bool:
+    assert plan.config.buffer
+    fullness = plan.config.buffer.start
+    for piece in pieces:
+        lowest, fullness = drained(piece, plan, fullness)
+        if lowest < 0:
+            return False
+    return True
+
+
+def _samples(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[Packet]:
+    """As one encoder would time them: each dts is the pts of the frame shown `depth` earlier."""
+    origin, due = pieces[0].pts, deque[int]()
+    for piece in pieces:
+        times = sorted(pts for pts, _ in _packets(piece, plan))
+        if len(times) < piece.frames:
+            raise EncoderError(
+                f"{piece.path}: {len(times)} of {piece.frames} frames; check the disk"
+            )
+        if piece is pieces[0] and depth < len(times):
+            due.extend(time - (times[depth] - origin) for time in times[:depth])
+        due.extend(times)
+        ends = dict(zip(times, [*times[1:], piece.end], strict=True))
+        for pts, packet in _packets(piece, plan):
+            data, times_from_origin = bytes(packet), (pts - origin, due.popleft() - origin)
+            if pts == piece.pts != origin and plan.in_process:
+                data = plan.in_process.without_banner(data)
+            yield Packet([data], *times_from_origin, ends[pts] - pts, packet.is_keyframe)
+
+
+def join(pieces: Sequence[Piece], plan: EncodePlan, destination: Destination) -> None:
+    """Send the pieces on as a sink would have sent one encode."""
+    with av.open(ffmpeg.url(pieces[0].path)) as first:
+        context = first.streams.video[0].codec_context
+        extradata, depth = context.extradata or b"", context.reorder_depth
+    stream = PipedStream(plan.coded, plan.codec, False, pieces[0].pts, (), plan.encoder_tick)
+    with Sender(stream, destination, extradata) as sender:
+        for near, _ in neighbourhoods(_samples(pieces, plan, depth), 0, 1):
+            sender.send(near[0], pieces[-1].end - pieces[0].pts if len(near) == 1 else None)
+        sender.finish()

@@ -1,0 +1,107 @@
+"""What a user's own settings cost on a whole title: plain, behind jndenc, and under a target."""
+
+import math
+import resource
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple, TypeVar
+
+from jndenc.core.errors import UsageError
+from jndenc.measure.scores import score, video_size
+from jndenc.reports.compare_result import TargetSaving
+from jndenc.reports.lossless_copy import LosslessCopy
+from jndenc.scoring import SCORE
+from jndenc.settings import Processing
+
+R = TypeVar("R")
+
+_VMAF_STEP = 5
+
+
+class Cost(NamedTuple):
+    """Of the whole title's video, scaled up from a sample of it. Scores are the sample's."""
+
+    bytes: float
+    cpu_seconds: float
+    jnd: float = math.nan
+    vmaf: float = math.nan
+
+
+class Bill(NamedTuple):
+    plain: Cost
+    choices: tuple[Cost, ...]
+    target: Cost | None
+    notes: tuple[str, ...]
+
+
+def _cpu_seconds() -> float:
+    """Of this process, and of the children that it has waited for."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
+
+
+def _cost(copy: LosslessCopy, encode: Callable[[Path], R], is_scored: bool) -> tuple[Cost, R]:
+    trial, started = copy.path.with_name("trial.mkv"), _cpu_seconds()
+    result = encode(trial)
+    seconds = _cpu_seconds() - started
+    cost = Cost(video_size(trial)[0] / copy.share, seconds / copy.share)
+    if not is_scored:
+        return cost, result
+    found = score(copy.path, trial, ("vmaf",), _VMAF_STEP, [SCORE.metric(copy.format)])
+    return cost._replace(jnd=found["jnd"], vmaf=found["vmaf"]), result
+
+
+def measure_bill(
+    copy: LosslessCopy, choices: Sequence[Processing], advance: Callable[[], None]
+) -> Bill:
+    """Makes two more encodes than there are `choices`. The target has the first choice's stages."""
+    notes = list(copy.warnings)
+
+    def behind(choice: Processing, target: str | None = None) -> Cost:
+        copy.warm_up(choice, target)
+        cost, result = _cost(
+            copy, lambda to: copy.encode_with(choice, None, to, target), bool(target)
+        )
+        notes.extend(
+            f"under the target: {note}" if target else note
+            for note in result.warnings
+            if note not in notes
+        )
+        advance()
+        return cost
+
+    plain = _cost(copy, lambda to: copy.encode_plain(None, to), is_scored=True)[0]
+    advance()
+    costs = tuple(map(behind, choices))
+    try:
+        aimed = behind(choices[0], "jnd")
+    except UsageError as error:
+        aimed = None
+        notes.append(f"no target was tried: {error}")
+        advance()
+    return Bill(plain, costs, aimed, tuple(notes))
+
+
+def totals(plain: Sequence[Cost], ours: Sequence[Cost]) -> tuple[float, float]:
+    """The change in all titles' bytes, in percent, and the ratio of their CPU times."""
+    size = sum(cost.bytes for cost in ours) / sum(cost.bytes for cost in plain)
+    time = sum(cost.cpu_seconds for cost in ours) / sum(cost.cpu_seconds for cost in plain)
+    return 100 * (size - 1), time
+
+
+def target_saving(bills: Sequence[Bill]) -> TargetSaving | None:
+    """Each title's scores count by its bytes under plain ffmpeg."""
+    plain, aimed = [bill.plain for bill in bills], [bill.target for bill in bills if bill.target]
+    if len(aimed) < len(bills) or any(math.isnan(cost.vmaf) for cost in (*plain, *aimed)):
+        return None
+    weights = [cost.bytes for cost in plain]
+    change, ratio = totals(plain, aimed)
+    return TargetSaving(
+        bytes_change=change,
+        cpu_ratio=ratio,
+        jnd=fmean([cost.jnd for cost in aimed], weights),
+        vmaf=fmean([cost.vmaf for cost in aimed], weights),
+        plain_jnd=fmean([cost.jnd for cost in plain], weights),
+        plain_vmaf=fmean([cost.vmaf for cost in plain], weights),
+    )

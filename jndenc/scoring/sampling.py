@@ -1,0 +1,58 @@
+"""Which frames are scored.
+
+The eye blends the frames of about a quarter of a second. So a *sample* is a run of frames, and its
+score belongs to the middle one.
+"""
+
+import math
+
+# After the eye's blending, frames closer than this say little that is new.
+_SAMPLE_SECONDS = 0.125
+# A target in one pass predicts the score this often. The frames that it predicts for are *probes*.
+_PROBE_SECONDS = 0.24
+# Of a shot's probes, every second is scored up to this one, and every third after it.
+_EAGER_PROBES = 6
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+def _jitter(number: int) -> float:
+    """From 0 to 1. It makes the steps between samples uneven, so no GOP pattern can follow them."""
+    return number * _GOLDEN_RATIO % 1
+
+
+class Sampling:
+    """A sample has `length` frames: its middle one, and `reach` to each side."""
+
+    def __init__(self, rate: float, memory_seconds: float) -> None:
+        self.rate = rate
+        self.reach = math.ceil(memory_seconds * rate / 2)
+        self.length = 2 * self.reach + 1
+        self.probe_step = max(round(_PROBE_SECONDS * rate), math.ceil(1.5 * self.reach))
+
+    def is_scored(self, number: int) -> bool:
+        """Whether this frame is one of the eight or so in each second that stand for a video."""
+        step = max(round(_SAMPLE_SECONDS * self.rate), 1)
+        turn, place = divmod(number, step)
+        return place == int(_jitter(turn) * step)
+
+    def length_within(self, frames: int) -> int:
+        """The length of a sample in a run of so many frames. It is odd, to have a middle."""
+        longest_odd = frames if frames % 2 else frames - 1
+        return min(self.length, longest_odd)
+
+    def _age_of(self, probe: int) -> int:
+        return self.reach + probe * self.probe_step + int(_jitter(probe) * self.probe_step / 2)
+
+    def is_probe(self, age: int) -> bool:
+        """`age` is the number of frames since the shot began."""
+        return age >= self.reach and age == self._age_of((age - self.reach) // self.probe_step)
+
+    def place_in_sample(self, age: int) -> int | None:
+        """In one pass, how far a frame lies after the middle of its sample; None if it has none."""
+        last = age // self.probe_step
+        for probe in range(max(last - 2, 0), last + 1):
+            is_scored = probe % (2 if probe < _EAGER_PROBES else 3) == 0
+            place = age - self._age_of(probe)
+            if is_scored and abs(place) <= self.reach:
+                return place
+        return None

@@ -1,0 +1,83 @@
+"""A whole video's visibility score: over all of it, frame by frame, and at its worst spot."""
+
+from collections import deque
+from concurrent.futures import Future
+from typing import NamedTuple
+
+from jndenc.core.frame import Frame
+from jndenc.core.streaming import core_count, thread_pool
+from jndenc.metrics.metric import Metric
+from jndenc.scoring.scorer import Sample, Scorer, ViewPair
+from jndenc.scoring.visibility import Energies
+
+
+class Spot(NamedTuple):
+    """The worst spot of a frame: its score, and its middle in the source's pixels."""
+
+    jnd: float
+    frame: int
+    x: int
+    y: int
+
+
+class VideoScore(Metric):
+    """Gives "jnd" and "worst_jnd", as in `Visibility`.
+
+    It scores about eight frames a second, or `every_frame`. After `result`, `spots` has each
+    scored frame's worst.
+    """
+
+    def __init__(self, scorer: Scorer, every_frame: bool) -> None:
+        self._scorer = scorer
+        self._score = scorer.score
+        self._every_frame = every_frame
+        self._reach = scorer.sampling.reach
+        self._recent: deque[ViewPair] = deque(maxlen=scorer.sampling.length)
+        self._added = 0
+        self._workers = min(core_count(), 4)
+        self._pool = thread_pool(self._workers, "score")
+        self._pending: deque[tuple[int, Future[Sample]]] = deque()
+        self._energies: list[Energies] = []
+        self.spots: list[Spot] = []
+
+    def add(self, source: Frame, coded: Frame) -> None:
+        self._recent.append((self._scorer.view(source), self._scorer.view(coded)))
+        self._added += 1
+        # A frame can be scored once those within reach after it have come.
+        if self._added > self._reach:
+            self._start(self._added - 1 - self._reach)
+
+    def _start(self, number: int) -> None:
+        if not (self._every_frame or self._scorer.sampling.is_scored(number)):
+            return
+        first = max(number - self._reach, 0)
+        near = list(self._recent)[first - self._added :]
+        self._pending.append((number, self._pool.submit(self._scorer.sample, near, number - first)))
+        if len(self._pending) > self._workers:
+            self._collect()
+
+    def _collect(self) -> None:
+        number, future = self._pending.popleft()
+        sample = future.result()
+        self._energies.append(sample.energies)
+        worst = float(self._score.jnds(sample.spots.max()))
+        self.spots.append(Spot(worst, number, *self._scorer.worst_place(sample)))
+
+    @property
+    def worst_spot(self) -> Spot:
+        return max(self.spots, key=lambda spot: spot.jnd)
+
+    def result(self) -> dict[str, float]:
+        for number in range(max(self._added - self._reach, 0), self._added):
+            self._start(number)
+        while self._pending:
+            self._collect()
+        whole = self._score.visibility(self._score.pooled(self._energies))
+        return {"jnd": whole.jnd, "worst_jnd": self.worst_spot.jnd}
+
+    def per_frame(self) -> list[float]:
+        """After `result`, each scored frame's own score."""
+        return [float(self._score.jnds(energies.mean)) for energies in self._energies]
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
