@@ -1,4 +1,4 @@
-"""Choose picture sizes and CRFs from a few samples: a ladder's rungs, or the best for a bitrate.
+"""Choose picture sizes and CRFs from a few estimates: a ladder's rungs, or the best for a bitrate.
 
 The survey's first, second and third JND lie about one JND apart on the visibility score, and so do
 the rungs. CRFs are on x264's scale, bitrates in bit/s, and scores are taken after scaling back up.
@@ -11,25 +11,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jndenc.scoring import SCORE
+from jndenc.calibration import read_values
+from jndenc.scoring import SCORE, Energies
 
 # The shorter sides of the usual 16:9 sizes.
 _HEIGHTS = (2160, 1440, 1080, 720, 540, 360, 270, 180, 108)
-# How the logarithms of the bitrate and of the score's energy usually change with one CRF.
-_USUAL_SLOPES = (-0.115, 0.25)
-_SLOPE_RANGES = ((-0.2, -0.03), (0.08, 0.45))
-# Plainly visible errors count for less. So from about 1 JND on, each CRF adds much the same score.
-_MOST_RISE = 0.16
-# A CRF is not sampled if it lies this near to a sampled one: while the title's own slopes are
-# unknown, and once they are known. Nor is it between two that are no further apart than the gap.
-_NEAR, _NEAR_WITH_SLOPES, _WIDEST_GAP = 3.5, 5.5, 20.0
-# How the logarithm of the squared error usually changes with that of the bitrate.
-_ERROR_SLOPE = -1.0
-# Half a decibel. At equal PSNR, other metrics prefer the smaller picture.
-_ERROR_SLACK = 1.12
 # Rungs closer in bitrate than this give a player no useful choice.
 _LEAST_RATIO = 1.25
+# The JNDs from one rung to the next.
 _STEP = 0.9
+
+
+class _CurveConstants(NamedTuple):
+    """How bitrate and score change with the CRF and the size, beyond what was measured."""
+
+    # Each is a `Slopes`. Measured ones are held between the lowest and the highest.
+    usual_slopes: list[float]
+    lowest_slopes: list[float]
+    highest_slopes: list[float]
+    # Plainly visible errors count for less, so from about 1 JND on each CRF adds this many JNDs.
+    most_rise: float
+    # A measurement serves for CRFs this near to it: before and after the title's slopes are known.
+    reach: float
+    reach_with_slopes: float
+    # Two measurements serve for all CRFs between them, if they are no further apart than this.
+    widest_gap: float
+    # How the logarithm of the squared error changes with that of the bitrate.
+    error_slope: float
+    # A smaller picture may have this many times the squared error, since other metrics prefer it.
+    error_slack: float
+    # At half the height, the same bits buy a CRF that is lower by this much.
+    crf_per_halving: float
+    # A size is tried if scaling alone leaves under this share of the larger one's energy and error.
+    most_floor_energy: float
+    most_floor_error: float
+
+
+_CURVES = _CurveConstants(**read_values("rungs")["curves"])
 
 
 class Size(NamedTuple):
@@ -37,26 +55,35 @@ class Size(NamedTuple):
     height: int
 
 
-class Errors(NamedTuple):
-    """The score's energy, and the mean squared error of luma at full size."""
+class Slopes(NamedTuple):
+    """How the logarithms of the bytes and of the score's energy change with one step of CRF."""
 
+    bytes: float
     energy: float
+
+
+class RungErrors(NamedTuple):
+    """The score's energies, and the mean squared error of luma at full size."""
+
+    energies: Energies
     squared: float
 
 
-class Sample(NamedTuple):
+class RungEstimate(NamedTuple):
+    """What excerpts say of a whole title, at one size and CRF."""
+
     bitrate: float
-    errors: Errors
+    errors: RungErrors
 
 
-class Choice(NamedTuple):
-    """A size and CRF, with what is expected of them. `slopes` are as `_USUAL_SLOPES`."""
+class RungChoice(NamedTuple):
+    """A size and CRF, with what is expected of them."""
 
     size: Size
     crf: float
     bitrate: float
     score: float
-    slopes: tuple[float, float]
+    slopes: Slopes
 
 
 def sizes_for(width: int, height: int) -> list[Size]:
@@ -67,70 +94,83 @@ def sizes_for(width: int, height: int) -> list[Size]:
     smaller = [
         Size(2 * round(width * share / 2), 2 * round(height * share / 2)) for share in shares
     ]
-    own = Size(max(width - width % 2, 2), max(height - height % 2, 2))
-    return [own, *(size for size in smaller if min(size) >= 32)]
+    full = Size(max(width - width % 2, 2), max(height - height % 2, 2))
+    return [full, *(size for size in smaller if min(size) >= 32)]
+
+
+def _beyond(floor: float, whole: float) -> float:
+    """The part of an error that coding adds to scaling's. Its logarithm must exist."""
+    return max(whole - floor, 0.05 * whole, 1e-12)
+
+
+class _Point(NamedTuple):
+    """The logarithms of the bitrate, and of the energy that coding adds."""
+
+    bitrate: float
+    energy: float
 
 
 @dataclass
 class _Curve:
-    """One size's samples by CRF, as the logarithms of the bitrate and of the coding's energy.
+    """One size's estimates by CRF. `squares` has the squared error that coding adds, by bitrate.
 
-    `floor` is what scaling alone leaves. `squares` has the coding's squared error by bitrate.
-    `slopes` are those of the title's full size, which hold for a smaller one until it has its own.
+    `floor` is what scaling alone leaves. `slopes` are those of the title's full size, which hold
+    for a smaller one until it has its own.
     """
 
-    floor: Errors
-    slopes: tuple[float, float] | None = None
-    points: dict[float, tuple[float, float]] = field(default_factory=dict)
+    size: Size
+    floor: RungErrors
+    slopes: Slopes | None = None
+    points: dict[float, _Point] = field(default_factory=dict)
     squares: dict[float, float] = field(default_factory=dict)
 
-    def add(self, crf: float, sample: Sample) -> None:
-        energy, squared = (
-            max(whole - floor, 0.05 * whole, 1e-12)
-            for whole, floor in zip(sample.errors, self.floor, strict=True)
-        )
-        self.points[crf] = math.log(sample.bitrate), math.log(energy)
-        self.squares[sample.bitrate] = squared
+    def add(self, crf: float, estimate: RungEstimate) -> None:
+        energy = _beyond(self.floor.energies.mean, estimate.errors.energies.mean)
+        self.points[crf] = _Point(math.log(estimate.bitrate), math.log(energy))
+        self.squares[estimate.bitrate] = _beyond(self.floor.squared, estimate.errors.squared)
 
     def covers(self, crf: float) -> bool:
-        """Whether the samples tell enough about this CRF."""
-        finer = max((sampled for sampled in self.points if sampled <= crf), default=-math.inf)
-        coarser = min((sampled for sampled in self.points if sampled >= crf), default=math.inf)
-        near = _NEAR_WITH_SLOPES if self.slopes else _NEAR
-        return min(crf - finer, coarser - crf) <= near or coarser - finer <= _WIDEST_GAP
+        """Whether the estimates tell enough about this CRF."""
+        finer = max((known for known in self.points if known <= crf), default=-math.inf)
+        coarser = min((known for known in self.points if known >= crf), default=math.inf)
+        reach = _CURVES.reach_with_slopes if self.slopes else _CURVES.reach
+        return min(crf - finer, coarser - crf) <= reach or coarser - finer <= _CURVES.widest_gap
 
     def squared_at(self, bitrate: float) -> float:
-        nearest = min(self.squares, key=lambda sampled: abs(math.log(sampled / bitrate)))
-        return self.floor.squared + self.squares[nearest] * (bitrate / nearest) ** _ERROR_SLOPE
+        nearest = min(self.squares, key=lambda known: abs(math.log(known / bitrate)))
+        coding = self.squares[nearest] * (bitrate / nearest) ** _CURVES.error_slope
+        return self.floor.squared + coding
 
-    def _steepest(self, sampled: float) -> float:
-        """The slope of the coding's energy at which the score rises by `_MOST_RISE` a CRF."""
-        coding = math.exp(self.points[sampled][1])
-        score = float(SCORE.jnds(self.floor.energy + coding))
-        further = SCORE.energy_of(score + _NEAR_WITH_SLOPES * _MOST_RISE) - self.floor.energy
-        return math.log(further / coding) / _NEAR_WITH_SLOPES
+    def _steepest(self, known: float) -> float:
+        """The slope of the coding's energy at which the score rises by `most_rise` a CRF."""
+        floor = self.floor.energies.mean
+        coding = math.exp(self.points[known].energy)
+        score = float(SCORE.jnds(floor + coding))
+        further = SCORE.energy_of(score + _CURVES.reach_with_slopes * _CURVES.most_rise) - floor
+        return math.log(further / coding) / _CURVES.reach_with_slopes
 
-    def line(self, crf: float) -> tuple[float, tuple[float, float]]:
-        """The sampled CRF that is nearest, and the slopes from there to the next nearest."""
-        first, *others = sorted(self.points, key=lambda sampled: abs(sampled - crf))
-        across = [other for other in others if (other - crf) * (first - crf) < 0] or others
-        if not across:
-            bytes_, energy = self.slopes or _USUAL_SLOPES
-            return first, (bytes_, min(energy, self._steepest(first)))
-        rises = np.subtract(self.points[across[0]], self.points[first]) / (across[0] - first)
-        bytes_, energy = np.clip(rises, *np.transpose(_SLOPE_RANGES)).tolist()
-        return first, (bytes_, energy)
+    def line(self, crf: float) -> tuple[float, Slopes]:
+        """The known CRF that is nearest, and the slopes from there to another one.
 
-    def at(self, size: Size, crf: float) -> Choice:
-        sampled, slopes = self.line(crf)
-        bitrate, coding = np.exp(self.points[sampled] + np.multiply(slopes, crf - sampled))
-        return Choice(
-            size, crf, float(bitrate), float(SCORE.jnds(self.floor.energy + coding)), slopes
-        )
+        That is the nearest on the other side of `crf`, if there is any.
+        """
+        first, *others = sorted(self.points, key=lambda known: abs(known - crf))
+        if not others:
+            usual = self.slopes or Slopes(*_CURVES.usual_slopes)
+            return first, usual._replace(energy=min(usual.energy, self._steepest(first)))
+        second = next((other for other in others if (other - crf) * (first - crf) < 0), others[0])
+        rises = np.subtract(self.points[second], self.points[first]) / (second - first)
+        return first, Slopes(*rises.clip(_CURVES.lowest_slopes, _CURVES.highest_slopes).tolist())
+
+    def at(self, crf: float) -> RungChoice:
+        known, slopes = self.line(crf)
+        bitrate, coding = np.exp(self.points[known] + np.multiply(slopes, crf - known))
+        score = float(SCORE.jnds(self.floor.energies.mean + coding))
+        return RungChoice(self.size, crf, float(bitrate), score, slopes)
 
 
-class Chooser:
-    """`sample` encodes excerpts at a size and a CRF, and `floor` scores the scaling alone.
+class RungChooser:
+    """`estimate` encodes excerpts at a size and a CRF, and `floor` scores the scaling alone.
 
     Both are called only where an answer depends on them. `crfs` are the lowest and the highest
     that are allowed, and `first_crf` is where to begin.
@@ -139,85 +179,96 @@ class Chooser:
     def __init__(
         self,
         sizes: Sequence[Size],
-        sample: Callable[[Size, float], Sample],
-        floor: Callable[[Size], Errors],
+        estimate: Callable[[Size, float], RungEstimate],
+        floor: Callable[[Size], RungErrors],
         crfs: tuple[float, float],
         first_crf: float,
     ) -> None:
         self._sizes = sizes
-        self._sample = sample
+        self._estimate = estimate
         self._floor = floor
-        self._grid = np.append(np.arange(*crfs, 0.1), crfs[1])
-        self._first_crf = float(np.clip(first_crf, *crfs))
+        lowest, highest = crfs
+        self._grid = np.append(np.arange(lowest, highest, 0.1), highest)
+        self._first_crf = float(np.clip(first_crf, lowest, highest))
         self._curves: dict[Size, _Curve] = {}
 
     def _curve(self, size: Size) -> _Curve:
         if size not in self._curves:
             full = self._curves.get(self._sizes[0])
             slopes = full.line(self._first_crf)[1] if full and len(full.points) > 1 else None
-            self._curves[size] = _Curve(self._floor(size), slopes)
+            self._curves[size] = _Curve(size, self._floor(size), slopes)
         return self._curves[size]
 
-    def _solve(self, size: Size, miss: Callable[[Choice], float], guess: float) -> Choice:
-        """The choice of this size that misses least, at a CRF that the samples cover."""
+    def _solve(self, size: Size, miss: Callable[[RungChoice], float], guess: float) -> RungChoice:
+        """The choice of this size that misses least, at a CRF that the estimates cover."""
         curve = self._curve(size)
         crf = float(np.clip(guess, self._grid[0], self._grid[-1]))
         while True:
             if not curve.covers(crf):
-                curve.add(crf, self._sample(size, crf))
-            best = min((curve.at(size, float(crf)) for crf in self._grid), key=miss)
+                curve.add(crf, self._estimate(size, crf))
+            best = min(map(curve.at, self._grid.tolist()), key=miss)
             crf = best.crf
             if curve.covers(crf):
                 return best
 
+    def _solve_smaller(
+        self, size: Size, miss: Callable[[RungChoice], float], larger: RungChoice
+    ) -> RungChoice:
+        """Begin at the CRF that usually takes the same bits as the `larger` choice."""
+        halvings = math.log2(larger.size.height / size.height)
+        return self._solve(size, miss, larger.crf - _CURVES.crf_per_halving * halvings)
+
     def _below(self, size: Size) -> Sequence[Size]:
         return self._sizes[self._sizes.index(size) + 1 :]
 
-    @staticmethod
-    def _alike(choice: Choice, size: Size) -> float:
-        """The CRF at which a smaller size usually takes the same bits."""
-        return choice.crf - 7.5 * math.log2(choice.size.height / size.height)
-
-    def _may_serve(self, size: Size, larger: Choice) -> bool:
-        """Whether scaling alone leaves enough of the error that the `larger` choice has."""
+    def _may_serve(self, size: Size, larger: RungChoice, worst_jnd: float = math.inf) -> bool:
+        """Whether scaling alone leaves room for coding, within the `larger` choice's errors."""
         floor = self._curve(size).floor
         squared = self._curve(larger.size).squared_at(larger.bitrate)
-        return floor.energy < 0.7 * SCORE.energy_of(larger.score) and floor.squared < 0.8 * squared
+        return (
+            floor.energies.mean < _CURVES.most_floor_energy * SCORE.energy_of(larger.score)
+            and floor.energies.spot < _CURVES.most_floor_energy * SCORE.energy_of(worst_jnd)
+            and floor.squared < _CURVES.most_floor_error * squared
+        )
 
-    def _is_as_sharp(self, smaller: Choice, larger: Choice) -> bool:
+    def _is_as_sharp(self, smaller: RungChoice, larger: RungChoice) -> bool:
         """The score hardly counts single pixels, and alone would let small text be scaled away."""
-        own, other = (self._curve(c.size).squared_at(smaller.bitrate) for c in (smaller, larger))
-        return own <= _ERROR_SLACK * other
+        allowed = _CURVES.error_slack * self._curve(larger.size).squared_at(smaller.bitrate)
+        return self._curve(smaller.size).squared_at(smaller.bitrate) <= allowed
 
-    def for_score(self, score: float, above: Choice | None = None, lowest: float = 0) -> Choice:
+    def for_score(
+        self, score: float, above: RungChoice | None = None, lowest: float = 0
+    ) -> RungChoice:
         """The cheapest way to this score, in no larger a size than that of the rung `above`.
 
-        The search ends at any way that takes less than the bitrate `lowest`.
+        Without one, the score is a target's, and so bounds the worst spot too. The search ends at
+        any way that takes less than the bitrate `lowest`.
         """
 
-        def miss(choice: Choice) -> float:
+        def miss(choice: RungChoice) -> float:
             return abs(choice.score - score)
 
-        guess = self._first_crf
         if above:
             guess = above.crf + math.log(score / max(above.score, 0.01)) / SCORE.slope
-        best = self._solve(above.size if above else self._sizes[0], miss, guess)
+            best = self._solve(above.size, miss, guess)
+        else:
+            best = self._solve(self._sizes[0], miss, self._first_crf)
+        worst_jnd = math.inf if above else SCORE.spot_allowance * score
         for size in self._below(best.size):
-            if best.bitrate < lowest or not self._may_serve(size, best):
+            if best.bitrate < lowest or not self._may_serve(size, best, worst_jnd):
                 break
-            smaller = self._solve(size, miss, self._alike(best, size))
-            reaches = smaller.score < 1.03 * score
-            if not (
-                reaches and smaller.bitrate < best.bitrate and self._is_as_sharp(smaller, best)
-            ):
+            smaller = self._solve_smaller(size, miss, best)
+            # The grid of CRFs lands within 3% of any score that this size can reach.
+            is_cheaper = smaller.score < 1.03 * score and smaller.bitrate < best.bitrate
+            if not (is_cheaper and self._is_as_sharp(smaller, best)):
                 break
             best = smaller
         return best
 
-    def for_bitrate(self, bitrate: float) -> Choice:
+    def for_bitrate(self, bitrate: float) -> RungChoice:
         """The lowest score for this bitrate; the cheapest choice if none comes down to it."""
 
-        def miss(choice: Choice) -> float:
+        def miss(choice: RungChoice) -> float:
             return abs(choice.bitrate - bitrate)
 
         best = self._solve(self._sizes[0], miss, self._first_crf)
@@ -225,25 +276,25 @@ class Chooser:
             fits = best.bitrate < 1.02 * bitrate
             if fits and not self._may_serve(size, best):
                 break
-            smaller = self._solve(size, miss, self._alike(best, size))
+            smaller = self._solve_smaller(size, miss, best)
             if fits and not (smaller.score < best.score and self._is_as_sharp(smaller, best)):
                 break
             best = smaller
         return best
 
-    def ladder(self, top_score: float, lowest: float, most: int) -> list[Choice]:
+    def ladder(self, top_score: float, lowest: float, most: int) -> list[RungChoice]:
         """From the top down, to no less than the bitrate `lowest`, in at `most` so many rungs."""
         if most > 1:
-            # Full-size samples cost most. With the second rung's, the top's often needs none.
+            # Full-size estimates cost most. With the second rung's, the top's often needs none.
             second = top_score + _STEP
-            self._solve(self._sizes[0], lambda found: abs(found.score - second), self._first_crf)
+            self._solve(self._sizes[0], lambda choice: abs(choice.score - second), self._first_crf)
         rungs = [self.for_score(top_score)]
         score = rungs[0].score
         while most > 1 and rungs[-1].bitrate >= _LEAST_RATIO * lowest:
             score += _STEP
             choice = self.for_score(score, rungs[-1], lowest)
-            # The encoder has no coarser setting.
-            if choice.bitrate < lowest or choice.score < score - _STEP:
+            has_no_coarser_setting = choice.score < score - _STEP
+            if choice.bitrate < lowest or has_no_coarser_setting:
                 break
             if choice.bitrate * _LEAST_RATIO <= rungs[-1].bitrate:
                 rungs.append(choice)

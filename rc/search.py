@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from jndenc.rc.target import Target
 
 _MOST_TRIALS = 8
-# On x264's scale: the first step of a search that knows nothing of its score, and its precision.
-_FIRST_STEP, _PRECISION = 4.0, 0.5
+# On x264's scale: the first step of a bisection, and the interval at which it ends.
+_FIRST_STEP = 4.0
+_PRECISION = 0.5
 
 
 @dataclass(frozen=True)
@@ -26,25 +27,26 @@ class Scale:
 
 def next_crf(losses: dict[float, float], target: Target, scale: Scale) -> float:
     """The CRF expected in the middle of the target's window, from the `losses` of those tried."""
-    aim = sum(target.window) / 2
+    aim = target.window.middle
     usual = target.usual_slope * scale.worth
-    near, *others = sorted(losses, key=lambda crf: abs(losses[crf] - aim))
-    slope = (losses[others[0]] - losses[near]) / (others[0] - near) if others else usual
+    best, *others = sorted(losses, key=lambda crf: abs(losses[crf] - aim))
+    slope = (losses[others[0]] - losses[best]) / (others[0] - best) if others else usual
     # Close trials differ mostly by chance, and a flat curve would send the next one far off.
-    crf = near + (aim - losses[near]) / min(max(slope, usual / 2), usual * 2)
+    slope = min(max(slope, usual / 2), usual * 2)
+    crf = best + (aim - losses[best]) / slope
     above = min((c for c in losses if losses[c] > aim), default=math.inf)
     below = max((c for c in losses if losses[c] <= aim and c < above), default=-math.inf)
-    if not math.isfinite(above - below):
-        # With every trial on one side, each step goes further than the last.
-        edge = above if above < math.inf else below
-        crf = edge + math.copysign(
-            abs(crf - near) * 2 ** max(len(losses) - 2, 0), aim - losses[near]
-        )
-    elif not below < crf < above or any(
-        edge != near and abs(crf - edge) < (above - below) / 10 for edge in (below, above)
-    ):
+    if math.isfinite(above - below):
         # Beside a trial that is known to be far off, another would tell nothing.
-        crf = (below + above) / 2
+        far_ends = {below, above} - {best}
+        is_beside_far_end = any(abs(crf - end) < (above - below) / 10 for end in far_ends)
+        if is_beside_far_end or not below < crf < above:
+            crf = (below + above) / 2
+    else:
+        # With every trial on one side, each step goes further than the last.
+        step = abs(crf - best) * 2 ** max(len(losses) - 2, 0)
+        end = above if above < math.inf else below
+        crf = end + math.copysign(step, aim - losses[best])
     crf = scale.nearest(crf)
     if crf in losses:
         return scale.nearest(crf + math.copysign(scale.step, aim - losses[crf]))
@@ -53,10 +55,15 @@ def next_crf(losses: dict[float, float], target: Target, scale: Scale) -> float:
 
 def _bisect(meets: Callable[[float], bool], scale: Scale, crf: float) -> float:
     """The highest CRF that `meets` a target, or else the lowest; for a score of any shape."""
-    crf, step = scale.nearest(crf), _FIRST_STEP / scale.worth
-    good, bad = -math.inf, math.inf
+    crf = scale.nearest(crf)
+    step = _FIRST_STEP / scale.worth
+    good = -math.inf
+    bad = math.inf
     while good < crf < bad:
-        good, bad = (crf, bad) if meets(crf) else (good, crf)
+        if meets(crf):
+            good = crf
+        else:
+            bad = crf
         if (bad - good) * scale.worth <= _PRECISION:
             break
         if math.isfinite(bad - good):
@@ -67,28 +74,30 @@ def _bisect(meets: Callable[[float], bool], scale: Scale, crf: float) -> float:
     return good if math.isfinite(good) else bad
 
 
-def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: float) -> float:
-    """Try CRFs from `crf` on, until the score that `trial` returns is in the target's window.
+def _best_of(scores: dict[float, float], target: Target) -> float:
+    """Among trials that all lie outside the window, the one to keep.
 
-    If none is, return the nearest, with a preference for those that meet the target.
+    Those near enough go first. Then those that meet the target go before those that do not, the
+    nearer before the further, and the higher CRF before the lower.
     """
+
+    def rank(crf: float) -> tuple[bool, bool, float, float]:
+        excess = target.loss(scores[crf]) - target.window.highest
+        return not target.is_near(scores[crf]), excess > 0, abs(excess), -crf
+
+    return min(scores, key=rank)
+
+
+def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: float) -> float:
+    """Try CRFs from `crf` on, until the score that `trial` returns is in the target's window."""
     if target.score:
-        return _bisect(lambda tried: target.is_near(trial(tried)), scale, crf)
+        return _bisect(lambda tried: not target.is_missed(trial(tried)), scale, crf)
     scores: dict[float, float] = {}
-    best, worst = target.window
     crf = scale.nearest(crf)
     while crf not in scores and len(scores) < _MOST_TRIALS:
         scores[crf] = trial(crf)
         losses = {crf: target.loss(score) for crf, score in scores.items()}
-        if best <= losses[crf] <= worst:
+        if target.window.lowest <= losses[crf] <= target.window.highest:
             return crf
         crf = next_crf(losses, target, scale)
-    return min(
-        scores,
-        key=lambda c: (
-            not target.is_near(scores[c]),
-            losses[c] > worst,
-            abs(losses[c] - worst),
-            -c,
-        ),
-    )
+    return _best_of(scores, target)

@@ -138,6 +138,12 @@ class Target:
             return self.judged(score, worst_spot) > (1 + tolerance) * self.value
         return score < self.value - tolerance
 
+    def describe(self, score: float, worst_spot: float | None = None) -> str:
+        """A result for a warning, with its worst spot if that is what misses the target."""
+        is_spot_to_blame = self.judged(score, worst_spot) > score
+        spot = f" with a worst spot of {worst_spot:.1f}" if is_spot_to_blame else ""
+        return f"{score:.2f}{spot}"
+
     def loss(self, score: float) -> float:
         """A score on a scale that rises with the CRF, nearly in a straight line."""
         if self.metric in ("xpsnr", "score"):
@@ -159,8 +165,6 @@ class Target:
         """Whether a search may settle for this score. A JND is a bound, and never to be passed."""
         if self.metric == "jnd":
             return _LEAST_SHARE * self.value <= score <= self.value
-        if self.score:
-            return score >= self.value
         return abs(score - self.value) <= _METRICS[self.metric].tolerance
 
 

@@ -104,13 +104,12 @@ def test_a_finished_batch_is_unchanged(tmp_path):
     write_version_1(tmp_path / ".jndenc/done/20/208120424a36b3d542dec6f7.json", receipt)
     item = Item("/absent/in.mp4", "in.mp4", VideoSettings(Encoder(), Processing()))
     place = state.Place(tmp_path, item)
-    assert place.finished(keys["default"], overwrite=False) == outcome
+    assert place.finished(keys["default"], overwrite=False).bytes == 5
     assert place.finished(keys["filtered"], overwrite=False) is None
 
 
 def test_an_interrupted_batch_goes_on_by_its_plan(tmp_path):
     """Its chunk, which other code encoded, is encoded again, and its report is replaced."""
-    pytest.importorskip("distributed")
     source = write_y4m(tmp_path / "in.y4m", noisy_pan(75, 48, 64)[1])
     out = tmp_path / "out"
     settings = VideoSettings(Encoder(), Processing(stages=()))

@@ -16,9 +16,11 @@ from jndenc.engine.prefilter import prefiltered
 from jndenc.engine.shots import Shot
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
+from jndenc.output.estimate import expected_bytes
 from jndenc.output.mux import Muxer
 from jndenc.output.verify import Sound, presentation_losses, verify
 from jndenc.pieces.joining import Piece
+from jndenc.pieces.title import Title
 from jndenc.rc.marks import Mark
 from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Encoder, Processing
@@ -74,7 +76,9 @@ class EncodeJob:
         plan: EncodePlan | None = None,
     ) -> None:
         self._started = time.perf_counter()
-        self.video, self.output, self.graph = video, output, encoder.vf
+        self.video = video
+        self.output = output
+        self.graph = encoder.vf
         self.container = Container.for_path(output)
         self.audio = encoder.audio
         self.container.check_codec(find_encoder(encoder.codec).name, output)
@@ -92,6 +96,28 @@ class EncodeJob:
         if self.container.name == "mov" and self.plan.coded.presentation.needs_mp4:
             self.container = Container.named("mp4")
 
+    @property
+    def title(self) -> Title:
+        return Title(self.video, self.graph, self.plan.working)
+
+    def expected_result(
+        self, frames: int, size: float, seconds: float, notes: Sequence[str], scratch: Path
+    ) -> EncodeResult:
+        """A forecast, for so many bytes of video."""
+        muxer = self.muxer(scratch)
+        return EncodeResult(
+            output=self.output,
+            frames=frames,
+            bytes=round(expected_bytes(self.video, self.container, muxer.streams, frames, size)),
+            seconds=seconds,
+            codec=self.plan.codec,
+            stages=self.plan.processing.stage_names,
+            shots=(),
+            warnings=(*self.video.warnings, *self.plan.warnings, *muxer.warnings, *notes),
+            source_bytes=self.video.path.stat().st_size,
+            score_version=SCORE.version,
+        )
+
     def write(self, path: Path, progress: Progress | None = None) -> EncodeResult:
         """Encode the whole video into `path`, which stands in for the output."""
         run = functools.partial(
@@ -104,9 +130,9 @@ class EncodeJob:
         )
         return self._mux(path, run)
 
-    def join(self, pieces: Sequence[Piece], shots: Sequence[Shot], path: Path) -> EncodeResult:
+    def join(self, pieces: Sequence[Piece], path: Path) -> EncodeResult:
         """Mux the pieces of the whole video, in order, into `path`."""
-        return self._mux(path, functools.partial(join, self.plan, pieces, shots))
+        return self._mux(path, functools.partial(join, self.plan, pieces))
 
     def muxer(self, scratch: Path) -> Muxer:
         """This raises, before any encoding, if the source is not whole or sound would be lost."""
@@ -114,7 +140,9 @@ class EncodeJob:
         return Muxer(self.video, self.container, self.output.suffix, scratch, self.audio)
 
     def _mux(self, path: Path, send: Callable[[Destination], Encoded]) -> EncodeResult:
-        plan, container, video = self.plan, self.container, self.video
+        plan = self.plan
+        container = self.container
+        video = self.video
         sent: list[PipedStream] = []
         # An encoder may plan its buffer down to the last byte, which leaves no room for a mark.
         in_packet = self.mark if plan.in_process and not plan.config.buffer else ""

@@ -6,6 +6,7 @@ through the same last coding, which is fine enough to add nothing that can be se
 
 import itertools
 import secrets
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from jndenc.core.frame import Frame
 from jndenc.core.planes import MACROBLOCK, block_count, pad_to
 from jndenc.measure.pairs import Pairs
 from jndenc.media.formats import Presentation, VideoFormat
+from jndenc.pieces.title import within
 from jndenc.reports.excerpts import write_excerpt
 from jndenc.scoring import SCORE
 
@@ -45,7 +47,8 @@ def write_clip(pairs: Iterable[tuple[Frame, Frame]], video: VideoFormat, folder:
     rows = block_count(video.height) * MACROBLOCK
     half = replace(video, width=video.width + video.width % 2, height=rows)
     whole = replace(half, height=2 * rows, aspect=None, field_order="", presentation=Presentation())
-    name, is_swapped = f"clip-{secrets.token_hex(6)}.mp4", secrets.randbelow(2) == 1
+    name = f"clip-{secrets.token_hex(6)}.mp4"
+    is_swapped = secrets.randbelow(2) == 1
     with SCORE.metric(video) as score:
 
         def frames() -> Iterator[Frame]:
@@ -58,23 +61,12 @@ def write_clip(pairs: Iterable[tuple[Frame, Frame]], video: VideoFormat, folder:
     return Clip(name, rows, 0, jnd) if is_swapped else Clip(name, 0, rows, jnd)
 
 
-def spans(total: int, length: int, count: int) -> list[range]:
-    """Up to `count` runs of `length` frames, spread evenly over `total`."""
-    count = max(min(count, total // length), 1)
-    starts = (max(round(total * (n + 0.5) / count - length / 2), 0) for n in range(count))
-    return [range(start, min(start + length, total)) for start in starts]
-
-
 def excerpts_of(
     pairs: Pairs, wanted: Sequence[range], source: Path
 ) -> Iterator[Iterator[tuple[Frame, Frame]]]:
     """Each span's pairs in turn. The rest is read too, which finds unequal lengths."""
-    done = 0
-    for span in wanted:
-        part = itertools.islice(pairs.frames, max(span.start - done, 0), span.stop - done)
+    for part in within(pairs.frames, wanted):
         if (first := next(part, None)) is None:
             raise InputError(f"{source}: it has fewer frames than it declares; copy it into MKV")
         yield itertools.chain([first], part)
-        done = span.stop
-    for _ in pairs.frames:
-        pass
+    deque(pairs.frames, maxlen=0)

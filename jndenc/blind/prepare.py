@@ -12,18 +12,20 @@ from statistics import fmean
 from typing import Any
 
 from jndenc.api.job import EncodeJob
-from jndenc.blind.clips import Clip, excerpts_of, spans, write_clip
+from jndenc.blind.clips import Clip, excerpts_of, write_clip
 from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, UsageError
 from jndenc.core.streaming import Progress
 from jndenc.measure.pairs import open_pairs
 from jndenc.media.files import PathLike, check_input, path_list
-from jndenc.media.formats import VideoFormat, working_format
+from jndenc.media.formats import VideoFormat
 from jndenc.media.own_folder import OwnFolder
 from jndenc.media.source import Source
 from jndenc.models import hdr
 from jndenc.photo.photos import is_still
-from jndenc.reports import excerpts
+from jndenc.pieces import spans
+from jndenc.pieces.title import Title
+from jndenc.reports.excerpts import write_lossless
 from jndenc.reports.pages import html
 from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import FORMAT_VERSION, Encoder, Processing
@@ -60,7 +62,8 @@ def _given(
     folder: Path,
     advance: Callable[[], None],
 ) -> tuple[list[dict[str, Any]], list[str]]:
-    levels, notes = [], []
+    levels = []
+    notes = []
     for encode in encodes:
         clips = []
         with open_pairs(source, encode) as pairs:
@@ -81,17 +84,12 @@ def _staircase(
     advance: Callable[[], None],
 ) -> tuple[list[dict[str, Any]], list[str]]:
     clips: dict[float, list[Clip]] = {level: [] for level in LEVELS}
-    working = working_format(video.format)[0]
+    title = Title(video)
     with tempfile.TemporaryDirectory(prefix="jndenc-") as work:
-        copy, trial = Path(work, "excerpt.mkv"), Path(work, "trial.mkv")
-        for span in wanted:
-            if len(wanted) > 1 or span.start:
-                frames = excerpts.frames_at(
-                    video, working, float(span.start / working.rate), len(span)
-                )
-            else:
-                frames = excerpts.spread_frames(video, working, len(span), 1)
-            if not excerpts.write_lossless(frames, working, copy):
+        copy = Path(work, "excerpt.mkv")
+        trial = Path(work, "trial.mkv")
+        for frames in title.even_excerpts(wanted):
+            if not write_lossless(frames, title.format, copy):
                 raise InputError(f"{video.path}: seeking finds no frames; copy it into MKV first")
             for level in LEVELS:
                 with Source(copy) as excerpt:
@@ -154,7 +152,9 @@ def write_blind_test(
     Without `encodes`, it finds that viewer's JND among encodes that `encoder` makes for it.
     `progress` counts clips.
     """
-    source, out, given = Path(source), Path(out), path_list(encodes)
+    source = Path(source)
+    out = Path(out)
+    given = path_list(encodes)
     if not (1 <= excerpts <= 20 and 0.2 <= seconds <= 30):
         raise UsageError("give 1 to 20 `excerpts`, of 0.2 to 30 `seconds`")
     if encoder != Encoder(codec=encoder.codec, preset=encoder.preset, params=encoder.params):
@@ -177,7 +177,8 @@ def write_blind_test(
 
     with _FOLDER.staged(out, [source, *given], overwrite) as (folder, _), Source(source) as video:
         length = max(round(seconds * video.format.rate), 2)
-        wanted = spans(video.packets.tracks[video.stream.index].packets, length, int(excerpts))
+        frames = video.packets.tracks[video.stream.index].packets
+        wanted = spans.excerpts(frames, length, int(excerpts))
         if given:
             levels, notes = _given(source, given, wanted, folder, advance)
         else:

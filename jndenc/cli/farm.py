@@ -49,7 +49,7 @@ def batch(
     ] = False,
     json: o.Json = False,
 ) -> None:
-    """Encode many videos and photos on a Dask cluster. The same command resumes a run."""
+    """Encode many videos and photos, here or on a cluster. The same command resumes a run."""
     if layout != Ladder() and not ladder:
         raise UsageError("--segment, --lowest and --rungs lay a ladder out; add --ladder")
     saved = 0

@@ -6,6 +6,7 @@ from jndenc.engine.shots import Shot
 from jndenc.media.formats import VideoFormat
 from jndenc.models import hdr
 from jndenc.rc.target import Target
+from jndenc.scoring import Visibility
 
 
 def _missed_shots(target: Target, shots: Sequence[Shot], is_retried: bool) -> str:
@@ -13,9 +14,7 @@ def _missed_shots(target: Target, shots: Sequence[Shot], is_retried: bool) -> st
     if not missed:
         return ""
     worst = max(missed, key=lambda shot: target.loss(target.judged(shot.score, shot.worst_jnd)))
-    nearest = f"{worst.score:.2f}"
-    if target.judged(worst.score, worst.worst_jnd) > worst.score:
-        nearest += f" with a worst spot of {worst.worst_jnd:.1f}"
+    nearest = target.describe(worst.score, worst.worst_jnd)
     verdict = "out of reach" if is_retried or worst.held else "missed"
     return (
         f"{target.metric}={target.value:.3g} is {verdict} in {len(missed)} of {len(shots)} "
@@ -32,3 +31,12 @@ def target_warnings(
     if video.colour.transfer in (hdr.PQ, hdr.HLG):
         notes.append(f"{target.metric} is calibrated for SDR, and only a rough guide on HDR")
     return list(filter(None, notes))
+
+
+def rung_warnings(target: Target, rung: Visibility, video: VideoFormat, limit: str) -> list[str]:
+    """For the rung that was to meet the target. `limit` names what may have kept it from that."""
+    notes = target_warnings(target, (), video, is_retried=True)
+    if target.is_missed(*rung):
+        score = target.describe(*rung)
+        notes.append(f"jnd={target.value:.3g} is out of reach within {limit}; it scores {score}")
+    return notes

@@ -1,4 +1,4 @@
-"""Run a prepared encode. Every command that encodes comes through here."""
+"""Run a prepared encode: into one stream, or as pieces that are joined into one."""
 
 import contextlib
 import itertools
@@ -18,8 +18,10 @@ from jndenc.engine.encoding.side_data import keep_side_data
 from jndenc.engine.encoding.sink import Sink
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import Shot
+from jndenc.media.index import Chunk
 from jndenc.pieces import joining
 from jndenc.pieces.encoder import PieceEncoder, encode_frames
+from jndenc.pieces.joining import Piece
 
 # In a shorter video, the scores of its own packets would come too late to correct anything.
 _FEWEST_FOR_ONE_PASS = 48
@@ -38,7 +40,7 @@ class Encoded:
     ended_early: bool = False
 
 
-def target_control(plan: EncodePlan, extradata: bytes) -> RateControl:
+def _one_pass_control(plan: EncodePlan, extradata: bytes) -> RateControl:
     # It needs OpenCV, which an encode without stages does not load.
     from jndenc.control.one_pass import TargetControl
 
@@ -51,7 +53,7 @@ def _target_warnings(plan: EncodePlan, shots: Sequence[Shot]) -> list[str]:
     return target_warnings(plan.target, shots, plan.working, plan.is_searched)
 
 
-def _by_length(
+def _searched_if_short(
     plan: EncodePlan, frames: Generator[Frame, None, None], interrupt: Callable[[], object]
 ) -> tuple[EncodePlan, Generator[Frame, None, None]]:
     """Read as far as the lookahead would anyway, and plan a search if the video ends there."""
@@ -89,35 +91,42 @@ def run_encode(
     notes: list[str] = []
     frames = keep_side_data(frames, plan, notes)
     if plan.may_be_searched:
-        plan, frames = _by_length(plan, frames, interrupt)
+        plan, frames = _searched_if_short(plan, frames, interrupt)
     if not plan.is_searched:
-        sink = Sink(plan, destination, target_control=target_control)
+        sink = Sink(plan, destination, target_control=_one_pass_control)
         encode_frames(frames, sink, progress=progress, expected=expected, interrupt=interrupt)
         notes += _target_warnings(plan, sink.shots)
         return Encoded(sink.frames, sink.shots, tuple(notes), sink.ended)
     with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
         search = ShotSearch(PieceEncoder(plan, destination.global_header), Path(folder))
         with contextlib.closing(frames):
-            shots, pieces = search.run(frames, 0, progress, expected, interrupt)
-        outcome = join(plan, pieces, shots, destination) if pieces else Encoded(0)
+            pieces = search.run(frames, 0, progress, expected, interrupt)
+        outcome = join(plan, pieces, destination) if pieces else Encoded(0)
     return replace(outcome, warnings=(*notes, *outcome.warnings))
 
 
-def join(
-    plan: EncodePlan,
-    pieces: Sequence[joining.Piece],
-    shots: Sequence[Shot],
-    destination: Destination,
-) -> Encoded:
-    """Send the pieces of a whole video on, in order, as `run` would have sent one encode."""
+def run_chunk(
+    encoder: PieceEncoder, frames: Iterable[Frame], chunk: Chunk, folder: Path, progress: Progress
+) -> list[Piece]:
+    """Write a chunk into `folder`: one piece, or one for each shot under a search.
+
+    `frames` are the chunk's, with its neighbours.
+    """
+    kept = range(chunk.lead, chunk.lead + chunk.stop - chunk.start)
+    if encoder.plan.is_searched:
+        inner = itertools.islice(frames, kept.start, kept.stop)
+        return ShotSearch(encoder, folder).run(inner, chunk.start, progress)
+    plan = replace(encoder.plan, mid_stream=chunk.start > 0).from_frame(chunk.start - chunk.lead)
+    return [encoder.encode(frames, kept, folder / f"{chunk.start}.piece", plan, _one_pass_control)]
+
+
+def join(plan: EncodePlan, pieces: Sequence[Piece], destination: Destination) -> Encoded:
+    """Send the pieces of a whole video on, in order, as `run_encode` would have sent one encode."""
     joining.join(pieces, plan, destination)
+    shots = joining.shots_of(pieces)
     notes = _target_warnings(plan, shots)
-    if (
-        plan.is_searched
-        and plan.config.buffer
-        and not plan.config.buffer.is_signalled
-        and len(pieces) > 1
-        and not joining.keeps_buffer(pieces, plan)
-    ):
+    buffer = plan.config.buffer
+    may_underflow = plan.is_searched and buffer and not buffer.is_signalled and len(pieces) > 1
+    if may_underflow and not joining.keeps_buffer(pieces, plan):
         notes.append("the rate cap holds within each shot, but not across some of their joins")
-    return Encoded(sum(piece.frames for piece in pieces), tuple(shots), tuple(notes))
+    return Encoded(sum(piece.frames for piece in pieces), shots, tuple(notes))

@@ -31,7 +31,7 @@ _HIGHEST_SCORE = 100.0
 _STAGES_HOLD = 5.0
 
 
-class Trial(NamedTuple):
+class ScoredPiece(NamedTuple):
     piece: Piece
     score: float
     worst_jnd: float | None
@@ -63,14 +63,14 @@ class Trials:
         self._staged_crf = math.inf
         self._path = path
         self._first = first
-        self.done: dict[float, Trial] = {}
+        self.done: dict[float, ScoredPiece] = {}
 
     def run_stages(self, crf: float) -> float | None:
         """Return the CRF that the lookahead predicts for the target, if it can."""
         plan = self._encoder.plan.at_crf(crf).from_frame(self._first)
-        predicts = self._target.metric == "jnd" and not plan.working.field_order
-        # A forecast of bits for a cap must be for the trial's own CRF.
-        predicts &= not plan.config.plans_cap
+        # A forecast of bits for a cap must be for the trial's own CRF, and not for a target.
+        is_predictable = not (plan.working.field_order or plan.config.plans_cap)
+        predicts = self._target.metric == "jnd" and is_predictable
         config = replace(
             plan.config, target=replace(self._target, bitrate=None) if predicts else None
         )
@@ -98,14 +98,15 @@ class Trials:
         return plan.encoder.crf_scale.from_x264(level)
 
     def _score(self, piece: Piece) -> tuple[float, float | None]:
-        metric, working = self._target.metric, self._encoder.plan.working
+        metric = self._target.metric
+        working = self._encoder.plan.working
         with open_trial_pairs(self._read(), working, piece.path) as pairs:
             if metric == "jnd":
-                found = pairs.measure(SCORE.metric(working, self._target.viewing))
-                return found["jnd"], found["worst_jnd"]
+                scores = pairs.measure(SCORE.metric(working, self._target.viewing))
+                return scores["jnd"], scores["worst_jnd"]
             if self._target.score:
-                own = CustomScore(self._target.score, lambda f: to_rgb(f, working), self._first)
-                return pairs.measure(own)[metric], None
+                custom = CustomScore(self._target.score, lambda f: to_rgb(f, working), self._first)
+                return pairs.measure(custom)[metric], None
             score = pairs.measure(FfmpegMetrics(working, (metric,)))[metric]
         if math.isnan(score):
             raise EncoderError(f"ffmpeg gives no {metric} for {working.pix_fmt}; use jnd")
@@ -115,13 +116,13 @@ class Trials:
         """Return the score to hold against the target."""
         plan = self._encoder.plan.at_crf(crf)
         is_far = abs(crf - self._staged_crf) * plan.encoder.crf_scale.slope > _STAGES_HOLD
-        needs_own = plan.config.plans_cap or crf <= self._target.min_crf
-        if is_far or (needs_own and crf != self._staged_crf):
+        needs_exact = plan.config.plans_cap or crf <= self._target.min_crf
+        if is_far or (needs_exact and crf != self._staged_crf):
             self.run_stages(crf)
         path = self._path.with_suffix(f".{len(self.done)}.piece")
         frames = self._staged.read(range(len(self._staged)))
         piece = self._encoder.encode_staged(frames, path, plan, progress)
-        self.done[crf] = trial = Trial(piece, *self._score(piece))
+        self.done[crf] = trial = ScoredPiece(piece, *self._score(piece))
         return self._target.judged(trial.score, trial.worst_jnd)
 
     def keep(self, crf: float | None = None) -> None:

@@ -27,6 +27,7 @@ from jndenc.media.formats import VideoFormat
 from jndenc.media.npy import NpyWriter
 from jndenc.media.source import Source
 from jndenc.pieces.encoder import PieceEncoder
+from jndenc.pieces.joining import shots_of
 from jndenc.rc import OFFSETS, exports
 from jndenc.rc.target import Target
 from jndenc.scoring import FIRST_VERSION, SCORE
@@ -94,7 +95,7 @@ def _export_target(
         if plan.is_searched:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             search = ShotSearch(PieceEncoder(plan), folder)
-            shots = tuple(search.run(frames, 0, progress, shown.expected_frames)[0])
+            shots = shots_of(search.run(frames, 0, progress, shown.expected_frames))
         else:
             shots = _predicted_shots(plan, frames, progress, shown.expected_frames)
         base = own.config.crf

@@ -17,17 +17,18 @@ from jndenc.farm.items import MEDIA_SUFFIXES, REPORT
 from jndenc.farm.results import BatchResult, FileResult, summed
 from jndenc.media import folders
 from jndenc.media.files import PathLike, staged
+from jndenc.scoring import SCORE
 
 
 def _reported(outputs: Path) -> dict[str, str]:
     """A batch's own record of which source became which output."""
-    found = {}
+    outputs_by_source = {}
     failures = OSError, ValueError, KeyError, TypeError
     with contextlib.suppress(*failures), (outputs / REPORT).open("rb") as file:
         for line in map(json.loads, file):
             if line["bytes"] and os.path.dirname(line["output"]).startswith(str(outputs)):
-                found[line["source"]] = line["output"]
-    return found
+                outputs_by_source[line["source"]] = line["output"]
+    return outputs_by_source
 
 
 class _Finder:
@@ -63,7 +64,7 @@ def _scored(source: Path, find: _Finder, viewing: Viewing) -> FileResult:
         with one_core():
             is_copy = filecmp.cmp(source, written, shallow=False)
             scores = (
-                verification.OF_A_COPY if is_copy else verification.prove(source, written, viewing)
+                verification.OF_A_COPY if is_copy else verification.verify(source, written, viewing)
             )
     except Exception as error:
         text = describe(error)
@@ -75,6 +76,7 @@ def _scored(source: Path, find: _Finder, viewing: Viewing) -> FileResult:
             status="failed",
             source_bytes=size,
             error=for_reader(text),
+            score_version=SCORE.version,
         )
     return FileResult(
         source=str(source),
@@ -82,7 +84,7 @@ def _scored(source: Path, find: _Finder, viewing: Viewing) -> FileResult:
         status="scored",
         source_bytes=size,
         bytes=written.stat().st_size,
-        **scores,
+        **vars(scores),
     )
 
 
@@ -109,19 +111,19 @@ def score_folders(
         if not folder.is_dir():
             raise InputError(f"{folder}: this is no folder; name two folders, or two files")
     passed: list[Path] = []
-    found = list(folders.find_files(sources, MEDIA_SUFFIXES, outputs, passed.append))
-    if not found:
+    media = list(folders.find_files(sources, MEDIA_SUFFIXES, outputs, passed.append))
+    if not media:
         raise InputError(f"{sources}: it holds no videos or photos; check the path")
     find = _Finder(sources, outputs)
     files = []
     with contextlib.ExitStack() as cleanup:
-        written = cleanup.enter_context(staged(Path(report), overwrite, found)) if report else None
+        written = cleanup.enter_context(staged(Path(report), overwrite, media)) if report else None
         pool = thread_pool(core_count(), "score")
         cleanup.callback(pool.shutdown, cancel_futures=True)
-        for file in ordered_map(lambda path: _scored(path, find, viewing), found, pool, 64):
+        for file in ordered_map(lambda path: _scored(path, find, viewing), media, pool, 64):
             files.append(file)
             if progress:
-                progress(len(files), len(found))
+                progress(len(files), len(media))
         notes = folders.passed_over(passed, "videos or photos")
         result = summed(
             files, time.perf_counter() - started, Path(report) if report else None, notes

@@ -1,62 +1,70 @@
-"""Encode many videos and photos on a Dask cluster, resumably."""
+"""Encode many videos and photos side by side, resumably."""
 
 import contextlib
 import json
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import JndencError, OutputError, UsageError, describe, require_extra
-from jndenc.core.streaming import Progress, core_count
+from jndenc.core.streaming import Progress
 from jndenc.core.wording import for_reader
-from jndenc.farm import mirror, page, state, tasks, verification
-from jndenc.farm.dispatch import Dispatcher
+from jndenc.farm import mirror, page, state, tasks
 from jndenc.farm.items import PAGE, REPORT, Item, Listing, VideoSettings
+from jndenc.farm.outcomes import Outcome
 from jndenc.farm.results import BatchResult, FileResult, summed
-from jndenc.ladder.result import Rung
+from jndenc.farm.work import Work
 from jndenc.media.files import PathLike, check_input, path_list, staged
+from jndenc.pieces.executors import Executor, ProcessPool, Steps, usable_cores
+from jndenc.pieces.task import Failure, Task
+from jndenc.scoring import SCORE
 from jndenc.settings import FORMAT_VERSION, Batch, Encoder, Jpeg, Ladder, Processing
 
 # Workers are asked for this many of the inputs, spread over the list.
 _CHECKED_FILES = 1000
 _WITHOUT_TARGET = "an earlier release saved it without the target; delete it to have it redone"
+_SHARED_FIELDS = {f.name for f in fields(Outcome)} & {f.name for f in fields(FileResult)}
 
 
-def _reason(outcome: tasks.Record) -> str | None:
-    """An earlier release gave it only in a warning."""
-    notes = (note for note in outcome["warnings"] if note.startswith("kept "))
-    return outcome.get("reason") or next(notes, "").partition("since ")[2] or None
+def _bare_result(place: state.Place, status: str) -> FileResult:
+    source = place.item.source
+    return FileResult(
+        source=source,
+        output=str(place.output),
+        status=status,
+        source_bytes=os.path.getsize(source) if os.path.isfile(source) else None,
+        score_version=SCORE.version,
+    )
 
 
-def _result(
-    place: state.Place, outcome: tasks.Record | Exception | None, status: str = "", reused: int = 0
-) -> FileResult:
-    item = place.item
-    size = found[0] if os.path.isfile(item.source) and (found := state.stamp(item.source)) else None
-    facts: dict[str, Any] = {"output": os.path.join(place.out, item.name)}
-    if isinstance(outcome, Exception):
-        message = for_reader(describe(outcome))
-        named = item.source in message or facts["output"] in message
-        status = "failed"
-        facts["error"] = message if named else f"{item.source}: {message}"
-    elif outcome:
-        is_kept = outcome["kept"] or outcome.get("copied")
-        fresh = "kept" if is_kept else "encoded"
-        status = status or ("unchanged" if outcome.get("unchanged") else fresh)
-        facts = {key: outcome.get(key) for key in ("bytes", "seconds", "frames", "chunks")}
-        facts |= {key: outcome.get(key) for key in verification.FIELDS}
-        facts["output"] = os.path.join(place.out, outcome["name"])
-        facts["reason"] = _reason(outcome)
-        facts["reused_chunks"] = reused
-        facts["rungs"] = tuple(Rung(**fields) for fields in outcome.get("rungs", ()))
-        facts["warnings"] = tuple(map(for_reader, outcome["warnings"]))
-        if item.follows_video and "reason" not in outcome and not is_kept:
-            facts["warnings"] += (_WITHOUT_TARGET,)
-    return FileResult(source=item.source, status=status, source_bytes=size, **facts)
+def _failed(place: state.Place, message: str) -> FileResult:
+    result = _bare_result(place, "failed")
+    message = for_reader(message)
+    is_named = result.source in message or result.output in message
+    return replace(result, error=message if is_named else f"{result.source}: {message}")
+
+
+def _finished(place: state.Place, outcome: Outcome, status: str) -> FileResult:
+    warnings = tuple(map(for_reader, outcome.warnings))
+    if place.item.follows_video and outcome.predates_photo_targets and not outcome.is_original:
+        warnings += (_WITHOUT_TARGET,)
+    shared = {name: getattr(outcome, name) for name in _SHARED_FIELDS}
+    result = replace(_bare_result(place, status), **shared)
+    return replace(result, output=str(place.out / outcome.name), warnings=warnings)
+
+
+def _ended(place: state.Place, ending: tasks.Ending) -> FileResult:
+    result = ending.result
+    if isinstance(result, Failure):
+        return _failed(place, result.message)
+    if isinstance(result, tasks.Rescored):
+        return _finished(place, result.outcome, "unchanged")
+    file = _finished(place, result, "kept" if result.is_original else "encoded")
+    return replace(file, reused_chunks=ending.reused_chunks)
 
 
 def _known_result(place: state.Place, overwrite: bool, batch: Batch) -> FileResult | None:
@@ -68,18 +76,18 @@ def _known_result(place: state.Place, overwrite: bool, batch: Batch) -> FileResu
         if outcome and batch.keep_times:
             place.date(outcome)
     except (JndencError, OSError, ValueError) as error:
-        return _result(place, error)
-    if outcome is None or (batch.score and "jnd" not in outcome):
+        return _failed(place, describe(error))
+    if outcome is None or (batch.score and not outcome.is_scored):
         return None
-    return _result(place, outcome, "unchanged")
+    return _finished(place, outcome, "unchanged")
 
 
 def _copied(place: state.Place, overwrite: bool) -> FileResult:
     try:
         outcome, is_earlier = mirror.copy(place, overwrite)
     except (JndencError, OSError) as error:
-        return _result(place, error)
-    return _result(place, outcome, "unchanged" if is_earlier else "copied")
+        return _failed(place, describe(error))
+    return _finished(place, outcome, "unchanged" if is_earlier else "copied")
 
 
 @contextlib.contextmanager
@@ -98,6 +106,15 @@ def _check_report(path: Path, overwrite: bool) -> None:
                 raise OutputError(f"{path}: the file exists; pass `overwrite=True` to replace it")
 
 
+def _executor(batch: Batch, token: Path, items: Sequence[Item]) -> Executor:
+    if batch.scheduler is None:
+        return ProcessPool(int(batch.workers or usable_cores()))
+    from jndenc.pieces.cluster import Cluster
+
+    sample = [item.source for item in items[:: math.ceil(len(items) / _CHECKED_FILES)]]
+    return Cluster(batch.scheduler, batch.workers or 1, token, sample)
+
+
 def _work_off(
     items: Sequence[Item],
     out: Path,
@@ -106,32 +123,33 @@ def _work_off(
     add: Callable[[FileResult], None],
     progress: Progress | None,
 ) -> list[str]:
-    from jndenc.farm.cluster import connect
-
+    """Return the executor's warnings. `progress` counts files and chunks."""
     done = 0
     total = len(items)
 
-    def advance(ended: int, added: int) -> None:
+    def advance(ended: int = 0, planned: int = 0) -> None:
         nonlocal done, total
         done += ended
-        total += added
+        total += planned
         if progress:
             progress(done, total)
 
-    def finished(work: tasks.Work, outcome: tasks.Record | Exception, reused: int) -> None:
-        add(_result(work.place, outcome, reused=reused))
+    def job(item: Item) -> Steps:
+        work = Work(state.Place(out, item), state.fingerprint(item), batch, token)
+        ending = yield from tasks.steps(work, lambda chunks: advance(planned=chunks))
+        add(_ended(work.place, ending))
+        advance(ended=1)
 
-    works = (
-        tasks.Work(state.Place(out, item), state.fingerprint(item), batch, token, tasks.versions())
-        for item in items
-    )
-    sample = [item.source for item in items[:: -(-len(items) // _CHECKED_FILES)]]
-    with connect(batch, token, sample) as farm:
-        Dispatcher(farm, finished, advance).run(works)
-        return farm.warnings
+    def count_chunk(task: Task) -> None:
+        if isinstance(task, tasks.EncodeChunk):
+            advance(ended=1)
+
+    with _executor(batch, token, items) as executor:
+        executor.run(map(job, items), count_chunk)
+        return executor.warnings
 
 
-class _Run:
+class _BatchRun:
     """One batch into `out`. `notes` are the warnings that are of no one file."""
 
     def __init__(
@@ -145,9 +163,9 @@ class _Run:
         self.notes = listing.warnings
         self._mirror = None
         if batch.copy_others:
-            own = [name for item in self._items for name in (item.name, item.original_name)]
+            names = [name for item in self._items for name in (item.name, item.original_name)]
             self._mirror = mirror.Mirror(
-                sources, listing.root, out, [REPORT, PAGE, *filter(None, own)]
+                sources, listing.root, out, [REPORT, PAGE, *filter(None, names)]
             )
         else:
             self.notes[:0] = [f"{note}; `copy_others` copies them" for note in listing.passed_over]
@@ -156,26 +174,25 @@ class _Run:
         unwritten = replace(self._batch, keep_times=False, score=False)
         places = [state.Place(self._out, item) for item in self._items]
         files = [
-            _known_result(place, self._overwrite, unwritten) or _result(place, None, "planned")
+            _known_result(place, self._overwrite, unwritten) or _bare_result(place, "planned")
             for place in places
         ]
         others = self._mirror.places(files) if self._mirror else []
-        copies = [_result(place, None, "planned") for place in others]
+        copies = [_bare_result(place, "planned") for place in others]
         if not forecasts:
             return summed(files + copies, time.perf_counter() - self._started, None, self.notes)
         from jndenc.farm.forecast import forecast
 
         due = [n for n, file in enumerate(files) if file.status == "planned"]
         estimates = forecast([self._items[n] for n in due], self._batch, progress)
-        seconds = [0.0]
         for number in due:
             if estimate := estimates.get(self._items[number].name):
                 files[number] = replace(files[number], bytes=max(round(estimate.bytes), 1))
-                seconds.append(estimate.seconds)
-        if unknown := len(due) + 1 - len(seconds):
+        if unknown := len(due) - len(estimates):
             self.notes.append(f"the forecast leaves out {unknown} files that cannot be read")
         copies = [replace(file, bytes=file.source_bytes) for file in copies]
-        wall = sum(seconds) / (self._batch.workers or core_count())
+        seconds = sum(estimate.seconds for estimate in estimates.values())
+        wall = seconds / (self._batch.workers or usable_cores())
         return summed(files + copies, wall, None, self.notes)
 
     def _write_page(self, result: BatchResult) -> list[str]:
@@ -244,9 +261,8 @@ def encode_batch(
 
     The same call resumes a run, and redoes only what has changed. `overwrite` lets it replace
     files that it did not write. A file that fails is listed in the result's `errors`. `progress`
-    counts files and chunks, and `on_file` gets each result as it comes. Local workers import the
-    calling script, so guard it with `if __name__ == "__main__"`. With a `ladder`, each video
-    becomes a folder as in `encode_ladder`.
+    counts files and chunks, and `on_file` gets each result as it comes. With a `ladder`, each
+    video becomes a folder as in `encode_ladder`.
 
     `dry_run` writes nothing, and forecasts `bytes` and `seconds` from samples. `list_only` only
     lists what would be done.
@@ -257,12 +273,12 @@ def encode_batch(
         raise UsageError("a batch needs a file, a folder or a manifest")
     if ladder and batch.least_saving is not None:
         raise UsageError("a `ladder` keeps no original; leave `keep_original` and `min_saving` out")
-    if not (dry_run or list_only):
-        require_extra("farm", ("distributed", "filelock"), "batch")
+    if batch.scheduler is not None and not (dry_run or list_only):
+        require_extra("farm", ("distributed",), "`scheduler`")
     if any(path.resolve() == out.resolve() for path in paths):
         raise OutputError(f"{out}: the output is the input; choose another folder")
     video = VideoSettings(encoder, processing)
-    run = _Run(Listing(paths, out, video, jpeg, ladder), paths, out, batch, overwrite)
+    run = _BatchRun(Listing(paths, out, video, jpeg, ladder), paths, out, batch, overwrite)
     if dry_run or list_only:
         return run.plan(not list_only, progress)
     return run.work(progress, on_file or (lambda _: None))

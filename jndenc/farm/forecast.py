@@ -9,9 +9,9 @@ import math
 import os
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -20,8 +20,7 @@ from jndenc.api.encode import forecast_encode
 from jndenc.api.forecast import EXCERPT_FRAMES, forecast_from
 from jndenc.api.job import EncodeJob
 from jndenc.core.errors import JndencError
-from jndenc.core.planes import Array
-from jndenc.core.streaming import Progress, core_count, one_core, ordered_map, thread_pool
+from jndenc.core.streaming import Progress, core_count, one_core
 from jndenc.farm import keeping
 from jndenc.farm.items import Item, VideoSettings
 from jndenc.ladder.encode import encode_ladder
@@ -29,20 +28,29 @@ from jndenc.media import probe
 from jndenc.media.source import Source
 from jndenc.photo import photos
 from jndenc.photo.compress import compress_photo
+from jndenc.pieces import spans
+from jndenc.pieces.executors import InProcess, Steps
+from jndenc.pieces.task import Failure, Task, TaskResult
 from jndenc.settings import Batch, Jpeg
 
 # Of a larger library, only so many files of each kind are opened for their picture size.
 _MOST_OPENED = 2000
-_FEWEST_DRAWS, _DRAWS_FOR_A_DOUBLING = 12, 3
-# A video gives this many excerpts each time that it is drawn, but at most a quarter of itself.
-_EXCERPTS, _MOST_SHARE = 2, 0.25
-# The time of an encode and its scoring, and of a whole ladder, over that of what is sampled.
-_WITH_PROOF, _LADDER_TIME = 1.25, 4.0
+_FEWEST_DRAWS = 12
+_DRAWS_FOR_A_DOUBLING = 3
+# A video gives this many excerpts each time that it is drawn, but at most this share of itself.
+_EXCERPTS = 2
+_MOST_SHARE = 0.25
+# The time of an encode and its scoring, over that of the encode alone.
+_WITH_SCORING = 1.25
+# The time of a ladder of up to so many frames, over that of choosing its rungs.
+_LADDER_TIME = 4.0
+_LADDER_FRAMES = 500
 # The seconds that opening and planning take.
 _TO_BEGIN = 0.1
 
 
-class Estimate(NamedTuple):
+@dataclass(frozen=True)
+class Estimate(TaskResult):
     """`seconds` are of one worker."""
 
     bytes: float
@@ -64,16 +72,17 @@ def _pixels(item: Item) -> float:
 
 
 def _video(item: Item, batch: Batch, draws: int, folder: Path) -> Estimate:
-    assert isinstance(item.settings, VideoSettings)
-    encoder = item.settings.encoder
+    settings = item.video_settings
+    encoder = settings.encoder
     source = Path(item.source)
     started = time.perf_counter()
     if item.ladder:
         allowed = batch.allow_damaged
-        found = encode_ladder(
-            source, folder / "a", *item.settings, item.ladder, allow_damaged=allowed, dry_run=True
+        ladder = encode_ladder(
+            source, folder / "a", *settings, item.ladder, allow_damaged=allowed, dry_run=True
         )
-        return Estimate(found.bytes, _LADDER_TIME * found.seconds * max(found.frames / 500, 1))
+        length = max(ladder.frames / _LADDER_FRAMES, 1)
+        return Estimate(ladder.bytes, _LADDER_TIME * ladder.seconds * length)
     output = folder / f"a{Path(item.name).suffix}"
     with Source(source, batch.allow_damaged) as video:
         mark = keeping.mark_of(source)
@@ -84,63 +93,62 @@ def _video(item: Item, batch: Batch, draws: int, folder: Path) -> Estimate:
         )
         result = None
         if count and encoder.size is None:
-            result = forecast_from(EncodeJob(video, output, *item.settings), count, None)
+            result = forecast_from(EncodeJob(video, output, *settings), count, None)
         if result is None:
             with video.again() as whole:
-                result = forecast_encode(whole, output, item.settings, None)
-    has_proof = batch.score or encoder.target
-    return Estimate(result.bytes, (result.seconds + _TO_BEGIN) * (_WITH_PROOF if has_proof else 1))
+                result = forecast_encode(whole, output, settings, None)
+    scoring = _WITH_SCORING if batch.score or encoder.target else 1
+    return Estimate(result.bytes, (result.seconds + _TO_BEGIN) * scoring)
 
 
-def _sample(item: Item, batch: Batch, draws: int) -> Estimate | None:
-    """None for a file that fails."""
-    size = os.path.getsize(item.source)
-    with one_core(), tempfile.TemporaryDirectory(prefix="jndenc-") as name:
-        started = time.perf_counter()
-        try:
+@dataclass(frozen=True)
+class EstimateFile(Task):
+    """For a file that was drawn so many times."""
+
+    item: Item
+    batch: Batch
+    draws: int
+
+    def run(self) -> Estimate:
+        item = self.item
+        size = os.path.getsize(item.source)
+        with one_core(), tempfile.TemporaryDirectory(prefix="jndenc-") as name:
+            started = time.perf_counter()
             if isinstance(item.settings, Jpeg):
-                output = Path(name, "a.jpg")
-                compress_photo(item.source, output, item.settings)
-                found = Estimate(output.stat().st_size, time.perf_counter() - started)
+                photo = compress_photo(item.source, Path(name, "a.jpg"), item.settings)
+                estimate = Estimate(photo.bytes, time.perf_counter() - started)
             else:
-                found = _video(item, batch, draws, Path(name))
-        except JndencError:
-            return None
-    least = batch.least_saving
-    is_kept = item.original_name and not keeping.pays(size, round(found.bytes), least or 0)
-    return found._replace(bytes=size) if is_kept else found
+                estimate = _video(item, self.batch, self.draws, Path(name))
+        pays = keeping.pays(size, round(estimate.bytes), self.batch.least_saving or 0)
+        return Estimate(size, estimate.seconds) if item.original_name and not pays else estimate
 
 
-def _draw(sizes: Array, count: int) -> dict[int, int]:
-    """How often each place is drawn, in proportion to its size and evenly along the order."""
-    marks = (np.arange(count) + 0.5) / count * sizes.sum()
-    places, times = np.unique(np.searchsorted(sizes.cumsum(), marks), return_counts=True)
-    return dict(zip(places.tolist(), times.tolist(), strict=True))
-
-
-def _of_one_kind(items: Sequence[Item], batch: Batch, progress: Progress) -> dict[str, Estimate]:
+def _of_one_kind(
+    items: Sequence[Item], batch: Batch, on_end: Callable[[Task], None]
+) -> dict[str, Estimate]:
     sizes = {item.name: os.path.getsize(item.source) for item in items}
     by_size = sorted(items, key=lambda item: sizes[item.name], reverse=True)
-    opened = by_size[:: -(-len(items) // _MOST_OPENED)]
+    opened = by_size[:: math.ceil(len(items) / _MOST_OPENED)]
     pixels = {item.name: _pixels(item) for item in opened}
     readable = (item for item in opened if pixels[item.name])
     order = sorted(readable, key=lambda item: sizes[item.name] / pixels[item.name])
     if not order:
         return {}
     weights = np.array([sizes[item.name] for item in order], float)
-    drawn = _draw(weights, round(_FEWEST_DRAWS + _DRAWS_FOR_A_DOUBLING * math.log2(len(items))))
+    count = round(_FEWEST_DRAWS + _DRAWS_FOR_A_DOUBLING * math.log2(len(items)))
+    drawn = spans.draw(weights, count)
     samples: dict[int, Estimate] = {}
-    pool = thread_pool(core_count(), "forecast")
-    try:
-        found = ordered_map(
-            lambda n: _sample(order[n], batch, drawn[n]), drawn, pool, 4 * core_count()
-        )
-        for place, sample in zip(drawn, found, strict=True):
-            progress(0, None)
-            if sample:
-                samples[place] = sample
-    finally:
-        pool.shutdown(cancel_futures=True)
+
+    def steps() -> Steps:
+        results = yield [EstimateFile(order[place], batch, drawn[place]) for place in drawn]
+        for place, result in zip(drawn, results, strict=True):
+            if isinstance(result, Estimate):
+                samples[place] = result
+            elif isinstance(result, Failure) and result.kind == "unexpected":
+                raise JndencError(f"{order[place].source}: {result.message}")
+
+    with InProcess(core_count()) as executor:
+        executor.run([steps()], on_end)
     if not samples:
         return {}
     places = list(samples)
@@ -170,6 +178,6 @@ def forecast(items: Sequence[Item], batch: Batch, progress: Progress | None) -> 
 
     estimates: dict[str, Estimate] = {}
     for kind in (Jpeg, VideoSettings):
-        if own := [item for item in items if isinstance(item.settings, kind)]:
-            estimates |= _of_one_kind(own, batch, advance)
+        if alike := [item for item in items if isinstance(item.settings, kind)]:
+            estimates |= _of_one_kind(alike, batch, advance)
     return estimates

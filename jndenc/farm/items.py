@@ -33,7 +33,9 @@ VIDEO_SUFFIXES = frozenset(
     | {".mod", ".tod", ".m2v", ".m2t", ".mpe", ".asf", ".f4v", ".3g2", ".qt", ".divx", ".rmvb"}
 )
 MEDIA_SUFFIXES = VIDEO_SUFFIXES | photos.SUFFIXES
-REPORT, PAGE = "report.jsonl", "report.html"
+REPORT = "report.jsonl"
+PAGE = "report.html"
+# The settings of a photo that has no quality of its own.
 _PREDICTED = Jpeg.level, Jpeg.bias, Jpeg.regional
 
 
@@ -65,21 +67,24 @@ class Item:
         return bool(self.original_name) or has_same_suffix
 
     @property
+    def video_settings(self) -> VideoSettings:
+        assert isinstance(self.settings, VideoSettings)
+        return self.settings
+
+    @property
     def graph(self) -> str | None:
         return self.settings.encoder.vf if isinstance(self.settings, VideoSettings) else None
 
     @property
     def geometry(self) -> Geometry:
-        return (
-            self.settings.processing.geometry
-            if isinstance(self.settings, VideoSettings)
-            else AS_TAGGED
-        )
+        is_video = isinstance(self.settings, VideoSettings)
+        return self.video_settings.processing.geometry if is_video else AS_TAGGED
 
     @property
     def target(self) -> Target | None:
-        own = self.settings.encoder if isinstance(self.settings, VideoSettings) else self.settings
-        return own.parsed_target if own else None
+        if isinstance(self.settings, VideoSettings):
+            return self.settings.encoder.parsed_target
+        return self.settings.parsed_target if self.settings else None
 
 
 @functools.cache
@@ -136,13 +141,18 @@ def _row_source(folder: Path, text: str) -> Path:
 
 def _row_output(text: str, is_folder: bool) -> str:
     path = Path(text.replace("\\", "/"))
-    if (
-        path.is_absolute()
-        or not (path.suffix or is_folder)
-        or any(part[0] == "." for part in path.parts)
-    ):
+    is_hidden_or_above = any(part.startswith(".") for part in path.parts)
+    if path.is_absolute() or is_hidden_or_above or not (path.suffix or is_folder):
         raise UsageError(f"the output {text!r} must be a file's name within `out`, and not hidden")
     return str(path)
+
+
+class _Resolved(NamedTuple):
+    """The settings that a manifest's cells come to, and the columns that had no effect."""
+
+    settings: VideoSettings | Jpeg
+    unused_columns: list[str]
+    follows_video: bool
 
 
 class Listing:
@@ -163,23 +173,23 @@ class Listing:
         self._out = out
         self._video = video
         self._photo = photo
-        self._known: dict[tuple[Any, ...], tuple[VideoSettings | Jpeg, list[str], bool]] = {}
+        self._known: dict[tuple[Any, ...], _Resolved] = {}
         self._roots: set[str] = set()
         self._passed: list[Path] = []
         self._notes: dict[str, None] = {}
         # The same file with the same settings is one item, however often it is named.
-        found = (item for source in sources for item in self._expand(source))
-        self.items = list({(i.source, i.name, id(i.settings)): i for i in found}.values())
+        listed = (item for source in sources for item in self._expand(source))
+        self.items = list({(i.source, i.name, id(i.settings)): i for i in listed}.values())
         if not self.items:
             raise InputError(f"{sources[0]}: it holds no videos or photos; check the path")
-        kinds = {isinstance(item.settings, Jpeg) for item in self.items}
-        if True not in kinds and photo != Jpeg():
+        photo_count = sum(isinstance(item.settings, Jpeg) for item in self.items)
+        if not photo_count and photo != Jpeg():
             self._notes["the photo settings have no effect: there are no photos"] = None
+        # A target that photos follow has had its effect.
         followed = any(item.follows_video for item in self.items)
         encoder = replace(video.encoder, target=None) if followed else video.encoder
-        if False not in kinds and (
-            ladder or (encoder, video.processing) != (Encoder(), Processing())
-        ):
+        has_video_settings = ladder or encoder != Encoder() or video.processing != Processing()
+        if photo_count == len(self.items) and has_video_settings:
             self._notes["the video settings have no effect: there are no videos"] = None
         self.warnings = list(self._notes)
         self.passed_over = folders.passed_over(self._passed, "videos or photos")
@@ -193,7 +203,7 @@ class Listing:
         if key not in self._known:
             settings = _overridden(self._photo if is_photo else self._video, cells)
             followed = self._following(settings, cells) if isinstance(settings, Jpeg) else settings
-            self._known[key] = _checked(followed), list(cells), followed is not settings
+            self._known[key] = _Resolved(_checked(followed), list(cells), followed is not settings)
         settings, unused, follows = self._known[key]
         for column in unused:
             kind = "photos" if is_photo else "videos"

@@ -16,13 +16,28 @@ from jndenc.media.source import Source
 from jndenc.rc.marks import Mark
 from jndenc.settings import Encoder
 
-# Excerpts are tried in rounds. Each has this many, needs a video of so many times their frames, and
-# is sure of a forecast that is this many times the most that would pay.
-_ROUNDS = ((3, 3, 1.3), (10, 5, 1.12))
-# Under this many times that, an encode is likely to pay, and no further round is tried.
+
+class _Round(NamedTuple):
+    """One try with so many `excerpts`, for a video of `least_length` times their frames or more.
+
+    Its forecast settles the matter if it is `margin` times the largest size that would pay.
+    """
+
+    excerpts: int
+    least_length: int
+    margin: float
+
+
+_ROUNDS = (
+    _Round(excerpts=3, least_length=3, margin=1.3),
+    _Round(excerpts=10, least_length=5, margin=1.12),
+)
+# Under this share of the largest size that would pay, no further round is tried.
 _PROMISING = 0.9
-# A rate control without a target counts as coarser from this many steps of CRF, or this share.
-_COARSER_CRF, _COARSER_RATE = 1.0, 0.9
+# Without a target, an encode counts as coarser from this many steps of CRF above the mark's, or
+# under this share of the source's bitrate.
+_COARSER_CRF = 1.0
+_COARSER_RATE = 0.9
 
 
 class Kept(NamedTuple):
@@ -90,13 +105,14 @@ def by_excerpts(
 ) -> Kept | None:
     """Only where it is clear that the encode would not save the share `least`."""
     size = video.path.stat().st_size
-    for count, times, margin in _ROUNDS:
-        if (video.expected_frames or 0) < times * count * EXCERPT_FRAMES:
+    largest = (1 - least) * size
+    for trial in _ROUNDS:
+        if (video.expected_frames or 0) < trial.least_length * trial.excerpts * EXCERPT_FRAMES:
             break
         with open_job() as job:
-            found = forecast_from(job, count, progress)
-        if found is None or found.bytes < _PROMISING * (1 - least) * size:
+            forecast = forecast_from(job, trial.excerpts, progress)
+        if forecast is None or forecast.bytes < _PROMISING * largest:
             break
-        if found.bytes > margin * (1 - least) * size:
-            return too_little(size, found.bytes, is_forecast=True)
+        if forecast.bytes > trial.margin * largest:
+            return too_little(size, forecast.bytes, is_forecast=True)
     return None

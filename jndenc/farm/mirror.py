@@ -7,14 +7,15 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from jndenc.core.errors import InputError, JndencError, OutputError
 from jndenc.farm import state
 from jndenc.farm.items import MEDIA_SUFFIXES, Item
+from jndenc.farm.outcomes import Outcome
 from jndenc.farm.results import FileResult
 from jndenc.media import folders
 from jndenc.media.files import TEMPORARY_PREFIX, make_folder
+from jndenc.scoring import SCORE
 
 
 def _all_below(folder: Path, without: Path) -> Iterator[str]:
@@ -23,7 +24,8 @@ def _all_below(folder: Path, without: Path) -> Iterator[str]:
     def is_wanted(path: str) -> bool:
         name = os.path.basename(path)
         is_ours = name == state.FOLDER or name.startswith(TEMPORARY_PREFIX)
-        return not (is_ours or (not os.path.islink(path) and os.path.realpath(path) == excluded))
+        is_output = not os.path.islink(path) and os.path.realpath(path) == excluded
+        return not (is_ours or is_output)
 
     excluded = os.path.realpath(without)
     for parent, inner, names in os.walk(os.path.abspath(folder)):
@@ -55,22 +57,18 @@ class Mirror:
 
     def _others(self, media: Sequence[FileResult]) -> list[str]:
         known = {file.source for file in media}
-        found = [path for folder in self._folders for path in _all_below(folder, self._out)]
+        others = [path for folder in self._folders for path in _all_below(folder, self._out)]
         walked = tuple(os.path.join(os.path.abspath(folder), "") for folder in self._folders)
         # Of the files beside one that was named alone, only its sidecars are meant.
         stems = {os.path.splitext(path)[0] for path in known if not path.startswith(walked)}
         for parent in sorted(set(map(os.path.dirname, stems))):
             for name in sorted(os.listdir(parent)) if os.path.isdir(parent) else ():
-                owners = (os.path.join(parent, owner) for owner in _owner_names(name))
+                owners = {os.path.join(parent, owner) for owner in _owner_names(name)}
                 is_media = os.path.splitext(name)[1].lower() in MEDIA_SUFFIXES
                 path = os.path.join(parent, name)
-                if (
-                    not is_media
-                    and any(owner in stems for owner in owners)
-                    and os.path.isfile(path)
-                ):
-                    found.append(path)
-        return [path for path in dict.fromkeys(found) if path not in known]
+                if owners & stems and not is_media and os.path.isfile(path):
+                    others.append(path)
+        return [path for path in dict.fromkeys(others) if path not in known]
 
     def _mirrored(self, path: str) -> str | None:
         inside = path.startswith(os.path.join(self._root, ""))
@@ -117,12 +115,13 @@ class Mirror:
             return failed
         place = state.Place(self._out, Item(failed.source, name, None))
         with contextlib.suppress(JndencError, OSError):
-            if place.finished(
-                state.fingerprint(place.item), overwrite=False
-            ) or not os.path.lexists(self._out / name):
-                size = copy(place, overwrite=False)[0]["bytes"]
+            is_copied = place.finished(state.fingerprint(place.item), overwrite=False)
+            if is_copied or not os.path.lexists(place.output):
+                outcome, _ = copy(place, overwrite=False)
                 note = "the original is copied in place of an encode"
-                return replace(failed, output=str(self._out / name), bytes=size, warnings=(note,))
+                return replace(
+                    failed, output=str(place.output), bytes=outcome.bytes, warnings=(note,)
+                )
         return failed
 
 
@@ -138,17 +137,17 @@ def _link(source: str, final: Path, overwrite: bool) -> bool:
     return False
 
 
-def copy(place: state.Place, overwrite: bool) -> tuple[dict[str, Any], bool]:
+def copy(place: state.Place, overwrite: bool) -> tuple[Outcome, bool]:
     """Return the outcome, and whether it is that of an earlier run. Dates and modes are kept."""
     item = place.item
-    outcome: dict[str, Any] = {"name": item.name, "kept": False, "larger": False, "warnings": []}
-    final = place.out / item.name
+    outcome = Outcome(name=item.name, bytes=0, score_version=SCORE.version)
+    final = place.output
     if os.path.islink(item.source) and not os.path.isfile(item.source):
-        return outcome | {"bytes": 0}, _link(item.source, final, overwrite)
+        return outcome, _link(item.source, final, overwrite)
     if os.path.isdir(item.source):
         existed = final.is_dir()
         make_folder(final)
-        return outcome | {"bytes": 0}, existed
+        return outcome, existed
     if not os.path.isfile(item.source):
         raise InputError(f"{item.source}: this is no regular file, and cannot be copied")
     key = state.fingerprint(item)
@@ -157,6 +156,6 @@ def copy(place: state.Place, overwrite: bool) -> tuple[dict[str, Any], bool]:
     make_folder(place.work)
     with tempfile.TemporaryDirectory(dir=place.work, ignore_cleanup_errors=True) as folder:
         temporary = Path(shutil.copy2(item.source, Path(folder, "copy")))
-        outcome["bytes"] = temporary.stat().st_size
+        outcome = replace(outcome, bytes=temporary.stat().st_size)
         place.publish(temporary, key, outcome)
     return outcome, False

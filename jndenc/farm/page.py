@@ -31,10 +31,10 @@ def verdict(result: BatchResult) -> str:
 def _totals(files: Sequence[FileResult]) -> str:
     rows = [["Status", "Files", "Before", "After"]]
     for status in dict.fromkeys(file.status for file in files):
-        own = [file for file in files if file.status == status]
-        before = sum(file.source_bytes or 0 for file in own)
-        after = sum(file.bytes or 0 for file in own)
-        rows.append([status, f"{len(own):,}", format_size(before), format_size(after)])
+        alike = [file for file in files if file.status == status]
+        before = sum(file.source_bytes or 0 for file in alike)
+        after = sum(file.bytes or 0 for file in alike)
+        rows.append([status, f"{len(alike):,}", format_size(before), format_size(after)])
     return html.table(rows)
 
 
@@ -78,6 +78,11 @@ model, not a viewing test.</p>
 {spots}"""
 
 
+def _other_warnings(file: FileResult) -> list[str]:
+    """The reason why an original was kept has a list of its own."""
+    return [note for note in file.warnings if not (file.reason and file.reason in note)]
+
+
 def render(result: BatchResult, notes: Sequence[str], graph: Callable[[str], str | None]) -> str:
     """`notes` are the warnings that are of no one file. `graph` gives a source's filters."""
     files = sorted(result.files, key=lambda file: file.source)
@@ -88,7 +93,7 @@ def render(result: BatchResult, notes: Sequence[str], graph: Callable[[str], str
 
     failed = [(name(f), f.error.removeprefix(f"{f.source}: ")) for f in files if f.error]
     kept = [(name(file), file.reason) for file in files if file.reason]
-    warned = [(name(f), note) for f in files for note in f.warnings if not note.startswith("kept ")]
+    warned = [(name(file), note) for file in files for note in _other_warnings(file)]
     body = f"""<p>From {escape(root)}.</p>
 {_totals(files)}{html.notes(notes)}
 {_listed("Failed", failed)}

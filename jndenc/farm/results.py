@@ -17,7 +17,8 @@ class FileResult:
     `reason` says why an original was kept. `seconds` is the workers' time. `reused_chunks` of the
     `chunks` came from an earlier run. A ladder has its `rungs`, and its master playlist as the
     `output`. `jnd` is the written file's score, and `worst_jnd` that of its worst spot, which is at
-    `worst_x`, `worst_y` in `worst_frame`, `worst_time` seconds in.
+    `worst_x`, `worst_y` in `worst_frame`, `worst_time` seconds in. An unchanged file has the
+    `score_version` of the run that scored it.
     """
 
     source: str

@@ -12,16 +12,22 @@ import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
+
+import filelock
 
 from jndenc.core import custom
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import InputError, OutputError
+from jndenc.core.records import from_json, to_json
 from jndenc.farm.items import Item
 from jndenc.farm.keeping import pays
+from jndenc.farm.outcomes import Outcome, upgraded
 from jndenc.ladder import names as ladder_names
 from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, staged
 from jndenc.settings import Jpeg
+
+T = TypeVar("T")
 
 FOLDER = ".jndenc"
 VERSION = 1
@@ -35,28 +41,40 @@ _ALWAYS_COUNTED = (
     *("method", "level", "bias", "regional", "background", "strip"),
 )
 
-# Records without the field `damaged` tell it only by these warnings, so this list never changes.
-_FORMER_DAMAGE = ("the file is cut off", "some video frames", "reading stopped early")
+
+class Stamp(NamedTuple):
+    """What changes when a file does."""
+
+    size: int
+    time_ns: int
 
 
-def is_damaged(record: dict[str, Any]) -> bool:
-    """Whether a file or a chunk was finished only because damage was allowed."""
-    if "damaged" in record:
-        return bool(record["damaged"])
-    return any(note.startswith(_FORMER_DAMAGE) for note in record["warnings"])
+class WrittenFile(NamedTuple):
+    name: str
+    stamp: Stamp | None
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """`key` is the fingerprint. `files` begins with the output, and goes on with earlier ones."""
+
+    key: str
+    source: str
+    files: list[WrittenFile]
+    outcome: Outcome
 
 
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def stamp(path: str | Path) -> list[int] | None:
-    """What changes when a file does: its size and time. None if it is not there."""
+def stamp(path: str | Path) -> Stamp | None:
+    """None if the file is not there."""
     try:
         facts = os.stat(path)
     except (OSError, ValueError):
         return None
-    return [facts.st_size, facts.st_mtime_ns]
+    return Stamp(facts.st_size, facts.st_mtime_ns)
 
 
 def _as_json(value: Any) -> Any:
@@ -73,8 +91,9 @@ def _counted(record: object) -> dict[str, Any]:
     for setting in settings_of(type(record)):
         key = setting.batch_name or setting.field
         value = getattr(record, setting.field)
-        unset = value == setting.default or (value == "" and setting.default is None)
-        if key in _ALWAYS_COUNTED or not unset:
+        is_blank = value == "" and setting.default is None
+        is_set = value != setting.default and not is_blank
+        if is_set or key in _ALWAYS_COUNTED:
             counted[key] = _as_json(value)
     return counted
 
@@ -96,22 +115,23 @@ def fingerprint(item: Item) -> str:
     return _digest([_FIRST_RELEASE, item.source, stamp(item.source), settings])
 
 
-def load(path: Path) -> dict[str, Any] | None:
+def load(path: Path, kind: type[T]) -> T | None:
     """Read a record. One that is missing or damaged only means that its work is done again."""
     try:
-        record = json.loads(path.read_bytes())
-        later = record["format_version"] > VERSION
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        stored = json.loads(path.read_bytes())
+        if stored["format_version"] > VERSION:
+            raise OutputError(f"{path}: a later jndenc wrote it; upgrade, or choose another `out`")
+        if kind is Receipt:
+            stored["outcome"] = upgraded(stored["outcome"])
+        return from_json(kind, stored)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
-    if later:
-        raise OutputError(f"{path}: a later jndenc wrote it; upgrade, or choose another `out`")
-    return dict(record)
 
 
-def save(path: Path, record: dict[str, Any]) -> None:
+def save(path: Path, record: object) -> None:
     make_folder(path.parent)
     with staged(path, overwrite=True) as temporary:
-        temporary.write_text(json.dumps({**record, "format_version": VERSION}))
+        temporary.write_text(json.dumps({**to_json(record), "format_version": VERSION}))
 
 
 @dataclass(frozen=True)
@@ -120,6 +140,10 @@ class Place:
 
     out: Path
     item: Item
+
+    @property
+    def output(self) -> Path:
+        return self.out / self.item.name
 
     @property
     def work(self) -> Path:
@@ -131,63 +155,61 @@ class Place:
         name = _digest(self.item.name)
         return self.out / FOLDER / "done" / name[:2] / f"{name}.json"
 
-    def _own_files(self, receipt: dict[str, Any] | None) -> list[list[Any]]:
-        """The name and stamp of each file that is still as a batch wrote it from this source."""
-        if not receipt or receipt["source"] != self.item.source:
+    def _written(self, receipt: Receipt | None) -> list[WrittenFile]:
+        """The files that are still as a batch wrote them from this source."""
+        if not receipt or receipt.source != self.item.source:
             return []
-        return [entry for entry in receipt["files"] if stamp(self.out / entry[0]) == entry[1]]
+        return [file for file in receipt.files if stamp(self.out / file.name) == file.stamp]
 
-    def _is_whole(self, outcome: dict[str, Any]) -> bool:
+    def _is_whole(self, outcome: Outcome) -> bool:
         """A ladder's receipt has the stamp of its master playlist alone."""
-        folder = (self.out / outcome["name"]).parent
-        return not self.item.ladder or ladder_names.FOLDER.total_bytes(folder) == outcome["bytes"]
+        folder = (self.out / outcome.name).parent
+        return not self.item.ladder or ladder_names.FOLDER.total_bytes(folder) == outcome.bytes
 
-    def _is_as_chosen(self, outcome: dict[str, Any], least: float) -> bool:
+    def _is_as_chosen(self, outcome: Outcome, least: float) -> bool:
         """Whether the original would be kept or not as it was; `least` is the share to save."""
-        if outcome.get("is_marked") or outcome.get("copied"):
-            return not (outcome["kept"] and not self.item.may_keep)
+        if outcome.is_marked or outcome.copied:
+            return self.item.may_keep or not outcome.kept
         if not self.item.original_name:
-            return not outcome["kept"]
-        if outcome["larger"]:
-            return bool(outcome["kept"])
-        size = (stamp(self.item.source) or [0])[0]
-        return outcome["kept"] != pays(
-            size, outcome.get("encoded_bytes") or outcome["bytes"], least
-        )
+            return not outcome.kept
+        if outcome.larger:
+            return outcome.kept
+        source = stamp(self.item.source)
+        encoded = outcome.encoded_bytes or outcome.bytes
+        return outcome.kept != pays(source.size if source else 0, encoded, least)
 
-    def _has_key(self, receipt: dict[str, Any], key: str) -> bool:
+    def _has_key(self, receipt: Receipt, key: str) -> bool:
         item = self.item
-        if receipt["key"] == key:
+        if receipt.key == key:
             return True
         # Before photos followed the videos' target, it was no part of their fingerprint.
-        if (
-            not (item.follows_video and isinstance(item.settings, Jpeg))
-            or "reason" in receipt["outcome"]
-        ):
-            return False
-        former = replace(item, settings=replace(item.settings, target=None))
-        return bool(receipt["key"] == fingerprint(former))
+        if item.follows_video and receipt.outcome.predates_photo_targets:
+            assert isinstance(item.settings, Jpeg)
+            former = replace(item, settings=replace(item.settings, target=None))
+            return receipt.key == fingerprint(former)
+        return False
 
     def finished(
         self, key: str, overwrite: bool, allow_damaged: bool = False, least: float = 0.0
-    ) -> dict[str, Any] | None:
+    ) -> Outcome | None:
         """The outcome of an earlier run that still holds. Raises if a stranger is in the way."""
-        receipt = load(self._receipt)
-        own = self._own_files(receipt)
-        if receipt and self._has_key(receipt, key) and receipt["files"][0] in own:
-            outcome = receipt["outcome"]
+        receipt = load(self._receipt, Receipt)
+        written = self._written(receipt)
+        if receipt and self._has_key(receipt, key) and receipt.files[0] in written:
+            outcome = receipt.outcome
             holds = self._is_as_chosen(outcome, least) and self._is_whole(outcome)
-            if holds and (allow_damaged or not is_damaged(outcome)):
-                return dict(outcome)
-        for name in {self.item.name, self.item.original_name} - {"", *(name for name, _ in own)}:
+            if holds and (allow_damaged or not outcome.damaged):
+                return outcome
+        needed = {self.item.name, self.item.original_name} - {""}
+        for name in needed - {file.name for file in written}:
             if (self.out / name).exists() and not overwrite:
                 raise OutputError(
                     f"{self.out / name}: the file exists; pass `overwrite=True` to replace it"
                 )
         return None
 
-    def publish(self, temporary: Path, key: str, outcome: dict[str, Any]) -> None:
-        """Give a finished file its name, `outcome["name"]`, and clear the work away.
+    def publish(self, temporary: Path, key: str, outcome: Outcome) -> None:
+        """Give a finished file its name, `outcome.name`, and clear the work away.
 
         A ladder's master playlist brings the rest of its folder along.
         """
@@ -195,38 +217,35 @@ class Place:
             raise InputError(
                 f"{self.item.source}: it changed during the encode; run the batch again"
             )
-        final = self.out / outcome["name"]
-        older = self._own_files(load(self._receipt))
+        final = self.out / outcome.name
+        older = self._written(load(self._receipt, Receipt))
         # The receipt goes first and lists the older file too, so a kill between the steps is safe.
-        files = [[outcome["name"], stamp(temporary)], *older]
-        save(
-            self._receipt,
-            {"key": key, "source": self.item.source, "files": files, "outcome": outcome},
-        )
+        files = [WrittenFile(outcome.name, stamp(temporary)), *older]
+        save(self._receipt, Receipt(key, self.item.source, files, outcome))
         if self.item.ladder:
             make_folder(final.parent.parent)
             ladder_names.FOLDER.publish(temporary.parent, final.parent)
         else:
             make_folder(final.parent)
             replace_keeping_mode(temporary, final)
-        for name in {name for name, _ in older} - {outcome["name"]}:
+        for name in {file.name for file in older} - {outcome.name}:
             (self.out / name).unlink(missing_ok=True)
         self.clear()
 
-    def date(self, outcome: dict[str, Any]) -> None:
+    def date(self, outcome: Outcome) -> None:
         """Give a finished file its source's dates."""
-        receipt = load(self._receipt)
-        final = self.out / outcome["name"]
-        size, time = receipt["files"][0][1] if receipt else (0, 0)
-        if receipt and time != (wanted := os.stat(self.item.source).st_mtime_ns):
-            files = [[outcome["name"], [size, wanted]], *receipt["files"]]
-            save(self._receipt, receipt | {"files": files})
-            copy_times(Path(self.item.source), final)
+        receipt = load(self._receipt, Receipt)
+        current = stamp(self.out / outcome.name)
+        wanted = os.stat(self.item.source).st_mtime_ns
+        if receipt and current and current.time_ns != wanted:
+            dated = WrittenFile(outcome.name, Stamp(current.size, wanted))
+            save(self._receipt, replace(receipt, files=[dated, *receipt.files]))
+            copy_times(Path(self.item.source), self.out / outcome.name)
 
-    def amend(self, facts: dict[str, Any]) -> None:
-        """Add to a finished file's outcome."""
-        if receipt := load(self._receipt):
-            save(self._receipt, receipt | {"outcome": receipt["outcome"] | facts})
+    def amend(self, outcome: Outcome) -> None:
+        """Replace a finished file's outcome."""
+        if receipt := load(self._receipt, Receipt):
+            save(self._receipt, replace(receipt, outcome=outcome))
 
     def clear(self) -> None:
         shutil.rmtree(self.work, ignore_errors=True)
@@ -239,8 +258,6 @@ def claim(out: Path) -> Iterator[Path]:
     The system frees the lock when the process dies. Tasks that outlive their run stop when they
     miss its file, and a worker that never sees it is not on the shared storage.
     """
-    import filelock
-
     folder = out / FOLDER
     make_folder(folder)
     token = folder / f"run-{secrets.token_hex(8)}"

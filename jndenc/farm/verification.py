@@ -3,29 +3,25 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
 
-from jndenc.control.rungs.planning import filtered_format
 from jndenc.core.geometry import AS_TAGGED, Geometry
 from jndenc.core.planes import Array, crop_around
 from jndenc.core.streaming import Progress
 from jndenc.core.viewing import Viewing
-from jndenc.engine.prefilter import prefiltered
+from jndenc.farm.outcomes import FileScores
 from jndenc.farm.results import FileResult
 from jndenc.measure.pairs import Pairs, open_pairs, open_trial_pairs
 from jndenc.media import probe
 from jndenc.media.convert import to_rgb
-from jndenc.media.formats import working_format
 from jndenc.media.source import Source
 from jndenc.photo import photos
 from jndenc.pieces.title import Title, with_or_without_seeking
 from jndenc.scoring import SCORE
 
-FIELDS = ("jnd", "worst_jnd", "worst_time", "worst_frame", "worst_x", "worst_y")
-OF_A_COPY = {"jnd": 0.0, "worst_jnd": 0.0}
+OF_A_COPY = FileScores(jnd=0.0, worst_jnd=0.0, score_version=SCORE.version)
 _CROP = (144, 192)
 
 
@@ -40,9 +36,11 @@ def _pairs(source: Path, written: Path, graph: str | None) -> Iterator[Pairs]:
             yield pairs
         return
     with Source(source, allow_damaged=True) as video:
-        shown = prefiltered(video, graph)
-        working = working_format(shown.format)[0]
-        with open_trial_pairs(shown.frames(working), working, written) as pairs:
+        title = Title(video, graph)
+        with (
+            contextlib.closing(title.frames()) as frames,
+            open_trial_pairs(frames, title.format, written) as pairs,
+        ):
             yield pairs
 
 
@@ -58,43 +56,45 @@ def _time_of(path: Path, frame: int) -> float | None:
         return round(float(stamps[frame] * (stream.time_base or 0)) - start, 3)
 
 
-def prove(
+def verify(
     source: Path,
     written: Path,
     viewing: Viewing,
     graph: str | None = None,
     progress: Progress | None = None,
     geometry: Geometry = AS_TAGGED,
-) -> dict[str, Any]:
-    """The `FIELDS` of a `FileResult`. The source counts as it is after the filters `graph`."""
+) -> FileScores:
+    """The source counts as it is after the filters `graph`."""
     with _pairs(source, written, graph) as pairs:
         video = pairs.video.declaring(geometry)
         score = SCORE.metric(video, viewing)
-        found = pairs.measure(score, progress=progress)
+        jnd = pairs.measure(score, progress=progress)["jnd"]
     worst = score.worst_spot
-    time = None if is_photo(source) else _time_of(written, worst.frame)
-    return found | {
-        "worst_time": time,
-        "worst_frame": worst.frame,
-        "worst_x": worst.x,
-        "worst_y": worst.y,
-    }
+    return FileScores(
+        jnd=jnd,
+        worst_jnd=worst.jnd,
+        worst_time=None if is_photo(source) else _time_of(written, worst.frame),
+        worst_frame=worst.frame,
+        worst_x=worst.x,
+        worst_y=worst.y,
+        score_version=SCORE.version,
+    )
 
 
 def _frame(path: Path, number: int, graph: str | None) -> Array:
     def read(seeks: bool) -> Array:
-        for frames in Title(video, graph, working, seeks).read([range(number, number + 1)]):
-            return to_rgb(next(frames), working)
-        raise AssertionError
+        title = Title(video, graph, seeks=seeks)
+        with contextlib.closing(title.read([range(number, number + 1)])) as runs:
+            return to_rgb(next(next(runs)), title.format)
 
     with Source(path, allow_damaged=True) as video:
-        working = working_format(filtered_format(video, graph))[0]
         return with_or_without_seeking(read)
 
 
 def worst_crops(file: FileResult, graph: str | None) -> list[Array]:
     """The source and the output around the worst spot, in RGB."""
-    source, written = Path(file.source), Path(file.output)
+    source = Path(file.source)
+    written = Path(file.output)
     assert file.worst_frame is not None and file.worst_x is not None and file.worst_y is not None
     if is_photo(source):
         with open_pairs(source, written) as pairs:

@@ -1,4 +1,4 @@
-"""One title's ladder: choose the rungs, encode them, mend them and package them."""
+"""One title's ladder: choose the rungs, encode them, encode some again, and package them."""
 
 import functools
 import math
@@ -10,9 +10,9 @@ from pathlib import Path
 import av
 import numpy as np
 
-from jndenc.control.misses import target_warnings
+from jndenc.control.misses import rung_warnings
 from jndenc.control.rungs import sampling
-from jndenc.control.rungs.encoding import Coded, RungEncoder
+from jndenc.control.rungs.encoding import CodedSegment, RungEncoder
 from jndenc.control.rungs.planning import plan_rungs
 from jndenc.core.errors import EncoderError
 from jndenc.core.streaming import Progress
@@ -26,12 +26,12 @@ from jndenc.media.index import Chunk
 from jndenc.media.source import Source
 from jndenc.output.estimate import expected_rate
 from jndenc.output.verify import presentation_losses
-from jndenc.pieces.encoder import FEWEST_FRAMES
+from jndenc.pieces import spans
 from jndenc.pieces.title import Title
 from jndenc.rc import reencoding
-from jndenc.rc.reencoding import PEAK_RATIO, Limits, Tally
-from jndenc.rc.rungs import Choice, sizes_for
-from jndenc.scoring import SCORE
+from jndenc.rc.reencoding import PEAK_RATIO, ScoreLimits, SegmentTotals
+from jndenc.rc.rungs import RungChoice, sizes_for
+from jndenc.scoring import SCORE, Visibility
 from jndenc.settings import LADDER_TARGET, Encoder, Ladder, Processing
 
 # The top rung is chosen for this share of the target, so that few segments need a second encode.
@@ -42,24 +42,30 @@ _TOO_FINE = 0.78
 _WORST_SEGMENT = 2.0
 _ATTEMPTS = 5
 # What fragmented MP4 adds, in bytes.
-_FOR_A_SEGMENT, _FOR_A_FRAME = 190, 9
-# A rung that turns out to take over this share of the one above, or under it of `lowest`, goes.
+_SEGMENT_OVERHEAD = 190
+_FRAME_OVERHEAD = 9
+# A rung is dropped if it turns out to take over this share of the one above, or under this share
+# of the lowest bitrate.
 _NEAREST = 0.9
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What is settled before the encode. `segments` have their frames' numbers.
+    """What is settled before the encode. `segments` has the frame that follows each one.
 
     The ladder starts `origin` seconds into the file, and its first frame is shown `hold` seconds
     before its time.
     """
 
-    segments: list[range]
-    choices: list[Choice]
+    segments: list[int]
+    choices: list[RungChoice]
     origin: float
     hold: float
     seconds: float
+
+    @property
+    def spans(self) -> list[range]:
+        return spans.between([0, *self.segments[:-1]], self.segments[-1])
 
 
 class LadderJob:
@@ -87,7 +93,7 @@ class LadderJob:
         video.read_chroma_location()
         self._picture = picture = playable(video, encoder)
         encoder = replace(encoder, target=self._aim, pix_fmt=picture.pix_fmt)
-        self._keyint = max(round(self._ladder.segment * picture.format.rate), FEWEST_FRAMES)
+        self._keyint = max(round(self._ladder.segment * picture.format.rate), spans.FEWEST_FRAMES)
         self._plan_for = functools.partial(
             plan_rungs, picture.format, encoder, processing, "a ladder"
         )
@@ -118,65 +124,61 @@ class LadderJob:
         with sampling.chooser(self._encoder, sizes, len(parts)) as chooser:
             top = _AIM * self._target.value
             choices = chooser.ladder(top, 1000 * self._ladder.lowest, self._ladder.rungs)
-        return Layout(parts, choices, first - hold, hold, title.seconds + hold)
+        return Layout(
+            [part.stop for part in parts], choices, first - hold, hold, title.seconds + hold
+        )
 
     def _follow(self, layout: Layout) -> None:
         self.title.hold = layout.hold
         # Under a variable rate, or with a few last frames, a segment has more than the others.
-        longest = max(map(len, layout.segments))
+        longest = max(map(len, layout.spans))
         if longest > self._keyint:
             self._keyint = longest
             self._encoder.planned = self._plan_for(longest)
 
-    def encode(self, layout: Layout, place: Chunk | None = None) -> list[list[Coded]]:
-        """Each rung's segments: all, or those at a `place` from the title's index."""
+    def encode(self, layout: Layout, chunk: Chunk | None = None) -> list[list[CodedSegment]]:
+        """Each rung's segments: all, or those of a `chunk` from the title's index."""
         self._follow(layout)
-        parts = [p for p in layout.segments if not place or place.start <= p.start < place.stop]
-        return self._encoder.rungs(parts, layout.choices, _AIM * self._target.value, place)
+        parts = [p for p in layout.spans if not chunk or chunk.start <= p.start < chunk.stop]
+        return self._encoder.rungs(parts, layout.choices, _AIM * self._target.value, chunk)
 
-    def _tally(self, rung: Sequence[Coded], choice: Choice) -> Tally:
-        frames = np.array([coded.piece.frames for coded in rung])
-        return self._encoder.tally(rung, choice.slopes, _FOR_A_SEGMENT + _FOR_A_FRAME * frames)
+    def _totals(self, rung: Sequence[CodedSegment], choice: RungChoice) -> SegmentTotals:
+        overhead = [_SEGMENT_OVERHEAD + _FRAME_OVERHEAD * segment.frames for segment in rung]
+        return self._encoder.totals(rung, choice.slopes, np.array(overhead))
 
-    def _mend(self, layout: Layout, rungs: Sequence[list[Coded]]) -> list[Tally]:
+    def _reencode(self, layout: Layout, rungs: Sequence[list[CodedSegment]]) -> list[SegmentTotals]:
         """Encode segments again until every rung keeps its peak, and the top one its target."""
         bounds = self._encoder.planned.crfs
-        top = self._tally(rungs[0], layout.choices[0])
-        if SCORE.jnds(top.energy) < _TOO_FINE * self._target.value:
-            coarser = reencoding.for_score(top, _AIM * self._target.value, bounds, 0)
-            self._encoder.redo(layout.segments, rungs[:1], [coarser])
-        tallies = list(map(self._tally, rungs, layout.choices))
-        limits = [Limits(self._target.value, _WORST_SEGMENT * self._target.value)]
-        for tally, choice in zip(tallies[1:], layout.choices[1:], strict=True):
-            worst = np.maximum(SCORE.jnds(tally.energies), _WORST_SEGMENT * choice.score)
-            limits.append(Limits(math.inf, worst))
+        limits = [self._encoder.limits(layout.choices[0], _WORST_SEGMENT * self._target.value)]
+        top = self._totals(rungs[0], layout.choices[0])
+        if top.visibility.jnd < _TOO_FINE * self._target.value:
+            coarser = reencoding.coarser(top, _AIM * self._target.value, limits[0], bounds)
+            self._encoder.reencode(layout.spans, rungs[:1], [coarser])
+        totals = list(map(self._totals, rungs, layout.choices))
+        for lower, choice in zip(totals[1:], layout.choices[1:], strict=True):
+            worst = np.maximum(SCORE.jnds(lower.energies), _WORST_SEGMENT * choice.score)
+            limits.append(ScoreLimits(math.inf, worst))
         for attempt in range(_ATTEMPTS):
             crfs = [
                 reencoding.for_limits(*pair, bounds, attempt)
-                for pair in zip(tallies, limits, strict=True)
+                for pair in zip(totals, limits, strict=True)
             ]
-            if not self._encoder.redo(layout.segments, rungs, crfs):
+            if not self._encoder.reencode(layout.spans, rungs, crfs):
                 break
-            tallies = list(map(self._tally, rungs, layout.choices))
-        return tallies
+            totals = list(map(self._totals, rungs, layout.choices))
+        return totals
 
-    def _useful(self, tallies: Sequence[Tally]) -> list[int]:
+    def _useful(self, totals: Sequence[SegmentTotals]) -> list[int]:
         kept = [0]
-        for number, tally in enumerate(tallies[1:], 1):
-            above = tallies[kept[-1]]
-            is_needed = 8 * tally.mean_rate >= _NEAREST * 1000 * self._ladder.lowest
-            if is_needed and tally.mean_rate <= _NEAREST * above.mean_rate:
+        for number, rung in enumerate(totals[1:], 1):
+            is_needed = 8 * rung.mean_rate >= _NEAREST * 1000 * self._ladder.lowest
+            if is_needed and rung.mean_rate <= _NEAREST * totals[kept[-1]].mean_rate:
                 kept.append(number)
         return kept
 
-    def _misses(self, rungs: Sequence[Rung]) -> list[str]:
-        notes = target_warnings(self._target, (), self.title.format, is_retried=True)
-        if rungs[0].jnd > 1.03 * self._target.value:
-            notes.append(
-                f"jnd={self._target.value:.3g} is out of reach within the limits on the CRF and "
-                f"the peak; the top rung scores {rungs[0].jnd:.2f}"
-            )
-        return notes + [
+    def _misses(self, rungs: Sequence[Rung], top: Visibility) -> list[str]:
+        limit = "the top rung's limits on the CRF and the peak"
+        return rung_warnings(self._target, top, self.title.format, limit) + [
             f"the rung of {rung.bitrate / 1000:.0f} kbit/s peaks at {rung.peak / rung.bitrate:.1f} "
             "times that; a longer `segment` evens it out"
             for rung in rungs
@@ -184,20 +186,20 @@ class LadderJob:
         ]
 
     def _result(
-        self, layout: Layout, rungs: Sequence[Rung], tracks: Tracks, notes: Sequence[str] = ()
+        self, layout: Layout, rungs: Sequence[Rung], tracks: Tracks, notes: Sequence[str]
     ) -> LadderResult:
         """Its `bytes` are those of the video alone."""
         plan = self._encoder.planned.plan
         video = self.title.format
         fixed = sum(rate for _, rate in fixed_ladder(video.width, video.height))
         video_bytes = round(sum(rung.bitrate for rung in rungs) * layout.seconds / 8)
-        warnings = *self.warnings, *plan.notes, *tracks.warnings, *self._misses(rungs), *notes
+        warnings = *self.warnings, *plan.notes, *tracks.warnings, *notes
         graph = self._picture.graph
         segment = self._ladder.segment
         return LadderResult(
             output=self._out,
             rungs=tuple(rungs),
-            frames=layout.segments[-1].stop,
+            frames=layout.segments[-1],
             bytes=video_bytes,
             video_bytes=video_bytes,
             fixed_bytes=round(fixed * layout.seconds / 8),
@@ -211,8 +213,8 @@ class LadderJob:
             warnings=tuple(dict.fromkeys(warnings)),
         )
 
-    def _own_crf(self, crf: float) -> float:
-        return round(self._encoder.own_crf(crf), 1)
+    def _encoder_crf(self, crf: float) -> float:
+        return round(self._encoder.encoder_crf(crf), 1)
 
     def forecast(self, layout: Layout) -> LadderResult:
         rungs = [
@@ -222,23 +224,24 @@ class LadderJob:
                 bitrate=round(choice.bitrate),
                 peak=round(PEAK_RATIO * choice.bitrate),
                 jnd=choice.score,
-                crf=self._own_crf(choice.crf),
+                crf=self._encoder_crf(choice.crf),
             )
             for choice in layout.choices
         ]
         tracks = self._tracks(layout.origin, layout.seconds)
-        result = self._result(layout, rungs, tracks)
+        misses = self._misses(rungs, Visibility(rungs[0].jnd, 0.0))
+        result = self._result(layout, rungs, tracks, misses)
         sound = sum(expected_rate(self.video, mapped) for mapped in tracks.sounds)
         return replace(result, bytes=result.bytes + round(sound * layout.seconds / 8))
 
     def _package(
-        self, layout: Layout, rungs: Sequence[Sequence[Coded]], tracks: Tracks, folder: Path
+        self, layout: Layout, rungs: Sequence[Sequence[CodedSegment]], tracks: Tracks, folder: Path
     ) -> list[segments.Rendition]:
         """Return the rungs as they were read back, and then the sound."""
         joined = [
             segments.join_rung(
-                [coded.piece for coded in rung],
-                self._encoder.plan(rung[0].order.size),
+                rung,
+                self._encoder.plan(rung[0].settings.size),
                 self._work / f"rung-{number}",
             )
             for number, rung in enumerate(rungs)
@@ -246,9 +249,11 @@ class LadderJob:
         segments.write(joined, tracks, self.video.stream.index, self._ladder.segment, folder)
         self.video.check_unchanged()
         try:
-            found = [segments.read_back(folder, n) for n in range(len(rungs) + len(tracks.sounds))]
+            renditions = [
+                segments.read_back(folder, n) for n in range(len(rungs) + len(tracks.sounds))
+            ]
             faults = segments.faults(
-                found[: len(rungs)], found[len(rungs) :], tracks, layout.segments
+                renditions[: len(rungs)], renditions[len(rungs) :], tracks, layout.spans
             )
         except (EncoderError, av.FFmpegError, FileNotFoundError) as error:
             faults = [str(error)]
@@ -256,7 +261,7 @@ class LadderJob:
             raise EncoderError(
                 f"{self._out}: not written, since {'; '.join(faults)}; check the disk"
             )
-        return found
+        return renditions
 
     def _lost_presentation(self, top: segments.Rendition, folder: Path) -> list[str]:
         opening = self._work / "opening.mp4"
@@ -264,16 +269,20 @@ class LadderJob:
         opening.write_bytes(b"".join((folder / name).read_bytes() for name in parts))
         return presentation_losses(opening, self.title.format.presentation)
 
-    def finish(self, layout: Layout, coded: Sequence[list[Coded]], folder: Path) -> LadderResult:
+    def finish(
+        self, layout: Layout, coded: Sequence[list[CodedSegment]], folder: Path
+    ) -> LadderResult:
         """Write the ladder into `folder`, which stands in for the output, from all its segments."""
         self._follow(layout)
-        tallies = self._mend(layout, coded)
-        kept = self._useful(tallies)
+        totals = self._reencode(layout, coded)
+        kept = self._useful(totals)
         tracks = self._tracks(layout.origin, layout.seconds)
-        found = self._package(layout, [coded[number] for number in kept], tracks, folder)
+        renditions = self._package(layout, [coded[number] for number in kept], tracks, folder)
         videos = [self._encoder.plan(layout.choices[number].size).coded for number in kept]
-        sounds = zip(found[len(kept) :], (m.stream for m in tracks.sounds), strict=True)
-        manifests = Manifests(folder, [*zip(found, videos, strict=False)], [*sounds], tracks.texts)
+        sounds = zip(renditions[len(kept) :], (m.stream for m in tracks.sounds), strict=True)
+        manifests = Manifests(
+            folder, [*zip(renditions, videos, strict=False)], [*sounds], tracks.texts
+        )
         manifests.write()
         rungs = [
             Rung(
@@ -281,17 +290,19 @@ class LadderJob:
                 height=video.height,
                 bitrate=rendition.bitrate,
                 peak=rendition.peak,
-                jnd=float(SCORE.jnds(tallies[number].energy)),
-                worst_jnd=float(SCORE.jnds(tallies[number].energies.max())),
-                crf=self._own_crf(float(np.median(tallies[number].crfs))),
+                jnd=totals[number].visibility.jnd,
+                worst_jnd=float(SCORE.jnds(totals[number].energies.max())),
+                crf=self._encoder_crf(float(np.median(totals[number].crfs))),
                 codecs=codecs,
                 playlist=rendition.playlist,
             )
             for number, video, rendition, codecs in zip(
-                kept, videos, found, manifests.codecs, strict=False
+                kept, videos, renditions, manifests.codecs, strict=False
             )
         ]
-        result = self._result(layout, rungs, tracks, self._lost_presentation(found[0], folder))
+        notes = self._misses(rungs, totals[0].visibility)
+        notes += self._lost_presentation(renditions[0], folder)
+        result = self._result(layout, rungs, tracks, notes)
         result = replace(result, bytes=names.FOLDER.total_bytes(folder))
         size = self.title.format.width, self.title.format.height
         text = page.render(result, self.video.path.name, size)

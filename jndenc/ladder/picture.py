@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from jndenc.control.rungs.planning import filtered_format
 from jndenc.core.errors import InputError, UsageError
 from jndenc.encoders import find_encoder
 from jndenc.ffmpeg import graph_text
 from jndenc.media.formats import BT709, UNSPECIFIED, VideoFormat, layout
 from jndenc.media.source import Source
 from jndenc.models.hdr import HLG, PQ
+from jndenc.pieces.title import filtered_format
 from jndenc.settings import Encoder
 
 _PIX_FMTS = {8: "yuv420p", 10: "yuv420p10le"}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jndenc.core.planes import Array
 from jndenc.media import probe
 from jndenc.media.source import Misplaced, Source
 from jndenc.media.timing import DISCONTINUITY
@@ -26,41 +27,60 @@ class Chunk:
 
 
 class FrameIndex:
-    """Every frame's timestamp and every key frame, from the packets alone."""
+    """Each frame's timestamp and coded size, in the order shown. A stamp counts `tick` seconds.
+
+    Raises `Misplaced` if the stamps do not tell the frames apart.
+    """
 
     def __init__(self, video: Source) -> None:
+        packets = []
+        # For each key frame's stamp, the one to seek to.
+        entries: list[tuple[int, int]] = []
         with probe.open_input(video.path) as container:
             # Without an index of its own, a container seeks by decoding time.
             by_dts = probe.allows_jumps(container)
-            stamps, self._keys = [], []
             for packet in probe.demux(container, container.streams[video.stream.index]):
-                if packet.size and packet.pts is None:
-                    raise Misplaced(f"{video.path}: its frames have no timestamps")
-                if packet.size and packet.pts is not None:
-                    if not packet.is_discard:
-                        stamps.append(packet.pts)
-                    if packet.is_keyframe:
-                        entry = packet.dts if by_dts and packet.dts is not None else packet.pts
-                        self._keys.append((packet.pts, entry))
-        self.stamps = sorted(stamp for stamp in stamps if stamp >= (video.first_stamp or 0))
+                if not packet.size:
+                    continue
+                if packet.pts is None:
+                    raise Misplaced("its frames have no timestamps")
+                if not packet.is_discard:
+                    packets.append((packet.pts, packet.size))
+                if packet.is_keyframe:
+                    entry = packet.dts if by_dts and packet.dts is not None else packet.pts
+                    entries.append((packet.pts, entry))
+        shown = sorted(pair for pair in packets if pair[0] >= (video.first_stamp or 0))
+        self.stamps = [stamp for stamp, _ in shown]
+        self.sizes = np.array([size for _, size in shown])
         self.tick = float(video.stream.time_base or 0)
-        jumps = by_dts and np.abs(np.diff(stamps)).max(initial=0) * self.tick >= DISCONTINUITY
-        if jumps or not np.diff(self.stamps).all() or self._keys != sorted(self._keys):
-            raise Misplaced(f"{video.path}: its timestamps jump or repeat")
+        self._key_stamps = [stamp for stamp, _ in entries]
+        self._entries = [entry for _, entry in entries]
+        longest_step = np.abs(np.diff([stamp for stamp, _ in packets])).max(initial=0)
+        jumps = video.shifts or (by_dts and longest_step * self.tick >= DISCONTINUITY)
+        if jumps or not np.diff(self.stamps).all() or entries != sorted(entries):
+            raise Misplaced("its timestamps jump or repeat")
         if self.stamps[:1] != [video.first_stamp]:
-            raise Misplaced(f"{video.path}: its frames are not where its index says")
+            raise Misplaced("its frames are not where its index says")
+
+    @property
+    def times(self) -> Array:
+        return np.array(self.stamps) * self.tick
+
+    @property
+    def key_frames(self) -> Array:
+        return np.flatnonzero(np.isin(self.stamps, self._key_stamps))
 
     def _entry(self, frame: int) -> int | None:
         # In an open GOP, frames shown before a key frame need the key frame before that.
-        key = bisect.bisect_right(self._keys, self.stamps[frame], key=lambda pair: pair[0]) - 1
-        return self._keys[key][1] if key > 0 else None
+        key = bisect.bisect_right(self._key_stamps, self.stamps[frame]) - 1
+        return self._entries[key] if key > 0 else None
 
     def is_on_the_way(self, frame: int, later: int) -> bool:
         """Whether a decoder must pass a `frame` to reach a `later` one."""
         return self._entry(frame) == self._entry(later)
 
-    def chunk(self, start: int, stop: int, behind: int, ahead: int) -> Chunk:
-        first = max(start - behind, 0)
-        return Chunk(
-            start, stop, start - first, self.stamps[first : stop + ahead], self._entry(first)
-        )
+    def chunk(self, span: range, behind: int = 0, ahead: int = 0) -> Chunk:
+        """With up to so many neighbours `behind` and `ahead`."""
+        first = max(span.start - behind, 0)
+        stamps = self.stamps[first : span.stop + ahead]
+        return Chunk(span.start, span.stop, span.start - first, stamps, self._entry(first))

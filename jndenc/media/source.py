@@ -31,7 +31,7 @@ _LEARNT = ("packets", "shifts", "listed_streams")
 
 
 class Misplaced(InputError):
-    """Seeking does not find the frames that the file's packets promise."""
+    """Frames cannot be found by seeking. The caller reads from the start, and may say why."""
 
 
 class Damaged(InputError):
@@ -59,7 +59,6 @@ class Source:
         self._allow_damaged = allow_damaged
         self._identity = identity(path)
         self._shifts: Sequence[joins.Shift] = ()
-        self._has_sought = False
         self._traits: dict[str, object] = {}
         self.container = probe.open_input(path)
         try:
@@ -286,33 +285,36 @@ class Source:
             options += [word for k, v in self.packets.probing.items() for word in (f"-{k}", v)]
         return [*options, *joins.input_options(self.shifts), "-i", ffmpeg.url(self.path)]
 
-    def seek(self, seconds: float) -> None:
-        """Make the next `frames` begin at a key frame near `seconds`, before it if possible."""
-        self._seek((self.stream.start_time or 0) + int(seconds / self._source_base))
-
     def _seek(self, stamp: int) -> None:
         try:
             self.container.seek(stamp, stream=self.stream)
         except av.FFmpegError as error:
             raise InputError(f"{self.path}: cannot seek in it; copy it into MKV first") from error
-        self._has_sought = True
+        # Shifts go by a packet's number, which is known only when reading from the start.
         self._shifts = ()
         self._frames = self._decode()
 
-    def _clock(self, video: VideoFormat, start: float | None, jumps: bool) -> Clock:
-        start = self.start if start is None else start
-        return Clock(self._source_base, video.time_base, video.rate, start, jumps)
+    def _clock(self, video: VideoFormat, jumps: bool) -> Clock:
+        return Clock(self._source_base, video.time_base, video.rate, self.start, jumps)
 
-    def frames(self, video: VideoFormat, start: float | None = None) -> Iterator[Frame]:
+    def frames(self, video: VideoFormat) -> Iterator[Frame]:
         """Yield every frame in the size and planar format of `video`.
 
-        Times count from `start` seconds; by default from the file's earliest stream, as in ffmpeg.
+        Times count from the file's earliest stream, as in ffmpeg.
         """
-        # Shifts go by a packet's number, which is known only when reading from the start.
-        if not self._has_sought:
-            self._shifts = self.shifts.get(self.stream.index, ())
+        self._shifts = self.shifts.get(self.stream.index, ())
         jumps = self.allows_jumps and not self._shifts
-        return self._converted(self._frames, video, self._clock(video, start, jumps))
+        return self._converted(self._frames, video, self._clock(video, jumps))
+
+    def frames_from(self, video: VideoFormat, seconds: float) -> Iterator[Frame]:
+        """As `frames`, from about so far into the video. 0 serves only for the first reading."""
+        if not seconds:
+            return self.frames(video)
+        stamp = (self.stream.start_time or 0) + int(seconds / self._source_base)
+        self._seek(stamp)
+        frames = self._converted(self._frames, video, self._clock(video, jumps=False))
+        first = (stamp * self._source_base - self.start) / video.time_base
+        return itertools.dropwhile(lambda frame: frame.pts < round(first), frames)
 
     def frames_as(self, video: VideoFormat) -> Iterator[Frame]:
         """Yield every frame without its time, in the size, range and matrix of `video` too."""
@@ -324,7 +326,7 @@ class Source:
 
         Raises `Misplaced` unless exactly those frames come.
         """
-        clock = self._clock(video, None, jumps=False)
+        clock = self._clock(video, jumps=False)
         if stamps[0] != self.first_stamp:
             clock.tick(*self._first_stamps)
         if entry is not None:
@@ -334,7 +336,7 @@ class Source:
             frames = itertools.dropwhile(lambda frame: (frame.pts or 0) < stamps[0], self._frames)
             for stamp in stamps:
                 if (frame := next(frames, None)) is None or frame.pts != stamp:
-                    raise Misplaced(f"{self.path}: its frames are not where its index says")
+                    raise Misplaced("its frames are not where its index says")
                 yield frame
 
         return self._converted(expected(), video, clock)

@@ -18,9 +18,6 @@ from jndenc.engine.plan import EncodePlan
 from jndenc.engine.stages.pipeline import process
 from jndenc.pieces.joining import Piece
 
-# A shorter piece would get other headers than its neighbours, for want of room for B frames.
-FEWEST_FRAMES = 8
-
 
 def encode_frames(
     frames: Iterable[Frame],
@@ -45,26 +42,31 @@ def encode_frames(
             sink.finish()
 
 
+def piece_destination(plan: EncodePlan, path: Path, global_header: bool = True) -> Destination:
+    """A file that holds the video's packets alone, with times that count from its first frame."""
+    if plan.in_process:
+        return to_file(path, global_header)
+
+    def command(stream: PipedStream) -> list[str]:
+        options = stream.output_options(plan.coded.time_base)
+        if stream.raw:
+            options |= plan.options
+        output = [*ffmpeg.as_arguments(options), "-f", "nut", "-y", ffmpeg.url(path)]
+        return [*ffmpeg.QUIET, *replace(stream, pts=0).input_arguments(), *output]
+
+    return to_ffmpeg(command, f"writing {path}")
+
+
 class PieceEncoder:
     """Encodes runs of a video's frames into files that can be joined, one at a time."""
 
     def __init__(self, plan: EncodePlan, global_header: bool = True):
-        self.plan, self._global_header = replace(plan, in_pieces=True), global_header
+        self.plan = replace(plan, in_pieces=True)
+        self._global_header = global_header
 
     @functools.cached_property
     def _buffer(self) -> FrameBuffer:
         return FrameBuffer(self.plan.coded, self.plan.has_offsets)
-
-    def _destination(self, plan: EncodePlan, path: Path) -> Destination:
-        if plan.in_process:
-            return to_file(path, self._global_header)
-
-        def command(stream: PipedStream) -> list[str]:
-            options = {**stream.output_options(plan.coded.time_base), **plan.options}
-            output = [*ffmpeg.as_arguments(options), "-f", "nut", "-y", ffmpeg.url(path)]
-            return [*ffmpeg.QUIET, *replace(stream, pts=0).input_arguments(), *output]
-
-        return to_ffmpeg(command, f"writing {path}")
 
     def encode_staged(
         self,
@@ -75,7 +77,7 @@ class PieceEncoder:
     ) -> Piece:
         """Encode frames that have been through the stages already."""
         with (
-            Sink(plan, self._destination(plan, path), self._buffer) as sink,
+            Sink(plan, piece_destination(plan, path, self._global_header), self._buffer) as sink,
             counted(frames, None, progress) as read,
         ):
             for frame in read:
@@ -89,14 +91,16 @@ class PieceEncoder:
         kept: range,
         path: Path,
         plan: EncodePlan,
-        progress: Progress | None = None,
         target_control: ControlFactory | None = None,
     ) -> Piece:
         """Encode the frames numbered in `kept` by `plan`, which is our own or a variant of it."""
+        # The stages must know that nothing is predicted across either end.
         marked = (
             replace(frame, key=True) if index and index in (kept.start, kept.stop) else frame
             for index, frame in enumerate(frames)
         )
-        sink = Sink(plan, self._destination(plan, path), self._buffer, target_control)
-        encode_frames(marked, sink, slice(kept.start, kept.stop), progress)
+        sink = Sink(
+            plan, piece_destination(plan, path, self._global_header), self._buffer, target_control
+        )
+        encode_frames(marked, sink, slice(kept.start, kept.stop))
         return Piece(path, sink.first_pts, sink.frames, sink.end_pts, sink.shots)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import av
@@ -21,7 +21,7 @@ from jndenc.engine.shots import Shot
 class Piece:
     """A file of `frames` frames, shown from `pts` to `end` in the video's time base.
 
-    `shots` tells what a target did in one pass, counting from the piece's first frame.
+    `shots` tells what a target did, counting from the piece's first frame.
     """
 
     path: Path
@@ -29,6 +29,16 @@ class Piece:
     frames: int
     end: int
     shots: tuple[Shot, ...] = ()
+
+
+def shots_of(pieces: Sequence[Piece]) -> tuple[Shot, ...]:
+    """Those of a whole video's pieces, counting from its first frame."""
+    shots = []
+    first = 0
+    for piece in pieces:
+        shots += [replace(shot, start=first + shot.start) for shot in piece.shots]
+        first += piece.frames
+    return tuple(shots)
 
 
 def _packets(piece: Piece, plan: EncodePlan) -> Iterator[tuple[int, av.Packet]]:
@@ -69,7 +79,8 @@ def drained(piece: Piece, plan: EncodePlan, fullness: float) -> tuple[float, flo
     All are shares of the buffer, which starts at `fullness`. Under 0, the VBV is broken.
     """
     assert plan.config.buffer and plan.config.maxrate
-    bits, lowest = plan.config.buffer.bits, fullness
+    bits = plan.config.buffer.bits
+    lowest = fullness
     packets = [(pts, packet.size) for pts, packet in _packets(piece, plan)]
     times = sorted(pts for pts, _ in packets)
     for (_, size), time, due in zip(packets, times, [*times[1:], piece.end], strict=True):
@@ -90,9 +101,10 @@ def keeps_buffer(pieces: Sequence[Piece], plan: EncodePlan) -> bool:
     return True
 
 
-def _samples(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[Packet]:
+def _joined_packets(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[Packet]:
     """As one encoder would time them: each dts is the pts of the frame shown `depth` earlier."""
-    origin, due = pieces[0].pts, deque[int]()
+    origin = pieces[0].pts
+    due: deque[int] = deque()
     for piece in pieces:
         times = sorted(pts for pts, _ in _packets(piece, plan))
         if len(times) < piece.frames:
@@ -104,19 +116,22 @@ def _samples(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[
         due.extend(times)
         ends = dict(zip(times, [*times[1:], piece.end], strict=True))
         for pts, packet in _packets(piece, plan):
-            data, times_from_origin = bytes(packet), (pts - origin, due.popleft() - origin)
-            if pts == piece.pts != origin and plan.in_process:
+            data = bytes(packet)
+            begins_later_piece = pts == piece.pts and piece is not pieces[0]
+            if begins_later_piece and plan.in_process:
                 data = plan.in_process.without_banner(data)
-            yield Packet([data], *times_from_origin, ends[pts] - pts, packet.is_keyframe)
+            dts = due.popleft()
+            yield Packet([data], pts - origin, dts - origin, ends[pts] - pts, packet.is_keyframe)
 
 
 def join(pieces: Sequence[Piece], plan: EncodePlan, destination: Destination) -> None:
     """Send the pieces on as a sink would have sent one encode."""
     with av.open(ffmpeg.url(pieces[0].path)) as first:
         context = first.streams.video[0].codec_context
-        extradata, depth = context.extradata or b"", context.reorder_depth
+        extradata = context.extradata or b""
+        depth = context.reorder_depth
     stream = PipedStream(plan.coded, plan.codec, False, pieces[0].pts, (), plan.encoder_tick)
     with Sender(stream, destination, extradata) as sender:
-        for near, _ in neighbourhoods(_samples(pieces, plan, depth), 0, 1):
-            sender.send(near[0], pieces[-1].end - pieces[0].pts if len(near) == 1 else None)
+        for (packet, *later), _ in neighbourhoods(_joined_packets(pieces, plan, depth), 0, 1):
+            sender.send(packet, None if later else pieces[-1].end - pieces[0].pts)
         sender.finish()

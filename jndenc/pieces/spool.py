@@ -18,12 +18,14 @@ _MEMORY_BYTES = 250 << 20
 
 class Spool:
     def __init__(self, video: VideoFormat) -> None:
-        self._video, self._lock = video, threading.Lock()
+        self._video = video
+        self._lock = threading.Lock()
         # Each frame, with the place of its planes if they are in the file.
         self._frames: list[tuple[Frame, int | None]] = []
 
     def fill(self, frames: Iterable[Frame]) -> None:
-        self._frames, held = [], 0
+        self._frames = []
+        held = 0
         # Writing over the last run is much faster than freeing its pages and taking new ones.
         self._file.seek(0)
         for frame in frames:
@@ -44,7 +46,8 @@ class Spool:
         return len(self._frames)
 
     def read(self, part: range) -> Iterator[Frame]:
-        shapes, dtype = self._video.plane_shapes(), "u1" if self._video.depth == 8 else "u2"
+        shapes = self._video.plane_shapes()
+        dtype = np.uint8 if self._video.depth == 8 else np.uint16
         for frame, place in self._frames[part.start : part.stop]:
             if place is not None:
                 frame = replace(frame, planes=tuple(np.empty(shape, dtype) for shape in shapes))

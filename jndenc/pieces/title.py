@@ -1,39 +1,37 @@
-"""A video whose frames can be read again, run by run."""
+"""A video whose frames can be read again, span by span. Nothing else seeks in a source."""
 
 import contextlib
 import functools
 import itertools
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
-from jndenc.core.errors import InputError
+from jndenc.core.errors import InputError, UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
-from jndenc.engine.prefilter import filter_framewise, prefiltered, why_not_in_parts
+from jndenc.engine.prefilter import filter_framewise, filter_stream, prefiltered, why_not_in_parts
 from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.index import Chunk, FrameIndex
 from jndenc.media.source import Misplaced, Source
-from jndenc.pieces.encoder import FEWEST_FRAMES
+from jndenc.pieces import spans
 
-R = TypeVar("R")
-
-
-def segments_at(times: Array, seconds: float, period: float) -> list[range]:
-    """Split frames at these `times` about every so many `seconds`, in whole frame periods."""
-    length = max(round(seconds / period), FEWEST_FRAMES) * period
-    numbers = np.floor((times - times[0] + period / 2) / length)
-    starts = [0]
-    for start in (np.flatnonzero(np.diff(numbers)) + 1).tolist():
-        if starts[-1] + FEWEST_FRAMES <= start <= len(times) - FEWEST_FRAMES:
-            starts.append(start)
-    return [range(*ends) for ends in itertools.pairwise([*starts, len(times)])]
+T = TypeVar("T")
+# The frames of one run after another.
+Runs = Generator[Iterator[Frame], None, None]
 
 
-def with_or_without_seeking(job: Callable[[bool], R]) -> R:
+def filtered_format(video: Source, graph: str | None) -> VideoFormat:
+    if not graph:
+        return video.format
+    with video.again() as source:
+        return prefiltered(source, graph).format
+
+
+def with_or_without_seeking(job: Callable[[bool], T]) -> T:
     """Call a job with `seeks` true, and once more without if the file's index proves wrong."""
     try:
         return job(True)
@@ -41,78 +39,102 @@ def with_or_without_seeking(job: Callable[[bool], R]) -> R:
         return job(False)
 
 
+def within(items: Iterable[T], runs: Iterable[range], first: int = 0) -> Iterator[Iterator[T]]:
+    """Yield the items of each run; read all of one before asking for the next.
+
+    `first` is the number of the first item.
+    """
+    rest = iter(items)
+    for run in runs:
+        deque(itertools.islice(rest, run.start - first), maxlen=0)
+        yield itertools.islice(rest, len(run))
+        first = run.stop
+
+
 class Title:
     """The frames of `video` after the filters `graph`, in the planar format `working`.
 
-    With `seeks`, runs are found through the file's index where it has a usable one. Otherwise the
+    With `seeks`, spans are found through the file's index where it has a usable one. Otherwise the
     video is decoded from its start each time. The first frame is shown `hold` seconds early.
     """
 
     def __init__(
-        self, video: Source, graph: str | None, working: VideoFormat, seeks: bool = True
+        self,
+        video: Source,
+        graph: str | None = None,
+        working: VideoFormat | None = None,
+        seeks: bool = True,
     ) -> None:
         self.video = video
-        self.format = working
+        self.format = working or working_format(filtered_format(video, graph))[0]
         self.hold = 0.0
         self._graph = graph
         self._seeks = seeks
+        self._decoded_format = working_format(video.format)[0] if graph else self.format
+
+    @functools.cached_property
+    def needs_whole(self) -> str:
+        """Why the filters would treat a part of the video otherwise than the whole, or ""."""
+        return why_not_in_parts(self.video, self._graph) if self._graph else ""
+
+    def read_index(self) -> FrameIndex:
+        """Raises `Misplaced`, with the reason, if spans cannot be read exactly on their own."""
+        if self.needs_whole:
+            raise Misplaced(self.needs_whole)
+        return FrameIndex(self.video)
 
     @functools.cached_property
     def index(self) -> FrameIndex | None:
-        video = self.video
-        if (
-            not self._seeks
-            or video.shifts
-            or (self._graph and why_not_in_parts(video, self._graph))
-        ):
-            return None
         with contextlib.suppress(Misplaced):
-            return FrameIndex(video)
+            return self.read_index() if self._seeks else None
         return None
-
-    def _frames(self, place: Chunk | None = None) -> Generator[Frame, None, None]:
-        """From a source of its own, so that each reading starts afresh."""
-        with self.video.again() as source:
-            if place is None:
-                yield from prefiltered(source, self._graph).frames(self.format)
-            elif not self._graph:
-                yield from source.part(self.format, place.entry, place.stamps)
-            else:
-                planar = working_format(source.format)[0]
-                decoded = source.part(planar, place.entry, place.stamps)
-                yield from filter_framewise(decoded, planar, self._graph, source.path, self.format)
 
     @functools.cached_property
     def times(self) -> Array:
         """Each frame's, in seconds from the start of the file."""
         if self.index:
-            return np.array(self.index.stamps) * self.index.tick - self.video.start
-        return np.array([frame.pts for frame in self._frames()]) * float(self.format.time_base)
+            return self.index.times - self.video.start
+        return np.array([frame.pts for frame in self.frames()]) * float(self.format.time_base)
 
     @property
     def seconds(self) -> float:
         return float(self.times[-1] - self.times[0] + 1 / self.format.rate)
 
     def segments(self, seconds: float) -> list[range]:
-        return segments_at(self.times, seconds, float(1 / self.format.rate))
+        return spans.segments(self.times, seconds, float(1 / self.format.rate))
 
-    def _run(self, frames: Iterator[Frame], run: range) -> Iterator[Frame]:
+    def _filtered(self, decoded: Iterator[Frame]) -> Generator[Frame, None, None]:
+        """A run of decoded frames, through the filters as if it were a video of its own."""
+        before = self._decoded_format
+        name = self.video.path
+        if not self._graph:
+            yield from decoded
+        elif not self.needs_whole:
+            yield from filter_framewise(decoded, before, self._graph, name, self.format)
+        elif first := next(decoded, None):
+            frames = itertools.chain([first], decoded)
+            # A graph that trims leaves no frame of some runs.
+            with (
+                contextlib.suppress(UsageError),
+                filter_stream(frames, before, self._graph, name) as output,
+            ):
+                yield from output.frames(self.format)
+
+    def frames(self, chunk: Chunk | None = None) -> Generator[Frame, None, None]:
+        """All of them, or a `chunk` with its neighbours. Each reading opens the file anew."""
+        with self.video.again() as source:
+            if chunk:
+                decoded = source.part(self._decoded_format, chunk.entry, chunk.stamps)
+                yield from self._filtered(decoded)
+            else:
+                yield from prefiltered(source, self._graph).frames(self.format)
+
+    def _complete(self, frames: Iterator[Frame], run: range) -> Iterator[Frame]:
         for number in run:
             if (frame := next(frames, None)) is None:
                 raise InputError(f"{self.video.path}: it changed during the encode; try again")
             early = 0 if number else round(self.hold / self.format.time_base)
-            yield replace(frame, pts=frame.pts - early, duration=frame.duration + early, key=False)
-
-    def _runs(self, runs: Sequence[range], place: Chunk | None) -> Iterator[Iterator[Frame]]:
-        position = place.start if place else 0
-        with contextlib.closing(self._frames(place)) as frames:
-            for run in runs:
-                deque(itertools.islice(frames, run.start - position), maxlen=0)
-                yield self._run(frames, run)
-                position = run.stop
-            if place is None:
-                # Damage and losses are reported at the end.
-                next(frames, None)
+            yield replace(frame, pts=frame.pts - early, duration=frame.duration + early)
 
     def _stretches(self, runs: Sequence[range], index: FrameIndex) -> list[list[range]]:
         """Group the runs that are read sooner in one go than with a seek to each."""
@@ -130,13 +152,37 @@ class Title:
                 groups.append([run])
         return groups
 
-    def read(self, runs: Sequence[range], place: Chunk | None = None) -> Iterator[Iterator[Frame]]:
-        """Yield the frames of each run; read all of one before asking for the next.
+    def read(self, runs: Sequence[range], chunk: Chunk | None = None) -> Runs:
+        """Yield exactly the frames of each run, as `within` does.
 
-        A `place` that holds them all spares reading the index.
+        A `chunk` that holds them all spares reading the index.
         """
-        if place or not self.index:
-            yield from self._runs(runs, place)
+        if not chunk and self.index:
+            for group in self._stretches(runs, self.index):
+                yield from self.read(group, self.index.chunk(range(group[0].start, group[-1].stop)))
             return
-        for group in self._stretches(runs, self.index):
-            yield from self._runs(group, self.index.chunk(group[0].start, group[-1].stop, 0, 0))
+        with contextlib.closing(self.frames(chunk)) as frames:
+            first = chunk.start - chunk.lead if chunk else 0
+            yield from map(self._complete, within(frames, runs, first), runs)
+            if not chunk:
+                # Damage and losses are reported at the end.
+                next(frames, None)
+
+    def excerpts(self, starts: Iterable[float], length: int) -> Runs:
+        """Yield what so many source frames become, from each of `starts` seconds into the video.
+
+        This is for estimates. Unlike `read`, it needs no index and never filters the whole video.
+        In return, an excerpt may lie a little off, and filters that look back start afresh in it.
+        """
+        with self.video.again() as source:
+            for start in starts:
+                decoded = itertools.islice(source.frames_from(self._decoded_format, start), length)
+                with contextlib.closing(self._filtered(decoded)) as frames:
+                    yield frames
+
+    def even_excerpts(self, runs: Sequence[range]) -> Runs:
+        """As `excerpts`, for runs of one length, with the frames taken to come at an even pace."""
+        seconds = self.video.seconds
+        frames = self.video.expected_frames
+        period = seconds / frames if seconds and frames else float(1 / self.video.format.rate)
+        return self.excerpts([run.start * period for run in runs], len(runs[0]))

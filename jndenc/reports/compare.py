@@ -25,7 +25,7 @@ from jndenc.models import DEFAULT_MODEL, load_model
 from jndenc.reports.advice import advised, choice_names, encode_words
 from jndenc.reports.compare_pictures import take_stills
 from jndenc.reports.compare_result import ClipComparison, Comparison, Saving, average, finite, judge
-from jndenc.reports.cost import Bill, Cost, measure_bill, target_saving, totals
+from jndenc.reports.cost import Cost, TitleCosts, measure_costs, target_saving, totals
 from jndenc.reports.lossless_copy import BITRATE_CRF, LosslessCopy, has_bitrate
 from jndenc.reports.pages.compare_page import render
 from jndenc.scoring import SCORE
@@ -34,7 +34,8 @@ from jndenc.settings import Encoder, Processing
 _FEWEST_FRAMES = 6
 # Bytes and time need only one encode for each choice, so their sample can be this many times as
 # long as that of the curves, and have more excerpts.
-_BILL_FRAMES, _BILL_EXCERPTS = 4, 16
+_COST_FRAMES = 4
+_COST_EXCERPTS = 16
 # On x264's scale, around the user's own CRF.
 _AROUND = (-4, 0, 4)
 
@@ -108,11 +109,12 @@ def _priced(saving: Saving, plain: Sequence[Cost], ours: Sequence[Cost]) -> Savi
 
 
 def _summed(
-    job: Job, clips: Sequence[ClipComparison], bills: Sequence[Bill], notes: Sequence[str]
+    job: Job, clips: Sequence[ClipComparison], titles: Sequence[TitleCosts], notes: Sequence[str]
 ) -> Comparison:
-    codec, plain = find_encoder(job.encoder.codec).name, [bill.plain for bill in bills]
+    codec = find_encoder(job.encoder.codec).name
+    plain = [title.plain for title in titles]
     savings = zip(*(clip.outcomes for clip in clips), strict=True)
-    costs = zip(*(bill.choices for bill in bills), strict=True)
+    costs = zip(*(title.choices for title in titles), strict=True)
     weights = [cost.bytes for cost in plain]
     options = [word for key, value in job.options.items() for word in (f"-{key}", value)]
     graph = ["-vf", job.encoder.vf] if job.encoder.vf else []
@@ -129,7 +131,7 @@ def _summed(
         settings=shlex.join([*graph, "-c:v", codec, *options]),
         plain_bytes=round(sum(weights)),
         plain_cpu_seconds=sum(cost.cpu_seconds for cost in plain),
-        target=target_saving(bills),
+        target=target_saving(titles),
         score_version=SCORE.version,
     )
 
@@ -162,7 +164,7 @@ def compare_job(
         if progress:
             progress(done, total)
 
-    clips, bills, stills, notes = [], [], [], list(job.notes)
+    clips, titles, stills, notes = [], [], [], list(job.notes)
     with staged(Path(report), overwrite, paths) if report else contextlib.nullcontext() as page:
         for path in paths:
             with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
@@ -174,17 +176,17 @@ def compare_job(
                 if page:
                     stills.append(take_stills(copy, choices[0], clip))
                 if copy.sampled:
-                    copy = take(most_frames=_BILL_FRAMES * max_frames, count=_BILL_EXCERPTS)
-                bill = measure_bill(copy, choices, advance)
-            priced = zip(clip.outcomes, bill.choices, choice_names(choices), strict=True)
+                    copy = take(most_frames=_COST_FRAMES * max_frames, count=_COST_EXCERPTS)
+                title = measure_costs(copy, choices, advance)
+            priced = zip(clip.outcomes, title.choices, choice_names(choices), strict=True)
             outcomes = tuple(
-                _priced(replace(saving, name=name), [bill.plain], [cost])
+                _priced(replace(saving, name=name), [title.plain], [cost])
                 for saving, cost, name in priced
             )
-            clips.append(replace(clip, outcomes=outcomes, plain_bytes=round(bill.plain.bytes)))
-            bills.append(bill)
-            notes += [f"{path.name}: {note}" for note in dict.fromkeys([*warnings, *bill.notes])]
-        result = advised(_summed(job, clips, bills, notes), choices, job.words)
+            clips.append(replace(clip, outcomes=outcomes, plain_bytes=round(title.plain.bytes)))
+            titles.append(title)
+            notes += [f"{path.name}: {note}" for note in dict.fromkeys([*warnings, *title.notes])]
+        result = advised(_summed(job, clips, titles, notes), choices, job.words)
         if page:
             page.write_text(render(result, stills), encoding="utf-8", errors="replace")
     return result

@@ -28,7 +28,7 @@ class Cost(NamedTuple):
     vmaf: float = math.nan
 
 
-class Bill(NamedTuple):
+class TitleCosts(NamedTuple):
     plain: Cost
     choices: tuple[Cost, ...]
     target: Cost | None
@@ -42,7 +42,8 @@ def _cpu_seconds() -> float:
 
 
 def _cost(copy: LosslessCopy, encode: Callable[[Path], R], is_scored: bool) -> tuple[Cost, R]:
-    trial, started = copy.path.with_name("trial.mkv"), _cpu_seconds()
+    trial = copy.path.with_name("trial.mkv")
+    started = _cpu_seconds()
     result = encode(trial)
     seconds = _cpu_seconds() - started
     cost = Cost(video_size(trial)[0] / copy.share, seconds / copy.share)
@@ -52,9 +53,9 @@ def _cost(copy: LosslessCopy, encode: Callable[[Path], R], is_scored: bool) -> t
     return cost._replace(jnd=found["jnd"], vmaf=found["vmaf"]), result
 
 
-def measure_bill(
+def measure_costs(
     copy: LosslessCopy, choices: Sequence[Processing], advance: Callable[[], None]
-) -> Bill:
+) -> TitleCosts:
     """Makes two more encodes than there are `choices`. The target has the first choice's stages."""
     notes = list(copy.warnings)
 
@@ -80,7 +81,7 @@ def measure_bill(
         aimed = None
         notes.append(f"no target was tried: {error}")
         advance()
-    return Bill(plain, costs, aimed, tuple(notes))
+    return TitleCosts(plain, costs, aimed, tuple(notes))
 
 
 def totals(plain: Sequence[Cost], ours: Sequence[Cost]) -> tuple[float, float]:
@@ -90,10 +91,11 @@ def totals(plain: Sequence[Cost], ours: Sequence[Cost]) -> tuple[float, float]:
     return 100 * (size - 1), time
 
 
-def target_saving(bills: Sequence[Bill]) -> TargetSaving | None:
+def target_saving(titles: Sequence[TitleCosts]) -> TargetSaving | None:
     """Each title's scores count by its bytes under plain ffmpeg."""
-    plain, aimed = [bill.plain for bill in bills], [bill.target for bill in bills if bill.target]
-    if len(aimed) < len(bills) or any(math.isnan(cost.vmaf) for cost in (*plain, *aimed)):
+    plain = [title.plain for title in titles]
+    aimed = [title.target for title in titles if title.target]
+    if len(aimed) < len(titles) or any(math.isnan(cost.vmaf) for cost in (*plain, *aimed)):
         return None
     weights = [cost.bytes for cost in plain]
     change, ratio = totals(plain, aimed)

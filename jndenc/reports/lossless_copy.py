@@ -14,17 +14,20 @@ from jndenc.core.errors import EncoderError, InputError
 from jndenc.encoders import find_encoder
 from jndenc.encoders.options import parse_bitrate
 from jndenc.engine.plan import EncodePlan, plan_encode, plan_from_options
-from jndenc.engine.prefilter import filter_framewise, prefiltered, why_not_in_parts
 from jndenc.engine.stages.pipeline import warm_up
 from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE
 from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.source import Source
+from jndenc.pieces import spans
+from jndenc.pieces.title import Title, filtered_format
 from jndenc.rc.target import Target
-from jndenc.reports import excerpts
+from jndenc.reports.excerpts import write_lossless
 from jndenc.settings import Encoder, Processing
 
 # What stands for the user's own bitrate, on a curve that is laid out by CRFs.
 BITRATE_CRF = 23
+# Few and long, since each starts with a key frame, where the stages gain most.
+_EXCERPTS = 3
 _RATES = ("b", "minrate", "maxrate", "bufsize")
 
 
@@ -56,39 +59,32 @@ class LosslessCopy:
         most_frames: int,
         folder: Path,
         options: Mapping[str, str] | None = None,
-        count: int = excerpts.EXCERPTS,
+        count: int = _EXCERPTS,
     ) -> "LosslessCopy":
         """A long video gives `count` excerpts. `options` go over those that `encoder` comes to."""
         path = folder / "sample.mkv"
         with Source(source) as video:
-            shown = prefiltered(video, encoder.vf)
-            plan = plan_encode(shown.format, encoder)
-            notes = []
+            plan = plan_encode(filtered_format(video, encoder.vf), encoder)
             if min(plan.coded.width, plan.coded.height) < SMALLEST_SIDE:
                 raise InputError(f"{source}: the metrics need {SMALLEST_SIDE} pixels a side")
-            long = excerpts.is_long(video, most_frames)
-            filtered = None
-            if not encoder.vf:
-                chosen = excerpts.spread_frames(video, plan.working, most_frames, count)
-            elif long and not why_not_in_parts(video, encoder.vf):
-                planar = working_format(video.format)[0]
-                spread = excerpts.spread_frames(video, planar, most_frames, count)
-                parts = filter_framewise(spread, planar, encoder.vf, source, plan.working)
-                chosen = video.readers.enter_context(closing(parts))
+            title = Title(video, encoder.vf, plan.working)
+            whole = round((video.seconds or 0) * plan.working.rate)
+            if not title.needs_whole:
+                whole = video.expected_frames or 0
+            notes = []
+            if video.seconds and whole > most_frames and not title.needs_whole:
+                runs = spans.excerpts(whole, most_frames // count, count)
+                with closing(title.even_excerpts(runs)) as parts:
+                    frames = write_lossless(itertools.chain.from_iterable(parts), plan.coded, path)
+                sampled = True
             else:
-                filtered = shown.frames(plan.working)
-                chosen = itertools.islice(filtered, most_frames)
-            frames = excerpts.write_lossless(chosen, plan.coded, path)
+                with closing(title.frames()) as rest:
+                    frames = write_lossless(itertools.islice(rest, most_frames), plan.coded, path)
+                    sampled = next(rest, None) is not None
+                if sampled and encoder.vf:
+                    notes.append(f"only the first {frames} frames after `vf` are compared")
             if not frames:
                 raise InputError(f"{source}: seeking finds no frames; copy it into MKV first")
-            sampled = long or frames == most_frames != video.expected_frames
-            if filtered is not None:
-                sampled = next(filtered, None) is not None
-                if sampled:
-                    notes.append(f"only the first {frames} frames after `vf` are compared")
-            whole = video.expected_frames or frames
-            if filtered is not None and video.seconds:
-                whole = round(video.seconds * plan.working.rate)
         # The copy is filtered already, for both sides.
         return cls(
             path=path,
@@ -96,7 +92,7 @@ class LosslessCopy:
             options={**plan.options, **(options or {})},
             frames=frames,
             sampled=sampled,
-            share=min(frames / whole, 1) if sampled else 1,
+            share=frames / max(whole, frames) if sampled else 1,
             warnings=(*video.warnings, *plan.warnings, *notes),
         )
 

@@ -1,10 +1,8 @@
-import numpy as np
 import pytest
 from support import make_clip, run_ffmpeg, shots, write_y4m
 
 import jndenc
 from jndenc import Encoder
-from jndenc.api.forecast import draw
 
 
 @pytest.fixture(scope="module")
@@ -33,11 +31,3 @@ def test_a_short_video_is_forecast_exactly_and_an_output_is_left_alone(cli, tmp_
     told = cli("encode", source, output, "--dry-run", "--json").json
     assert told["bytes"] == real["bytes"] and told["seconds"] > 0
     assert output.read_bytes() == b"older" and "--overwrite" in told["warnings"][0]
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_blocks_are_drawn_in_proportion_to_their_weights(seed):
-    weights = np.random.default_rng(seed).lognormal(0, 2, 30)
-    drawn = draw(weights, 20)
-    assert drawn.total() == 20
-    assert all(abs(drawn[n] - 20 * w / weights.sum()) < 1 for n, w in enumerate(weights))

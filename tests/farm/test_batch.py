@@ -55,8 +55,7 @@ def running(farm, film, tmp_path):
         child.wait()
 
 
-def test_a_local_cluster_mirrors_folders_and_goes_on_after_a_bad_file(media, tmp_path):
-    pytest.importorskip("distributed")
+def test_local_workers_mirror_folders_and_go_on_after_a_bad_file(media, tmp_path):
     (media / "bad.mkv").write_bytes(b"no video")
     out = tmp_path / "out"
     done = subprocess.run([*JNDENC, "batch", media, "--out", out], capture_output=True, text=True)
@@ -202,7 +201,7 @@ def test_state_of_version_1_is_read_and_a_later_one_is_refused(tmp_path):
     receipt = tmp_path / ".jndenc" / "done" / name[:2] / f"{name}.json"
     receipt.parent.mkdir(parents=True)
     receipt.write_text(json.dumps({**record, "format_version": 1}))
-    assert Place(tmp_path, item).finished("k", False) == outcome
+    assert Place(tmp_path, item).finished("k", False).bytes == 1
     assert Place(tmp_path, item).finished("other", False) is None
     receipt.write_text(json.dumps({**record, "format_version": 2}))
     with pytest.raises(jndenc.OutputError, match="later"):

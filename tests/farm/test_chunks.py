@@ -6,7 +6,7 @@ from support import assert_alike, decode, read_plane, run_ffmpeg, shots, write_y
 import jndenc
 from jndenc.api.job import EncodeJob
 from jndenc.core.streaming import one_core
-from jndenc.farm import chunks
+from jndenc.farm import videos
 from jndenc.media.source import Source
 
 VARIABLE = "setpts='(N+7*floor(N/11))/40/TB'"
@@ -25,11 +25,11 @@ SOURCES = {
 def split(source, seconds, **encoder):
     with Source(source) as video:
         job = EncodeJob(video, source, jndenc.Encoder(**encoder), jndenc.Processing())
-        cuts = []
-        for place in chunks.places_to_search(job, seconds):
-            with Source(source) as again:
-                cuts += chunks.find_cuts(again, place)
-        return chunks.split(job, seconds, cuts)
+        plan = videos.split(job, seconds, None)
+        if isinstance(plan, videos.CutSearch):
+            cuts = [cut for place in plan.places for cut in videos.find_cuts(source, place)]
+            plan = videos.split(job, seconds, cuts)
+        return plan.chunks
 
 
 def test_chunks_begin_at_cuts_and_decode_only_their_own_part(film):

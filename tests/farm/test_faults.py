@@ -1,61 +1,81 @@
+import glob
 import os
 import shutil
+import signal
 import subprocess
-import sys
+import time
 
 import av
 import numpy as np
 import pytest
 from support import JNDENC, decode, make_clip, run_ffmpeg, shots, write_y4m
 
-KILLER = """
-import os, sys
 import jndenc
-from jndenc.farm import cluster, tasks
-
-begin = tasks.begin
-tasks.begin = lambda w, *rest: os._exit(9) if "killer" in w.place.item.name else begin(w, *rest)
-
-if __name__ == "__main__":
-    tasks.begin = begin
-    result = jndenc.encode_batch(*sys.argv[1:], batch=jndenc.Batch(workers=1))
-    print(*(f"{os.path.basename(f.source)} {f.status}" for f in result.files), sep="\\n")
-"""
-ORPHANED = """
-import pathlib, sys
-import jndenc
-from jndenc.farm import cluster
-
-if __name__ == "__main__":
-    cluster._RESTART_SECONDS = cluster._POLL_SECONDS = 1
-    with cluster.connect(jndenc.Batch(workers=1), pathlib.Path(sys.argv[0]), []) as farm:
-        (nanny,) = farm._local.workers.values()
-        farm._local.sync(nanny.kill)
-        results = []
-        farm.submit(cluster.tasks.Task(int, results.append))
-        while farm.busy:
-            farm.wait()
-        print(results)
-"""
+from jndenc import Batch, Encoder, Processing
 
 
-def run_script(text, folder, *arguments):
-    pytest.importorskip("distributed")
-    (folder / "script.py").write_text(text)
-    command = [sys.executable, folder / "script.py", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=200).stdout
-
-
-def test_a_file_that_kills_workers_fails_alone(tmp_path):
+@pytest.fixture
+def clips(tmp_path):
+    """Those of 64 pixels across are told from the others by a stage."""
     (tmp_path / "in").mkdir()
-    for name in ("a", "b killer", "c", "d"):
-        make_clip(tmp_path / "in" / f"{name}.png", "-frames:v", 1)
-    told = sorted(run_script(KILLER, tmp_path, tmp_path / "in", tmp_path / "out").splitlines())
-    assert told == ["a.png encoded", "b killer.png failed", "c.png encoded", "d.png encoded"]
+    for name in ("a", "b odd", "c", "d"):
+        make_clip(tmp_path / f"in/{name}.mp4", size="64x48" if "odd" in name else "48x48")
+    return tmp_path / "in"
 
 
-def test_a_local_worker_that_stays_dead_is_replaced(tmp_path):
-    assert run_script(ORPHANED, tmp_path) == "[0]\n"
+def statuses(clips, on_odd_frame, **batch):
+    def luma(frame):
+        if frame.luma.shape[1] == 64:
+            on_odd_frame()
+        return frame.luma
+
+    processing = Processing(stages=[jndenc.Stage("mine", filter=luma)])
+    settings = Encoder(preset="ultrafast"), processing
+    result = jndenc.encode_batch(clips, clips.with_name("out"), *settings, batch=Batch(**batch))
+    return [file.error or file.status for file in sorted(result.files, key=lambda f: f.source)]
+
+
+def test_a_file_that_kills_local_workers_fails_alone(clips):
+    first, odd, *others = statuses(clips, lambda: os._exit(9), workers=1)
+    assert [first, *others] == ["encoded"] * 3 and "every worker that took it died" in odd
+
+
+def test_a_file_that_kills_a_clusters_workers_fails_alone(clips):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster:
+        found = statuses(clips, lambda: os._exit(9), scheduler=cluster.scheduler_address)
+    assert found.count("encoded") == 3 and "every worker that took it died" in found[1]
+
+
+def test_a_local_worker_that_dies_once_is_replaced(clips, tmp_path):
+    def die_once():
+        if not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(9)
+
+    assert statuses(clips, die_once, workers=2) == ["encoded"] * 4
+    assert (tmp_path / "died").exists()
+
+
+def test_own_code_may_print_in_a_worker(clips, capfd):
+    assert statuses(clips, lambda: print("{", flush=True), workers=1) == ["encoded"] * 4
+    assert "{\n" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
+def test_local_workers_end_with_their_client(film, tmp_path, ending):
+    slow = "--chunk-seconds", "1", "--effort", "max", "--preset", "veryslow", "--workers", "2"
+    command = [*JNDENC, "batch", film, "--out", tmp_path, *slow]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as client:
+        while not glob.glob(".jndenc/work/*/*/chunk-*.json", root_dir=tmp_path):
+            assert client.poll() is None
+            time.sleep(0.01)
+        client.send_signal(ending)
+        # The workers share this pipe, so it ends only when they have.
+        _, printed = client.communicate(timeout=60)
+    assert b"Traceback" not in printed and not (tmp_path / "film.mp4").exists()
+    assert not glob.glob(".jndenc/work/*/tmp*", root_dir=tmp_path)
 
 
 def test_a_strict_rerun_does_not_pass_a_cut_file(batch, tmp_path):

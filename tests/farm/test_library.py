@@ -198,9 +198,9 @@ def test_a_photo_that_a_release_finished_without_the_target_stays(batch, library
         "source": place.item.source,
         "outcome": outcome,
     }
-    state.save(
-        place._receipt, receipt | {"files": [["b.jpg", state.stamp(tmp_path / "out/b.jpg")]]}
-    )
+    receipt |= {"files": [["b.jpg", state.stamp(tmp_path / "out/b.jpg")]], "format_version": 1}
+    place._receipt.parent.mkdir(parents=True)
+    place._receipt.write_text(json.dumps(receipt))
     done = batch(library, "--satisfied", 90, *QUICK)
     assert done.statuses["b.jpg"] == "unchanged" and "do not follow the target" in done.err
     (tmp_path / "out/b.jpg").unlink()

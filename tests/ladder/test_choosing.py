@@ -1,4 +1,4 @@
-"""The choice of rungs and their mending, on made-up curves."""
+"""The choice of rungs and their re-encoding, on made-up curves."""
 
 import itertools
 import math
@@ -6,13 +6,14 @@ import math
 import numpy as np
 import pytest
 
-from jndenc.pieces.title import segments_at
+from jndenc.pieces import spans
 from jndenc.rc import reencoding
-from jndenc.rc.reencoding import Limits, Tally
-from jndenc.rc.rungs import Chooser, Errors, Sample, sizes_for
-from jndenc.scoring import SCORE
+from jndenc.rc.reencoding import CrfRange, ScoreLimits, SegmentTotals
+from jndenc.rc.rungs import RungChooser, RungErrors, RungEstimate, Slopes, sizes_for
+from jndenc.scoring import SCORE, Energies
 
-SLOPES = -0.115, 0.25
+SLOPES = Slopes(-0.115, 0.25)
+BOUNDS = CrfRange(1, 51)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -31,7 +32,7 @@ def test_a_ladder_keeps_its_bounds(seed):
 
     def floor(size):
         energy = SCORE.energy_of(detail * (1080 / size.height - 1) + 1e-6)
-        return Errors(energy, energy)
+        return RungErrors(Energies(energy, energy), energy)
 
     sampled = []
 
@@ -39,10 +40,11 @@ def test_a_ladder_keeps_its_bounds(seed):
         sampled.append(size.height)
         share = size.height / 1080
         coding = SCORE.energy_of(0.45 / share**0.8) * math.exp(SLOPES[1] * (crf - 23))
-        errors = Errors(*(part + coding for part in floor(size)))
-        return Sample(top * share**1.5 * math.exp(SLOPES[0] * (crf - 23)), errors)
+        energy = floor(size).squared + coding
+        errors = RungErrors(Energies(energy, energy), energy)
+        return RungEstimate(top * share**1.5 * math.exp(SLOPES[0] * (crf - 23)), errors)
 
-    rungs = Chooser(sizes_for(1920, 1080), sample, floor, (1, 51), 24).ladder(0.5, 145e3, most)
+    rungs = RungChooser(sizes_for(1920, 1080), sample, floor, BOUNDS, 24).ladder(0.5, 145e3, most)
     assert len(rungs) <= most and rungs[0].score == pytest.approx(0.5, rel=0.02)
     for above, below in itertools.pairwise(rungs):
         assert 145e3 <= below.bitrate < above.bitrate and below.size.height <= above.size.height
@@ -54,25 +56,27 @@ def drawn(seed):
     rng = np.random.default_rng(seed)
     count = int(rng.integers(1, 40))
     energies = SCORE.energy_of(0.5) * rng.lognormal(0, 0.5, count)
-    return Tally(
-        np.full(count, 24.0), rng.lognormal(12, 0.7, count), energies, np.full(count, 4.0), SLOPES
-    )
+    sizes = rng.lognormal(12, 0.7, count)
+    spots = energies * rng.uniform(5, 30, count)
+    return SegmentTotals(np.full(count, 24.0), sizes, energies, spots, np.full(count, 4.0), SLOPES)
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_mending_keeps_the_peak_and_the_score(seed):
-    tally = drawn(seed)
-    mended = tally.at(reencoding.for_limits(tally, Limits(0.5, 1.0), (1, 51), 0))
-    assert mended.peak_ratio <= 2 and SCORE.jnds(mended.energy) <= 0.5
-    assert SCORE.jnds(mended.energies).max() <= 1
-    assert np.array_equal(reencoding.for_limits(mended, Limits(0.5, 1.0), (1, 51), 1), mended.crfs)
+def test_reencoding_keeps_the_peak_and_the_score(seed):
+    totals = drawn(seed)
+    again = totals.at(reencoding.for_limits(totals, ScoreLimits(0.5, 1.0, 2.0), BOUNDS, 0))
+    assert again.peak_ratio <= 2 and again.visibility.jnd <= 0.5
+    assert SCORE.jnds(again.energies).max() <= 1 and again.visibility.worst_jnd <= 2
+    assert np.array_equal(
+        reencoding.for_limits(again, ScoreLimits(0.5, 1.0, 2.0), BOUNDS, 1), again.crfs
+    )
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_mending_reaches_a_size(seed):
-    tally = drawn(seed)
-    total = tally.bytes.sum() * np.random.default_rng(seed).uniform(0.8, 1.25)
-    assert tally.at(reencoding.for_bytes(tally, total, (1, 51))).bytes.sum() == pytest.approx(
+def test_reencoding_reaches_a_size(seed):
+    totals = drawn(seed)
+    total = totals.bytes.sum() * np.random.default_rng(seed).uniform(0.8, 1.25)
+    assert totals.at(reencoding.for_bytes(totals, total, BOUNDS)).bytes.sum() == pytest.approx(
         total, rel=0.015
     )
 
@@ -81,6 +85,6 @@ def test_mending_reaches_a_size(seed):
 def test_segments_hold_every_frame_once(seed):
     rng = np.random.default_rng(seed)
     times = np.cumsum(rng.choice([0.04, 0.04, 0.04, 0.01, 3], int(rng.integers(8, 400))))
-    parts = segments_at(times, 2, 0.04)
+    parts = spans.segments(times, 2, 0.04)
     assert [n for part in parts for n in part] == list(range(len(times)))
     assert min(map(len, parts)) >= 8

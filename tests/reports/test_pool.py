@@ -5,7 +5,6 @@ import pytest
 from support import make_clip
 
 import jndenc
-from jndenc.blind.clips import spans
 from jndenc.blind.pool import odds_of_guessing
 
 ANSWERS = Path(__file__).parents[1] / "data/answers-1.json"
@@ -30,13 +29,6 @@ def test_other_files_are_refused_by_name(tmp_path, change):
 def test_the_odds_of_guessing():
     assert odds_of_guessing(0, 5) == 1
     assert odds_of_guessing(10, 12) == pytest.approx(79 / 4096)
-
-
-def test_excerpts_lie_apart_and_within_the_video():
-    for total in range(1, 60):
-        frames = [frame for span in spans(total, 10, 3) for frame in span]
-        assert frames == sorted(set(frames) & set(range(total)))
-        assert len(frames) == (min(total // 10, 3) * 10 or total)
 
 
 def test_an_encode_of_another_length_leaves_no_test(clip, tmp_path):

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jndenc.control.rungs import scoring
 from jndenc.control.rungs.planning import RungPlan
-from jndenc.control.rungs.scoring import Reference, Scaler
+from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, core_count, one_core, prefetch, thread_pool
@@ -29,34 +28,35 @@ from jndenc.pieces.joining import Piece, frame_types, joined_bytes
 from jndenc.pieces.spool import Spool
 from jndenc.pieces.title import Title
 from jndenc.rc import reencoding
-from jndenc.rc.reencoding import Tally
-from jndenc.rc.rungs import Choice, Size
+from jndenc.rc.reencoding import ScoreLimits, SegmentTotals
+from jndenc.rc.rungs import RungChoice, Size, Slopes
+from jndenc.scoring import SCORE, Energies
 
-# Rungs below the top are scored at one in so many moments.
-_FEWER_MOMENTS = 3
+# Of a rung that has no target to meet, one in so many samples is scored.
+_SAMPLE_STEP = 3
 
 
-class Order(NamedTuple):
-    """To encode a segment so, with a CRF on x264's scale. A target's rung is scored `closely`."""
+class SegmentSettings(NamedTuple):
+    """The CRF is on x264's scale."""
 
     size: Size
     crf: float
-    closely: bool = False
+    has_target: bool = False
 
 
-@dataclass(frozen=True)
-class Coded:
-    """One segment of one rung. `order` has the CRF that was used, and `energy` is the score's."""
+@dataclass(frozen=True, kw_only=True)
+class CodedSegment(Piece):
+    """One segment of one rung. `settings` has the CRF that was used."""
 
-    piece: Piece
-    order: Order
+    settings: SegmentSettings
     bytes: int
-    energy: float
+    energies: Energies
 
 
 def _scaled(region: Region, factor: float) -> Region:
-    left, top, right, bottom = (round(side * factor) for side in region[:4])
-    return Region(left, top, right, bottom, region.offset)
+    *sides, offset = region
+    left, top, right, bottom = (round(side * factor) for side in sides)
+    return Region(left, top, right, bottom, offset)
 
 
 def resized(video: VideoFormat, size: Size) -> VideoFormat:
@@ -89,6 +89,7 @@ class RungEncoder:
     ) -> None:
         self.title = title
         self.planned = planned
+        self.scorer = SCORE.scorer(title.format, planned.viewing)
         self.notes: list[str] = []
         self._folder = folder
         self._progress = progress
@@ -99,7 +100,7 @@ class RungEncoder:
     def plan(self, size: Size) -> EncodePlan:
         return replace(self.planned.plan, working=resized(self.title.format, size))
 
-    def own_crf(self, crf: float) -> float:
+    def encoder_crf(self, crf: float) -> float:
         """The encoder's CRF that is nearest to this one of x264's."""
         scale = self.planned.plan.encoder.crf_scale
         steps = round(min(max(scale.from_x264(crf), scale.lowest), scale.highest) / scale.step)
@@ -118,61 +119,65 @@ class RungEncoder:
         self._report()
         return piece
 
-    def plan_for(self, order: Order, first: int = 0) -> EncodePlan:
-        return self.plan(order.size).at_crf(self.own_crf(order.crf)).from_frame(first)
+    def plan_for(self, settings: SegmentSettings, first: int = 0) -> EncodePlan:
+        return self.plan(settings.size).at_crf(self.encoder_crf(settings.crf)).from_frame(first)
 
-    def _scored(self, piece: Piece, plan: EncodePlan, order: Order, reference: Reference) -> Coded:
-        every = 1 if order.closely else _FEWER_MOMENTS
-        errors = reference.errors(scoring.decoded(piece.path, plan.working), plan.working, every)
-        used = order._replace(crf=plan.encoder.crf_scale.to_x264(self.own_crf(order.crf)))
-        return Coded(piece, used, joined_bytes(piece, plan), errors.energy)
+    def _scored(
+        self, piece: Piece, plan: EncodePlan, settings: SegmentSettings, source: SourceViews
+    ) -> CodedSegment:
+        step = 1 if settings.has_target else _SAMPLE_STEP
+        errors = source.errors(decoded(piece.path, plan.working), plan.working, step)
+        crf = plan.encoder.crf_scale.to_x264(self.encoder_crf(settings.crf))
+        return CodedSegment(
+            **vars(piece),
+            settings=settings._replace(crf=crf),
+            bytes=joined_bytes(piece, plan),
+            energies=errors.energies,
+        )
 
     def _segment(
-        self, spool: Spool, first: int, orders: Sequence[Order], pool: Executor
-    ) -> tuple[Coded, list[Future[Coded]]]:
-        """Encode the spool's frames, from number `first`. The largest size is ordered first.
+        self, spool: Spool, first: int, rungs: Sequence[SegmentSettings], pool: Executor
+    ) -> tuple[CodedSegment, list[Future[CodedSegment]]]:
+        """Encode the spool's frames, from number `first`, for these `rungs` from the top down.
 
-        That encode chooses the frame types. The others then start, and go on in the `pool`.
+        The top one chooses the frame types. The others then start, and go on in the `pool`.
         """
-        video = self.title.format
         count = len(spool)
         frames = functools.partial(spool.read, range(count))
-        windows = scoring.even_windows(count, video)
-        reference = pool.submit(Reference, frames(), video, self.planned.viewing, windows)
-        top, *others = orders
+        source = pool.submit(SourceViews, frames(), count, self.scorer, None)
+        top, *others = rungs
         top_plan = self.plan_for(top, first)
         top_piece = self.encode(frames(), count, top_plan)
-        types = frame_types(top_piece, top_plan)
+        types = frame_types(top_piece, top_plan) if others else ""
 
-        def follow(order: Order) -> Coded:
-            plan = self.plan_for(order, first).with_types(types)
+        def follow(settings: SegmentSettings) -> CodedSegment:
+            plan = self.plan_for(settings, first).with_types(types)
             # Threads cost a small picture a sixth more CPU time, and it is done soon without them.
-            is_small = math.prod(order.size) * core_count() <= math.prod(top.size)
+            is_small = math.prod(settings.size) * core_count() <= math.prod(top.size)
             with one_core() if is_small else contextlib.nullcontext():
                 piece = self.encode(frames(), count, plan)
-            return self._scored(piece, plan, order, reference.result())
+            return self._scored(piece, plan, settings, source.result())
 
-        followers = [pool.submit(follow, order) for order in others]
-        return self._scored(top_piece, top_plan, top, reference.result()), followers
+        followers = [pool.submit(follow, settings) for settings in others]
+        return self._scored(top_piece, top_plan, top, source.result()), followers
 
     def _segments(
         self,
         segments: Sequence[range],
-        orders: Callable[[Sequence[Coded]], Sequence[Order]],
-        place: Chunk | None = None,
-    ) -> list[list[Coded]]:
-        """For each segment, what its `orders` gave. Those may go by each earlier one's first."""
+        settings_after: Callable[[Sequence[CodedSegment]], Sequence[SegmentSettings]],
+        chunk: Chunk | None = None,
+    ) -> list[list[CodedSegment]]:
+        """For each segment, its rungs. Their settings may go by the top rung's segments so far."""
         self._total += sum(map(len, segments))
-        tops: list[Coded] = []
-        followers: list[list[Future[Coded]]] = []
+        tops: list[CodedSegment] = []
+        followers: list[list[Future[CodedSegment]]] = []
         with contextlib.ExitStack() as cleanup:
             # With two, one segment's lower rungs are encoded beside the next one's top.
             spools = deque(cleanup.enter_context(Spool(self.title.format)) for _ in range(2))
-            readers: dict[Spool, list[Future[Coded]]] = {}
+            readers: dict[Spool, list[Future[CodedSegment]]] = {}
             pool = thread_pool(core_count(), "rung")
             cleanup.callback(pool.shutdown, cancel_futures=True)
-            read = self.title.read(segments, place)
-            for frames, segment in zip(read, segments, strict=False):
+            for frames, segment in zip(self.title.read(segments, chunk), segments, strict=False):
                 # The second is filled only if it is needed, since it keeps its memory.
                 if not all(reader.done() for reader in readers.get(spools[0], ())):
                     spools.rotate()
@@ -180,7 +185,7 @@ class RungEncoder:
                 for reader in readers.get(spool, ()):
                     reader.result()
                 spool.fill(prefetch(frames, 3))
-                top, others = self._segment(spool, segment.start, orders(tops), pool)
+                top, others = self._segment(spool, segment.start, settings_after(tops), pool)
                 readers[spool] = others
                 tops.append(top)
                 followers.append(others)
@@ -194,62 +199,71 @@ class RungEncoder:
     def rungs(
         self,
         segments: Sequence[range],
-        choices: Sequence[Choice],
+        choices: Sequence[RungChoice],
         score: float | None = None,
-        place: Chunk | None = None,
-    ) -> list[list[Coded]]:
+        chunk: Chunk | None = None,
+    ) -> list[list[CodedSegment]]:
         """For each of the `choices`, all these segments. The first is steered to a `score`.
 
-        `place` is as in `Title.read`.
+        `chunk` is as in `Title.read`.
         """
-        first, *others = choices
+        top, *others = choices
 
-        def orders(done: Sequence[Coded]) -> list[Order]:
-            crf = first.crf
+        def settings_after(done: Sequence[CodedSegment]) -> list[SegmentSettings]:
+            crf = top.crf
             if score and done:
                 left = (segments[-1].stop - segments[len(done)].start) / self.title.format.rate
-                crf = reencoding.steered(self.tally(done, first.slopes), first, score, float(left))
+                crf = reencoding.steered(self.totals(done, top.slopes), top, score, float(left))
                 crf = float(np.clip(crf, *self.planned.crfs))
-            top = Order(first.size, crf, closely=score is not None)
-            return [top, *(Order(choice.size, choice.crf) for choice in others)]
+            lower = [SegmentSettings(choice.size, choice.crf) for choice in others]
+            return [SegmentSettings(top.size, crf, has_target=score is not None), *lower]
 
-        by_segment = self._segments(segments, orders, place)
+        by_segment = self._segments(segments, settings_after, chunk)
         return [list(rung) for rung in zip(*by_segment, strict=True)]
 
-    def redo(
-        self, segments: Sequence[range], rungs: Sequence[list[Coded]], crfs: Sequence[Array]
+    def reencode(
+        self, segments: Sequence[range], rungs: Sequence[list[CodedSegment]], crfs: Sequence[Array]
     ) -> bool:
         """Replace the rungs' segments whose `crfs` are new. Return whether there were any."""
-        changes: dict[int, list[tuple[list[Coded], Order]]] = {}
-        for rung, wanted in zip(rungs, crfs, strict=True):
-            for number, (coded, crf) in enumerate(zip(rung, wanted, strict=True)):
-                if self.own_crf(crf) != self.own_crf(coded.order.crf):
-                    order = coded.order._replace(crf=float(crf))
-                    changes.setdefault(number, []).append((rung, order))
-        numbers = sorted(changes)
-        if not numbers:
+        # By the segment's number, and then by the rung's.
+        changes: dict[int, dict[int, SegmentSettings]] = {}
+        for number in range(len(segments)):
+            for rung, coded in enumerate(rungs):
+                settings = coded[number].settings
+                crf = float(crfs[rung][number])
+                if self.encoder_crf(crf) != self.encoder_crf(settings.crf):
+                    changes.setdefault(number, {})[rung] = settings._replace(crf=crf)
+        if not changes:
             return False
-        orders = [[order for _, order in changes[number]] for number in numbers]
-        redone = self._segments([segments[n] for n in numbers], lambda done: orders[len(done)])
-        for number, results in zip(numbers, redone, strict=True):
-            for (rung, _), coded in zip(changes[number], results, strict=True):
-                older = rung[number].piece.path
-                # A farm's chunks lie elsewhere, and must last until the title is finished.
+        wanted = [list(change.values()) for change in changes.values()]
+        redone = self._segments([segments[n] for n in changes], lambda done: wanted[len(done)])
+        for number, results in zip(changes, redone, strict=True):
+            for rung, segment in zip(changes[number], results, strict=True):
+                older = rungs[rung][number].path
+                # A batch's chunks lie elsewhere, and must last until the title is finished.
                 if older.parent == self._folder:
                     older.unlink()
-                rung[number] = coded
+                rungs[rung][number] = segment
         return True
 
-    def tally(
-        self, rung: Sequence[Coded], slopes: tuple[float, float], overhead: Array | float = 0
-    ) -> Tally:
+    def totals(
+        self, rung: Sequence[CodedSegment], slopes: Slopes, overhead: Array | float = 0
+    ) -> SegmentTotals:
         """`overhead` is the bytes that the container adds to each segment."""
-        ends = [*(later.piece.pts for later in rung[1:]), rung[-1].piece.end]
-        ticks = np.subtract(ends, [coded.piece.pts for coded in rung])
-        return Tally(
-            crfs=np.array([coded.order.crf for coded in rung]),
-            bytes=np.array([coded.bytes for coded in rung]) + overhead,
-            energies=np.array([coded.energy for coded in rung]),
+        ticks = np.diff([*(segment.pts for segment in rung), rung[-1].end])
+        return SegmentTotals(
+            crfs=np.array([segment.settings.crf for segment in rung]),
+            bytes=np.array([segment.bytes for segment in rung]) + overhead,
+            energies=np.array([segment.energies.mean for segment in rung]),
+            spots=np.array([segment.energies.spot for segment in rung]),
             seconds=ticks * float(self.title.format.time_base),
             slopes=slopes,
         )
+
+    def limits(self, choice: RungChoice, segments: float = math.inf) -> ScoreLimits:
+        """What the target asks of the rung that meets it, whose `segments` may score so much."""
+        assert self.planned.target
+        # A pixel that is lost to an even height is no scaling to speak of.
+        is_scaled = choice.size.height < self.title.format.height - 1
+        jnd = self.planned.target.value
+        return reencoding.limits_of_target(jnd, segments, choice, is_scaled, self.planned.crfs)

@@ -6,29 +6,26 @@ from dataclasses import dataclass, replace
 from jndenc.core.errors import UsageError
 from jndenc.core.viewing import Viewing
 from jndenc.engine.plan import EncodePlan, plan_encode, plan_from_options
-from jndenc.engine.prefilter import prefiltered
 from jndenc.media.formats import VideoFormat
-from jndenc.media.source import Source
-from jndenc.rc.target import Target
+from jndenc.rc.reencoding import CrfRange
+from jndenc.rc.target import USUAL_CRF, Target
 from jndenc.settings import Encoder, Processing
 
 _RATE_PARAMS = {"crf", "qp", "b", "bitrate", "tbr", "maxrate", "vbv-maxrate", "mbr", "lossless"}
 _KEY_PARAMS = {"keyint", "g", "min-keyint", "scenecut", "scd", "open-gop", "intra-refresh"}
-# Where there is no target, samples begin at this CRF.
-_USUAL_CRF = 26.0
 
 
 @dataclass(frozen=True)
 class RungPlan:
     """`plan` is for the title's own size, and `sample_plan` for the excerpts that stand for it.
 
-    `crfs` are the lowest and highest, on x264's scale.
+    `crfs` are on x264's scale.
     """
 
     plan: EncodePlan
     sample_plan: EncodePlan
     target: Target | None
-    crfs: tuple[float, float]
+    crfs: CrfRange
 
     @property
     def viewing(self) -> Viewing:
@@ -37,24 +34,17 @@ class RungPlan:
     @property
     def first_crf(self) -> float:
         video = self.plan.working
-        return self.target.usual_crf(video.width, video.height) if self.target else _USUAL_CRF
+        return self.target.usual_crf(video.width, video.height) if self.target else USUAL_CRF
 
 
-def filtered_format(video: Source, graph: str | None) -> VideoFormat:
-    if not graph:
-        return video.format
-    with video.again() as source:
-        return prefiltered(source, graph).format
-
-
-def _crf_bounds(encoder: Encoder, plan: EncodePlan) -> tuple[float, float]:
+def _crf_bounds(encoder: Encoder, plan: EncodePlan) -> CrfRange:
     scale = plan.encoder.crf_scale
     target = encoder.parsed_target
     lowest = max(scale.lowest, encoder.crf or 1, target.min_crf if target else 1)
     highest = min(scale.highest, target.max_crf if target else scale.highest)
     if lowest > highest:
         raise UsageError(f"the CRF cannot be from {lowest:g} to {highest:g}; widen that range")
-    return scale.to_x264(lowest), scale.to_x264(highest)
+    return CrfRange(scale.to_x264(lowest), scale.to_x264(highest))
 
 
 def plan_rungs(
@@ -69,8 +59,9 @@ def plan_rungs(
     plan = plan_encode(video, replace(encoder, target=None, size=None), processing)
     if reason := plan.why_not_in_pieces:
         raise UsageError(f"{job} encodes segments as pieces, but {reason}")
-    own = plan.encoder.given_params(plan.encoder.options_for(None, None, None, encoder.params))
-    if taken := sorted(own.keys() & (_RATE_PARAMS | _KEY_PARAMS if keyint else _RATE_PARAMS)):
+    given = plan.encoder.given_params(plan.encoder.options_for(None, None, None, encoder.params))
+    reserved = _RATE_PARAMS | _KEY_PARAMS if keyint else _RATE_PARAMS
+    if taken := sorted(given.keys() & reserved):
         raise UsageError(f"{job} sets {taken[0]} itself; take it out of `params`")
     crfs = _crf_bounds(encoder, plan)
     options = plan.options
@@ -82,6 +73,6 @@ def plan_rungs(
     has_own_tree = plan.config.frame_qp.tree_frames > 0
     if processing.stages is None and has_own_tree and plan.encoder.tree_passes_key_frames:
         # Excerpts lie end to end, each with a key frame. Our tree stops there, and so misses how
-        # long a picture lasts. The encoder alone then foretells the title better, and sooner.
+        # long a picture lasts. The encoder alone then predicts the title better, and sooner.
         sample_plan = replan(options, processing.with_stages(()))
     return RungPlan(replace(plan, in_pieces=True), sample_plan, target, crfs)

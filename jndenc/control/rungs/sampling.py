@@ -5,88 +5,73 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import av
 import numpy as np
 
-from jndenc import ffmpeg
-from jndenc.control.rungs import scoring
 from jndenc.control.rungs.encoding import RungEncoder, resized
-from jndenc.control.rungs.scoring import Reference, Scaler
-from jndenc.core.frame import Frame
+from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded
+from jndenc.pieces import spans
+from jndenc.pieces.excerpts import EndToEnd
 from jndenc.pieces.spool import Spool
-from jndenc.rc.rungs import Chooser, Errors, Sample, Size
+from jndenc.rc.rungs import RungChooser, RungErrors, RungEstimate, Size
+from jndenc.scoring import Energies
 
-# An excerpt is one moment of the score, after this many frames that follow its key frame.
+# An excerpt is one sample of the score, after this many frames that follow its key frame.
 _LEAD = 4
-_SHARE, _FEWEST, _MOST = 0.05, 6, 32
+# The excerpts are this share of the title, within these counts.
+_SHARE = 0.05
+_FEWEST_EXCERPTS = 6
+_MOST_EXCERPTS = 32
 
 
-def excerpts(frames: int, length: int) -> list[range]:
-    """Runs of `length` frames, spread evenly; one run of all if there are few."""
-    if frames < 3 * length:
-        return [range(frames)]
-    count = min(max(round(_SHARE * frames / length), _FEWEST), _MOST, frames // length)
-    starts = [int((n + 0.5) * frames / count - length / 2) for n in range(count)]
-    return [range(start, start + length) for start in starts]
-
-
-class _Samples:
-    """`spool` holds the excerpts end to end. The real encode has a key frame every `interval`."""
+class _Estimator:
+    """Fills `spool` with the excerpts. The real encode has a key frame every `interval` frames."""
 
     def __init__(self, encoder: RungEncoder, spool: Spool, interval: float) -> None:
         self._encoder = encoder
         self._spool = spool
         self._interval = interval
-        title = encoder.title
-        window = scoring.window_length(title.format)
-        runs = excerpts(len(title.times), window + _LEAD)
-        self._length = len(runs[0])
+        self._title = title = encoder.title
+        frames = len(title.times)
+        length = _LEAD + encoder.scorer.sampling.length
+        # A very short title is its own excerpt, and is scored throughout.
+        is_whole = frames < 3 * length
+        count = min(max(round(_SHARE * frames / length), _FEWEST_EXCERPTS), _MOST_EXCERPTS)
+        runs = [range(frames)] if is_whole else spans.excerpts(frames, length, count)
         spool.fill(itertools.chain.from_iterable(title.read(runs)))
-        ends = range(self._length, len(spool) + 1, self._length)
-        windows = [range(end - window, end) for end in ends]
-        if len(runs) == 1:
-            windows = scoring.even_windows(len(spool), title.format)
-        self._reference = Reference(self._frames(), title.format, encoder.planned.viewing, windows)
+        self._spooled = spans.between(range(0, len(spool), len(runs[0])), len(spool))
+        samples = None if is_whole else [run[_LEAD:] for run in self._spooled]
+        self._source = SourceViews(self._frames(), len(spool), encoder.scorer, samples)
 
-    def _frames(self) -> Iterator[Frame]:
-        video = self._encoder.title.format
-        period = max(round(1 / video.rate / video.time_base), 1)
-        for number, frame in enumerate(self._spool.read(range(len(self._spool)))):
-            is_first = number % self._length == 0
-            yield replace(frame, pts=number * period, duration=period, key=is_first, side_data={})
+    def _frames(self) -> EndToEnd:
+        return EndToEnd(map(self._spool.read, self._spooled), self._title.format)
 
-    def floor(self, size: Size) -> Errors:
-        video = self._encoder.title.format
+    def floor(self, size: Size) -> RungErrors:
+        video = self._title.format
         if size == (video.width, video.height):
-            return Errors(0.0, 0.0)
+            return RungErrors(Energies(0.0, 0.0), 0.0)
         smaller = resized(video, size)
-        return self._reference.errors(map(Scaler(video, smaller), self._frames()), smaller)
+        return self._source.errors(map(Scaler(video, smaller), self._frames()), smaller)
 
-    def sample(self, size: Size, crf: float) -> Sample:
+    def estimate(self, size: Size, crf: float) -> RungEstimate:
         encoder = self._encoder
-        title = encoder.title
-        video = resized(title.format, size)
+        video = resized(self._title.format, size)
         plan = replace(encoder.planned.sample_plan, working=video, in_pieces=True)
-        plan = plan.at_crf(encoder.own_crf(crf))
-        path = encoder.encode(self._frames(), len(self._spool), plan).path
-        with av.open(ffmpeg.url(path)) as container:
-            packets = sorted((p.pts, p.size) for p in container.demux() if p.size)
-        sizes = np.array([size for _, size in packets[: len(self._spool)]]).reshape(
-            -1, self._length
-        )
+        frames = self._frames()
+        path = encoder.encode(frames, len(self._spool), plan.at_crf(encoder.encoder_crf(crf))).path
+        sizes = np.array([excerpt.sizes for excerpt in frames.packets_in(path)])
         key = sizes[:, 0].mean()
-        other = sizes[:, 1:].mean() if self._length > 1 else 0
-        frame = (key + (self._interval - 1) * other) / self._interval
-        errors = self._reference.errors(scoring.decoded(path, video), video)
+        other = sizes[:, 1:].mean() if sizes.shape[1] > 1 else 0
+        frame_bytes = (key + (self._interval - 1) * other) / self._interval
+        errors = self._source.errors(decoded(path, video), video)
         path.unlink()
-        return Sample(8 * frame * len(title.times) / title.seconds, errors)
+        return RungEstimate(8 * frame_bytes * len(self._title.times) / self._title.seconds, errors)
 
 
 @contextlib.contextmanager
-def chooser(encoder: RungEncoder, sizes: Sequence[Size], segments: int) -> Iterator[Chooser]:
+def chooser(encoder: RungEncoder, sizes: Sequence[Size], segments: int) -> Iterator[RungChooser]:
     """For a title that will be encoded in so many `segments`."""
     title = encoder.title
     planned = encoder.planned
     with Spool(title.format) as spool:
-        samples = _Samples(encoder, spool, len(title.times) / segments)
-        yield Chooser(sizes, samples.sample, samples.floor, planned.crfs, planned.first_crf)
+        excerpts = _Estimator(encoder, spool, len(title.times) / segments)
+        yield RungChooser(sizes, excerpts.estimate, excerpts.floor, planned.crfs, planned.first_crf)

@@ -1,6 +1,5 @@
-"""Score moments of an encode against the source, after scaling it back up."""
+"""Score samples of an encode against the source, after scaling it back up."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,11 +13,13 @@ from jndenc import ffmpeg
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.stopwatch import timed
-from jndenc.core.viewing import Viewing
 from jndenc.media.convert import fill, plane_views
 from jndenc.media.formats import VideoFormat
-from jndenc.rc.rungs import Errors
+from jndenc.pieces import spans
+from jndenc.pieces.title import within
+from jndenc.rc.rungs import RungErrors
 from jndenc.scoring import SCORE
+from jndenc.scoring.scorer import Scorer
 from jndenc.scoring.views import View
 
 
@@ -54,58 +55,40 @@ def decoded(path: Path, video: VideoFormat) -> Iterator[Frame]:
             yield Frame(tuple(plane[:h, :w] for plane, (h, w) in planes), video.depth)
 
 
-def window_length(video: VideoFormat) -> int:
-    """The frames that make one moment of the score."""
-    return SCORE.sampling(float(video.rate)).length
+class SourceViews:
+    """What the eye takes in of a run of `count` frames, kept for scoring several encodes of it.
 
-
-def even_windows(frames: int, video: VideoFormat) -> list[range]:
-    """As many moments as fit into so many frames, side by side."""
-    length = min(window_length(video), frames - 1 + frames % 2)
-    count = frames // length
-    starts = [((2 * n + 1) * frames - length * count) // (2 * count) for n in range(count)]
-    return [range(start, start + length) for start in starts]
-
-
-class Reference:
-    """What the eye takes in of a run of frames, at these `windows`. `zoom` is as in `views`."""
+    `samples` are the spans to score; by default as many as fit side by side.
+    """
 
     @timed("scoring")
     def __init__(
-        self,
-        frames: Iterable[Frame],
-        video: VideoFormat,
-        viewing: Viewing,
-        windows: Sequence[range],
+        self, frames: Iterable[Frame], count: int, scorer: Scorer, samples: list[range] | None
     ) -> None:
-        self._video = video
-        self._scorer = SCORE.scorer(video, viewing)
-        self._windows = windows
-        self._moments = list(self._seen(frames, video, windows))
+        self._scorer = scorer
+        length = scorer.sampling.length_within(count)
+        self._samples = samples or spans.excerpts(count, length, count // length)
+        self._views = list(self._taken_in(frames, scorer.video, self._samples))
 
-    def _seen(
-        self, frames: Iterable[Frame], video: VideoFormat, windows: Sequence[range]
+    def _taken_in(
+        self, frames: Iterable[Frame], video: VideoFormat, samples: Sequence[range]
     ) -> Iterator[tuple[View, Array]]:
-        """Each window's view, with the luma of its last frame."""
-        scaler = Scaler(video, self._video)
-        rest = iter(frames)
-        position = 0
-        for window in windows:
-            own = itertools.islice(rest, window.start - position, window.stop - position)
-            recent = []
-            for frame in map(scaler, own):
-                recent.append(self._scorer.view(frame))
-            position = window.stop
-            yield self._scorer.blended(recent), frame.planes[0]
+        """Each sample's view, with the luma of its last frame."""
+        scaler = Scaler(video, self._scorer.video)
+        for run in within(frames, samples):
+            views = []
+            for frame in map(scaler, run):
+                views.append(self._scorer.view(frame))
+            yield self._scorer.blended(views), frame.planes[0]
 
     @timed("scoring")
-    def errors(self, frames: Iterable[Frame], video: VideoFormat, every: int = 1) -> Errors:
-        """In these frames of the format `video`. Only one in `every` so many moments is taken."""
-        chosen = slice(min(every, len(self._windows)) // 2, None, every)
-        seen = self._seen(frames, video, self._windows[chosen])
+    def errors(self, frames: Iterable[Frame], video: VideoFormat, every: int = 1) -> RungErrors:
+        """In these frames of the format `video`. Only one in `every` so many samples is taken."""
+        chosen = slice(min(every, len(self._samples)) // 2, None, every)
+        views = self._taken_in(frames, video, self._samples[chosen])
         energies = []
         squares = []
-        for (source, before), (coded, after) in zip(self._moments[chosen], seen, strict=True):
-            energies.append(self._scorer.compare(source, coded).energy)
+        for (source, before), (coded, after) in zip(self._views[chosen], views, strict=True):
+            energies.append(self._scorer.compare(source, coded).energies)
             squares.append(cv2.norm(before, after, cv2.NORM_L2SQR) / before.size)
-        return Errors(fmean(energies), fmean(squares))
+        return RungErrors(SCORE.pooled(energies), fmean(squares))

@@ -1,0 +1,115 @@
+"""Finish a file: keep the encode or the original, score it, and give it its name."""
+
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from jndenc.api.job import EncodeResult
+from jndenc.core.errors import InputError
+from jndenc.core.viewing import Viewing
+from jndenc.farm import keeping, verification
+from jndenc.farm.chunks import EncodedChunk
+from jndenc.farm.outcomes import Outcome
+from jndenc.farm.work import Work
+from jndenc.media.files import copy_times
+from jndenc.media.source import Source
+from jndenc.scoring import SCORE
+
+
+def scored(work: Work, outcome: Outcome, written: Path) -> Outcome:
+    """With the scores of the `written` file, and a warning if they miss the target."""
+    outcome = replace(outcome, is_scored=True, score_version=SCORE.version)
+    if outcome.is_original:
+        return replace(outcome, **vars(verification.OF_A_COPY))
+    item = work.item
+    target = item.target
+    viewing = target.viewing if target else Viewing()
+    try:
+        scores = verification.verify(
+            work.source, written, viewing, item.graph, work.watcher(), item.geometry
+        )
+    except InputError as error:
+        why = str(error).replace(str(written), "the output")
+        return replace(outcome, warnings=(*outcome.warnings, f"it could not be scored: {why}"))
+    notes = []
+    if target and target.metric == "jnd" and target.is_missed(scores.jnd or 0, scores.worst_jnd):
+        score = target.describe(scores.jnd or 0, scores.worst_jnd)
+        notes.append(f"it scores {score}, over the target jnd={target.value:.3g}")
+    return replace(outcome, **vars(scores), warnings=(*outcome.warnings, *notes))
+
+
+def publish(work: Work, path: Path, outcome: Outcome) -> Outcome:
+    """Give the file at `path` its name and its receipt."""
+    if (work.batch.score or work.item.target) and not outcome.is_scored:
+        started = time.perf_counter()
+        outcome = scored(work, outcome, path)
+        outcome = replace(outcome, seconds=(outcome.seconds or 0) + time.perf_counter() - started)
+    outcome = replace(
+        outcome, warnings=tuple(dict.fromkeys(outcome.warnings)), score_version=SCORE.version
+    )
+    if work.batch.keep_times:
+        copy_times(work.source, path)
+    work.check()
+    work.place.publish(path, work.key, outcome)
+    return outcome
+
+
+def publish_original(work: Work, path: Path, kept: keeping.Kept, encode: Outcome) -> Outcome:
+    """Publish the source itself, by way of `path`. `encode` tells of the work that was done."""
+    shutil.copyfile(work.source, path)
+    size = path.stat().st_size
+    outcome = replace(
+        encode,
+        name=work.item.original_name or work.item.name,
+        bytes=size,
+        kept=True,
+        reason=kept.reason,
+        encoded_bytes=kept.encoded_bytes,
+        is_marked=kept.encoded_bytes is None,
+        larger=(kept.encoded_bytes or 0) >= size,
+        warnings=(f"kept the original, since {kept.reason}",),
+    )
+    return publish(work, path, outcome)
+
+
+def publish_encode(work: Work, path: Path, outcome: Outcome) -> Outcome:
+    """Publish an encode, or the original if that is to be kept in its place."""
+    before = work.source.stat().st_size
+    after = outcome.bytes
+    may_keep = work.item.original_name and not outcome.copied
+    if may_keep and not keeping.pays(before, after, work.batch.least_saving or 0):
+        return publish_original(work, path, keeping.too_little(before, after), outcome)
+    if after > before:
+        note = f"it has grown by {after / before - 1:.0%}; `keep_original` prevents that"
+        outcome = replace(outcome, warnings=(*outcome.warnings, note))
+    return publish(work, path, replace(outcome, larger=after >= before))
+
+
+def with_chunks(outcome: Outcome, chunks: Sequence[EncodedChunk]) -> Outcome:
+    """With what the chunks' tasks have to add to that of the last one."""
+    return replace(
+        outcome,
+        chunks=max(len(chunks), 1),
+        seconds=(outcome.seconds or 0) + sum(chunk.seconds for chunk in chunks),
+        warnings=(*outcome.warnings, *(note for chunk in chunks for note in chunk.warnings)),
+        damaged=outcome.damaged or any(chunk.damaged for chunk in chunks),
+    )
+
+
+def publish_video(
+    work: Work, path: Path, result: EncodeResult, video: Source, chunks: Sequence[EncodedChunk] = ()
+) -> Outcome:
+    notes = list(result.warnings)
+    if mark := keeping.mark_of(video.path):
+        notes.append(f"jndenc had encoded the source already, for {mark.goal}; the errors add up")
+    outcome = Outcome(
+        name=work.item.name,
+        bytes=result.bytes,
+        seconds=result.seconds,
+        frames=result.frames,
+        warnings=tuple(notes),
+        damaged=bool(video.damage),
+    )
+    return publish_encode(work, path, with_chunks(outcome, chunks))
