@@ -21,7 +21,7 @@ from jndenc.cli.commands import app
 from jndenc.farm import state
 from jndenc.farm.items import Item, VideoSettings
 
-EXAMPLES = {bool: True, int: 2, float: 0.5, str: "text", Path: Path("a.mp4")}
+EXAMPLES = {bool: True, int: 2, float: 0.5, str: "text", Path: Path("a.mp4"), typing.Any: 1}
 
 
 def spelled(parameter):
@@ -80,6 +80,7 @@ def records():
     return [
         *(example(getattr(jndenc, name)) for name in results),
         *(jndenc.Batch(), Encoder(target="jnd"), Jpeg(), Processing(), jndenc.Training()),
+        *(jndenc.Ladder(), jndenc.Stage("mine", filter=abs), jndenc.Target(score=max, at_least=1)),
         jndenc.list_models()["klt"],
     ]
 

@@ -15,6 +15,7 @@ import jndenc
 from jndenc import Encoder, Processing
 from jndenc.farm import state
 from jndenc.farm.items import Item, VideoSettings
+from jndenc.ladder.job import Layout
 
 TESTS = Path(__file__).parent
 RECORDER = runpy.run_path(str(TESTS.parent / "scripts/record_release.py"))
@@ -106,6 +107,33 @@ def test_a_finished_batch_is_unchanged(tmp_path):
     place = state.Place(tmp_path, item)
     assert place.finished(keys["default"], overwrite=False).bytes == 5
     assert place.finished(keys["filtered"], overwrite=False) is None
+
+
+@pytest.mark.parametrize("line", (TESTS / "data/outcomes-1.jsonl").read_text().splitlines())
+def test_a_receipt_of_version_1_opens_whole(tmp_path, line):
+    """These outcomes are from 0.3.0: of videos, photos, kept originals, a copy and a ladder."""
+    stored = json.loads(line)
+    write_version_1(tmp_path / "a.json", {"key": "", "source": "", "files": [], "outcome": stored})
+    receipt = state.load(tmp_path / "a.json", state.Receipt)
+    assert includes(RECORDER["fields"](receipt.outcome), stored)
+    assert (receipt.outcome.score_version, receipt.outcome.is_scored) == (1, "jnd" in stored)
+    state.save(tmp_path / "a.json", receipt)
+    assert state.load(tmp_path / "a.json", state.Receipt) == receipt
+
+
+def test_the_first_releases_told_of_damage_and_reasons_only_in_warnings(tmp_path):
+    notes = ["the file is cut off, 9 bytes short", "kept the original, since it is no smaller"]
+    stored = {"name": "a.mp4", "kept": True, "larger": True, "bytes": 5, "warnings": notes}
+    write_version_1(tmp_path / "a.json", {"key": "", "source": "", "files": [], "outcome": stored})
+    outcome = state.load(tmp_path / "a.json", state.Receipt).outcome
+    assert outcome.damaged and outcome.reason == "it is no smaller"
+
+
+def test_a_ladders_layout_of_version_1_opens_and_is_stored_alike(tmp_path):
+    layout = state.load(TESTS / "data/layout-1.json", Layout)
+    assert layout.spans[1] == range(25, 50) and layout.choices[2].size.width == 96
+    state.save(tmp_path / "a.json", layout)
+    assert (tmp_path / "a.json").read_text() == (TESTS / "data/layout-1.json").read_text().strip()
 
 
 def test_an_interrupted_batch_goes_on_by_its_plan(tmp_path):

@@ -99,6 +99,7 @@ def test_the_staircase_finds_each_viewer_and_their_answers_pool(browser, stairca
         files.append(saved(page, tmp_path / f"{threshold}.json"))
     pooled = jndenc.pool_answers([*files, files[0]])
     assert pooled.viewers == 3
+    assert json.loads(files[0].read_text())["score_version"] == staircase.score_version
     shares = [round(point["satisfied"]) for point in pooled.curve]
     assert shares == [67] * 3 + [33] * (len(scores) - 3)
     assert pooled.targets == {"50": scores[2], "75": None, "90": None}

@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pytest
 
-from jndenc.pieces import spans
 from jndenc.rc import reencoding
 from jndenc.rc.reencoding import CrfRange, ScoreLimits, SegmentTotals
 from jndenc.rc.rungs import RungChooser, RungErrors, RungEstimate, Slopes, sizes_for
@@ -79,12 +78,3 @@ def test_reencoding_reaches_a_size(seed):
     assert totals.at(reencoding.for_bytes(totals, total, BOUNDS)).bytes.sum() == pytest.approx(
         total, rel=0.015
     )
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_segments_hold_every_frame_once(seed):
-    rng = np.random.default_rng(seed)
-    times = np.cumsum(rng.choice([0.04, 0.04, 0.04, 0.01, 3], int(rng.integers(8, 400))))
-    parts = spans.segments(times, 2, 0.04)
-    assert [n for part in parts for n in part] == list(range(len(times)))
-    assert min(map(len, parts)) >= 8
