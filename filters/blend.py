@@ -14,23 +14,21 @@ from jndenc.core.planes import Array, Floats
 
 # Neighbours per kernel call. A fixed count keeps the kernel to one compiled version.
 _BATCH = 12
+# A gain that is not worth its time.
 _NEGLIGIBLE = 0.005
 # A pixel's error is that of its block, of itself and, for the rest, of its 7×7 surround.
-BLOCK_SHARE, PIXEL_SHARE = 0.4, 0.06
+_BLOCK_SHARE = 0.4
+_PIXEL_SHARE = 0.06
 
 
 @dataclass(frozen=True)
 class Grid:
-    """How macroblocks lie on a padded plane.
+    """How macroblocks lie on a padded plane."""
 
-    `shift` is log2 of the subsampling, down and across; `step` is 2 for interleaved chroma.
-    `offset` moves the blocks up and left, in luma pixels. `unit` is code values per 8-bit level.
-    """
-
-    shift: tuple[int, int] = (0, 0)
-    step: int = 1
-    offset: int = 0
-    unit: int = 1
+    shift: tuple[int, int] = (0, 0)  # log2 of the subsampling, down and across.
+    step: int = 1  # 2 for interleaved chroma.
+    offset: int = 0  # Moves the blocks up and left, in luma pixels.
+    unit: int = 1  # Code values per 8-bit level.
 
 
 @dataclass(frozen=True)
@@ -66,20 +64,21 @@ def _weigh_block(
     for i in range(rows + radius):
         if i < rows:
             square = simd.load(gaps, i, 0) * simd.load(gaps, i, 0)
-            box, energy = box + square, energy + square
+            box += square
+            energy += square
         if i > 2 * radius:
             old = simd.load(gaps, i - 2 * radius - 1, 0)
             box -= old * old
         if i >= radius:
             simd.store(work, i - radius, 16, box * shares[1, i - radius])
-    whole = simd.total(energy) * (-sharpness * BLOCK_SHARE / (16 * rows))
-    across = simd.load(shares, 0, 0) * (-sharpness * (1 - BLOCK_SHARE - PIXEL_SHARE))
+    whole = simd.total(energy) * (-sharpness * _BLOCK_SHARE / (16 * rows))
+    across = simd.load(shares, 0, 0) * (-sharpness * (1 - _BLOCK_SHARE - _PIXEL_SHARE))
     for i in range(rows):
         local = simd.load(work, i, 16)
         for j in range(1, radius + 1):
             local += simd.load(work, i, 16 - j * step) + simd.load(work, i, 16 + j * step)
         gap = simd.load(gaps, i, 0)
-        weight = simd.exp2(local * across + whole - gap * gap * (sharpness * PIXEL_SHARE)) * gain
+        weight = simd.exp2(local * across + whole - gap * gap * (sharpness * _PIXEL_SHARE)) * gain
         simd.store(sums, i, x, simd.load(sums, i, x) + weight * gap)
         simd.store(sums, 16 + i, x, simd.load(sums, 16 + i, x) + weight)
 
@@ -96,8 +95,10 @@ def _gather(
     totals: Floats,
 ) -> None:
     shift_y, shift_x, step, offset = layout
-    rows, parts = 16 >> shift_y, step >> shift_x
-    gaps, work = np.empty((scratch_rows(), 16), np.float32), np.zeros((16, 48), np.float32)
+    rows = 16 >> shift_y
+    parts = step >> shift_x
+    gaps = np.empty((scratch_rows(), 16), np.float32)
+    work = np.zeros((16, 48), np.float32)
     # One row of blocks meets all its neighbours while its sums are in the cache.
     sums = np.empty((32, 16 * parts * gains.shape[2]), np.float32)
     left = (BORDER - (offset >> shift_x)) * step
@@ -114,11 +115,10 @@ def _gather(
                 dx = vectors[index, row, column, 1] / (1 << shift_x)
                 warp_block(other, y + dy, (left + x) // step + dx, rows, step, gaps)
                 for i in range(rows):
-                    simd.store(
-                        gaps, i, 0, simd.load(gaps, i, 0) - simd.load(frame, y + i, left + x)
-                    )
-                gain, sharp = gains[index, row, column], sharpness[row, column]
-                _weigh_block(gaps, rows, step, shares, sharp, gain, work, sums, x)
+                    gap = simd.load(gaps, i, 0) - simd.load(frame, y + i, left + x)
+                    simd.store(gaps, i, 0, gap)
+                gain = gains[index, row, column]
+                _weigh_block(gaps, rows, step, shares, sharpness[row, column], gain, work, sums, x)
         for half in range(2):
             plane = totals[half]
             for i in range(rows):
@@ -136,7 +136,9 @@ def gather(
     exp(−e / tolerance), where e is the local mean of d² on the 8-bit scale.
     """
     sharpness = (np.log2(math.e) / (tolerance * grid.unit**2)).astype(np.float32)
-    shares, radius, rows = np.zeros((2, 16), np.float32), 3 // grid.step, 16 >> grid.shift[0]
+    shares = np.zeros((2, 16), np.float32)
+    radius = 3 // grid.step
+    rows = 16 >> grid.shift[0]
     shares[0] = _window_shares(16 // grid.step, radius).repeat(grid.step)
     shares[1, :rows] = _window_shares(rows, radius)
     for start in range(0, len(neighbours), _BATCH):
@@ -154,28 +156,33 @@ def resolve_luma(frame: Array, totals: Floats) -> Floats:
 
     Return, per macroblock, the mean product of the two and the mean square of the highpass.
     """
-    rows, columns = (frame.shape[0] - 2 * BORDER) // 16, (frame.shape[1] - 2 * BORDER) // 16
-    moments = np.empty((2, rows, columns), np.float32)
-    block, moved, weights = np.empty((24, 16), np.float32), totals[0], totals[1]
+    rows = (frame.shape[0] - 2 * BORDER) // 16
+    columns = (frame.shape[1] - 2 * BORDER) // 16
+    means = np.empty((2, rows, columns), np.float32)
+    block = np.empty((24, 16), np.float32)
+    moved = totals[0]
+    weights = totals[1]
     for row in range(rows):
         for column in range(columns):
-            y, x = BORDER + 16 * row, BORDER + 16 * column
-            moments[1, row, column] = highpass_block(frame, y, x, block)
+            y = BORDER + 16 * row
+            x = BORDER + 16 * column
+            means[1, row, column] = highpass_block(frame, y, x, block)
             product = simd.splat(0.0)
             for i in range(16):
                 change = simd.load(moved, y + i, x) / (1.0 + simd.load(weights, y + i, x))
                 product += change * simd.load(block, i, 0)
                 simd.store(moved, y + i, x, change)
                 simd.store(weights, y + i, x, simd.load(block, i, 0))
-            moments[0, row, column] = simd.total(product) / 256
-    return moments
+            means[0, row, column] = simd.total(product) / 256
+    return means
 
 
 @kernel
 def luma_target(frame: Array, resolved: Floats, restore: Floats, scale: float) -> Floats:
     """(frame + change + restore·highpass)·scale, without the border."""
     result = np.empty((16 * restore.shape[0], 16 * restore.shape[1]), np.float32)
-    change, highpass = resolved[0], resolved[1]
+    change = resolved[0]
+    highpass = resolved[1]
     for y in range(BORDER, BORDER + result.shape[0]):
         for x in range(BORDER, BORDER + result.shape[1], 16):
             kept = simd.load(highpass, y, x) * restore[(y - BORDER) >> 4, (x - BORDER) >> 4]

@@ -16,7 +16,8 @@ from jndenc.core.planes import Array, Floats, crop_like, pad_rows
 @kernel
 def _clip(source: Array, target: Floats, limit: Floats, slack: float, depth: int) -> Array:
     result = np.empty_like(source)
-    unit, peak = 1 << (depth - 8), (1 << depth) - 1
+    unit = 1 << (depth - 8)
+    peak = (1 << depth) - 1
     for y in range(source.shape[0]):
         for x in range(0, source.shape[1], 16):
             old = simd.load(source, y, x)
@@ -31,7 +32,9 @@ def clip_to_jnd(source: Frame, plane: int, target: Floats, limit: Floats | None)
     """Round `target` to code values at most `limit` from a plane; both are on the 8-bit scale."""
     old = source.planes[plane]
     target = pad_rows(crop_like(target, old))
-    room, slack = (target, 1e9) if limit is None else (pad_rows(crop_like(limit, old)), 0.0)
+    # Without a limit, any plane will do as one, since the slack outweighs it.
+    room = target if limit is None else pad_rows(crop_like(limit, old))
+    slack = 1e9 if limit is None else 0.0
     return crop_like(_clip(pad_rows(old), target, room, slack, source.depth), old)
 
 

@@ -1,13 +1,14 @@
 """The kernels of the `reference` filter. They work on one padded plane, in blocks 16 samples wide.
 
-`totals` is (2, height, width), shaped like that plane: the weighted sum of the changes that other
-frames ask of each sample, and the sum of their weights.
+`totals` is (2, height, width), shaped like that plane: the weighted sum of the changes that would
+make each sample predict other frames better, and the sum of their weights.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jndenc.analysis.motion import clamp
 from jndenc.core.imaging.interpolation import add_nearest, interpolate, shift_back
 from jndenc.core.imaging.warp import BORDER
 from jndenc.core.kernels import simd
@@ -17,11 +18,13 @@ from jndenc.core.planes import Array, Floats
 
 # Stands for the totals of a frame that has none, or whose totals are not wanted.
 NO_TOTALS = np.zeros((2, 0, 0), np.float32)
+# Under 1, so that weights along a chain of perfect copies stay bounded.
 _MOST_COPIED = 0.98
+# A copied share that is not worth its time.
 _NEGLIGIBLE = 0.02
 
 
-class Blocks(NamedTuple):
+class PlaneBlocks(NamedTuple):
     """A plane's blocks of `rows` rows. `step` is 2 for interleaved chroma.
 
     `vectors` and `later_share` are as in a `Prediction`, in eighths of this plane's samples.
@@ -54,6 +57,7 @@ def _weigh(
         squares += cell
         cell += simd.swap1(cell)
         e = (cell + simd.swap2(cell)) * (1 / 16 / tolerance)
+        # The divisor is the start of the series for exp(e).
         share = simd.minimum(gain / (1.0 + e * (1.0 + 0.5 * e)), _MOST_COPIED)
         copied += share
         for i in range(top, top + 4):
@@ -68,27 +72,34 @@ def pull_references(
     plane: Array,
     totals: Floats,
     references: tuple[Array, Array],
-    their_totals: tuple[Floats, Floats],
-    blocks: Blocks,
+    reference_totals: tuple[Floats, Floats],
+    blocks: PlaneBlocks,
 ) -> Floats:
-    """Ask the references to predict the plane as its own `totals` would have it.
+    """Pull the references towards the plane, as changed by its `totals`.
 
     Return (2, rows, columns): each block's mean share copied, and its residual's mean square.
     """
-    rows, step = blocks.rows, blocks.step
-    found = np.zeros((2, *blocks.weight.shape), np.float32)
-    gaps, weights, moved = simd.scratch(16, 16), simd.scratch(16, 16), simd.scratch(16, 16)
-    sums, counts = totals[0], totals[1]
-    their_sums = their_totals[0][0], their_totals[1][0]
-    their_counts = their_totals[0][1], their_totals[1][1]
-    for r in range(found.shape[1]):
-        for c in range(found.shape[2]):
-            later, y, x = blocks.later_share[r, c], BORDER + rows * r, BORDER * step + 16 * c
+    rows = blocks.rows
+    step = blocks.step
+    results = np.zeros((2, *blocks.weight.shape), np.float32)
+    gaps = simd.scratch(16, 16)
+    weights = simd.scratch(16, 16)
+    moved = simd.scratch(16, 16)
+    sums = totals[0]
+    counts = totals[1]
+    reference_sums = reference_totals[0][0], reference_totals[1][0]
+    reference_counts = reference_totals[0][1], reference_totals[1][1]
+    for r in range(results.shape[1]):
+        for c in range(results.shape[2]):
+            later = blocks.later_share[r, c]
+            y = BORDER + rows * r
+            x = BORDER * step + 16 * c
             shares: tuple[Any, Any] = np.float32(1 - later), later
             if step == 2 and blocks.gain[r, c] < _NEGLIGIBLE:
                 continue
             for i in range(rows):
-                wanted, weight = simd.load(plane, y + i, x), simd.splat(blocks.weight[r, c])
+                wanted = simd.load(plane, y + i, x)
+                weight = simd.splat(blocks.weight[r, c])
                 if len(sums):
                     weight += simd.load(counts, y + i, x)
                     wanted += simd.load(sums, y + i, x) / weight
@@ -102,28 +113,29 @@ def pull_references(
                     for i in range(rows):
                         gap = simd.load(gaps, i, 0) - simd.load(moved, i, 0) * shares[side]
                         simd.store(gaps, i, 0, gap)
-            tolerance, gain = blocks.tolerance[r, c], blocks.gain[r, c]
-            found[0, r, c], found[1, r, c] = _weigh(gaps, weights, rows, tolerance, gain)
+            weighed = _weigh(gaps, weights, rows, blocks.tolerance[r, c], blocks.gain[r, c])
+            results[0, r, c], results[1, r, c] = weighed
             for side in range(2):
                 share = shares[side]
-                if share * found[0, r, c] > _NEGLIGIBLE and len(their_sums[side]):
+                if share * results[0, r, c] > _NEGLIGIBLE and len(reference_sums[side]):
                     from_y = 8 * y + blocks.vectors[side, r, c, 0]
                     from_x = 8 * x // step + blocks.vectors[side, r, c, 1]
                     shift_back(gaps, from_y, from_x, rows, step, moved)
-                    add_nearest(their_sums[side], from_y, from_x, rows, step, moved, share)
-                    add_nearest(their_counts[side], from_y, from_x, rows, step, weights, share)
-    return found
+                    add_nearest(reference_sums[side], from_y, from_x, rows, step, moved, share)
+                    add_nearest(reference_counts[side], from_y, from_x, rows, step, weights, share)
+    return results
 
 
 @kernel
 def resolve(plane: Array, totals: Floats, weight: Floats, rows: int, step: int) -> None:
     """Turn `totals[0]` into the filtered plane, border and all."""
-    sums, counts = totals[0], totals[1]
+    sums = totals[0]
+    counts = totals[1]
     for y in range(plane.shape[0]):
-        r = min(max((y - BORDER) // rows, 0), weight.shape[0] - 1)
+        r = clamp((y - BORDER) // rows, weight.shape[0])
         for x in range(0, plane.shape[1], 16):
-            own = weight[r, min(max((x - BORDER * step) >> 4, 0), weight.shape[1] - 1)]
-            change = simd.load(sums, y, x) / (simd.load(counts, y, x) + own)
+            block_weight = weight[r, clamp((x - BORDER * step) >> 4, weight.shape[1])]
+            change = simd.load(sums, y, x) / (simd.load(counts, y, x) + block_weight)
             simd.store(sums, y, x, simd.load(plane, y, x) + change)
 
 
@@ -141,21 +153,21 @@ def dimming(luma: Array, filtered: Floats) -> Floats:
     """Per macroblock, the mean product of the filtered luma's highpass with what the filter took
     away, and the mean square of that highpass.
     """
-    rows, columns = (luma.shape[0] - 2 * BORDER) // 16, (luma.shape[1] - 2 * BORDER) // 16
-    moments = np.empty((2, rows, columns), np.float32)
+    rows = (luma.shape[0] - 2 * BORDER) // 16
+    columns = (luma.shape[1] - 2 * BORDER) // 16
+    means = np.empty((2, rows, columns), np.float32)
     for r in range(rows):
         for c in range(columns):
-            x, product, squares = BORDER + 16 * c, simd.splat(0.0), simd.splat(0.0)
+            x = BORDER + 16 * c
+            product = squares = simd.splat(0.0)
             # Every other row is enough for these means.
             for y in range(BORDER + 16 * r, BORDER + 16 * (r + 1), 2):
                 detail = _highpass(filtered, y, x)
                 product += (simd.load(luma, y, x) - simd.load(filtered, y, x)) * detail
                 squares += detail * detail
-            moments[0, r, c], moments[1, r, c] = (
-                simd.total(product) / 128,
-                simd.total(squares) / 128,
-            )
-    return moments
+            means[0, r, c] = simd.total(product) / 128
+            means[1, r, c] = simd.total(squares) / 128
+    return means
 
 
 @kernel
@@ -167,7 +179,8 @@ def rounded(
     for y in range(result.shape[0]):
         r = y // rows
         for c in range(restore.shape[1]):
-            at_y, at_x = BORDER + y, BORDER * step + 16 * c
+            at_y = BORDER + y
+            at_x = BORDER * step + 16 * c
             value = simd.load(filtered, at_y, at_x)
             if restore[r, c] > 0:
                 value += _highpass(filtered, at_y, at_x) * restore[r, c]

@@ -15,7 +15,6 @@ from jndenc.analysis.frames import interleaved_chroma
 from jndenc.analysis.graph import Node
 from jndenc.analysis.quantiser import quantiser_noise
 from jndenc.analysis.window import StageSetup, Window
-from jndenc.calibration import values
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, crop_like
 from jndenc.filters import pull
@@ -25,50 +24,53 @@ _REACH = {"fast": 6, "default": 12, "max": 32}
 
 
 class _Planes:
-    """A frame's padded luma and chroma, and what its dependants ask of them."""
+    """A frame's padded luma and chroma, and their `totals` as in `pull`."""
 
-    def __init__(self, node: Node, gathers: bool, with_chroma: bool) -> None:
+    def __init__(self, node: Node, has_totals: bool, with_chroma: bool) -> None:
         frame = node.analysis.frame
         self.samples = [node.analysis.padded_luma]
         if with_chroma and len(frame.planes) > 1:
             self.samples.append(interleaved_chroma(frame))
         self.totals = [
-            np.zeros((2, *plane.shape), np.float32) if gathers else pull.NO_TOTALS
+            np.zeros((2, *plane.shape), np.float32) if has_totals else pull.NO_TOTALS
             for plane in self.samples
         ]
 
 
-def _luma_blocks(node: Node, setup: StageSetup) -> pull.Blocks:
-    tuning = setup.calibration.reference
+def _luma_blocks(node: Node, setup: StageSetup) -> pull.PlaneBlocks:
+    constants = setup.calibration.reference
     frame = node.analysis.frame
-    found = node.prediction
     crf = setup.timed_crf(frame)
-    coarseness = np.interp(crf, (tuning.repeating_crf, tuning.coarser_crf), (0, 1))
+    coarseness = float(np.interp(crf, (constants.off_crf, constants.full_crf), (0, 1)))
+    repeatability = node.analysis.compressed * (1 - coarseness)
     # Never 0, since the kernel divides by the tolerance.
-    strength = setup.strength * max(1 - node.analysis.compressed * (1 - float(coarseness)), 0.01)
+    strength = setup.strength * max(1 - repeatability, 0.01)
     noise = quantiser_noise(crf + node.aq)
-    detail = tuning.detail * found.texture + 1
-    tolerance = noise * detail / (noise + detail) * (tuning.tolerance * strength * frame.unit**2)
+    detail = constants.detail * node.prediction.texture + 1
+    scale = constants.tolerance * strength * frame.unit**2
+    tolerance = noise * detail / (noise + detail) * scale
     # In a fade, a frame would pull its reference to its own brightness.
     gain = np.full_like(noise, 0 if node.is_fading else min(strength, 1))
     # An error counts for less where the encoder itself raises the QP.
-    weight = np.exp2(node.aq / -4)
-    return pull.Blocks(16, 1, found.vectors, found.later_share, weight, tolerance, gain)
+    weight = np.exp2(node.aq / -constants.halving)
+    vectors = node.prediction.vectors
+    return pull.PlaneBlocks(16, 1, vectors, node.prediction.later_share, weight, tolerance, gain)
 
 
-def _chroma_blocks(frame: Frame, luma: pull.Blocks, copied: Floats) -> pull.Blocks:
+def _chroma_blocks(frame: Frame, luma: pull.PlaneBlocks, copied: Floats) -> pull.PlaneBlocks:
     """Chroma alone cannot tell a poor match, so the share `copied` in luma counts too."""
     down, across = frame.chroma_shift
     vectors = luma.vectors >> np.array([down, across], np.int16)
     arrays = [luma.later_share, luma.weight, luma.tolerance, np.sqrt(copied * luma.gain)]
     if not across:
         # A macroblock's 16 pairs make two blocks.
-        vectors, arrays = vectors.repeat(2, axis=2), [array.repeat(2, axis=1) for array in arrays]
-    return pull.Blocks(16 >> down, 2, vectors, *arrays)
+        vectors = vectors.repeat(2, axis=2)
+        arrays = [array.repeat(2, axis=1) for array in arrays]
+    return pull.PlaneBlocks(16 >> down, 2, vectors, *arrays)
 
 
 def _filtered(
-    frame: Frame, own: _Planes, blocks: Sequence[pull.Blocks], tuning: values.Reference
+    frame: Frame, planes: _Planes, blocks: Sequence[pull.PlaneBlocks], restored_share: float
 ) -> tuple[Array, ...]:
     """The frame's new planes, which may be luma alone.
 
@@ -76,12 +78,13 @@ def _filtered(
     up to the source's contrast and never beyond it.
     """
     results: list[Array] = []
-    for plane, totals, grid in zip(own.samples, own.totals, blocks, strict=True):
+    for plane, totals, grid in zip(planes.samples, planes.totals, blocks, strict=True):
         pull.resolve(plane, totals, grid.weight, grid.rows, grid.step)
         restore = np.zeros_like(grid.weight)
         if grid.step == 1:
-            dimmed, energy = (cv2.blur(moment, (3, 3)) for moment in pull.dimming(plane, totals[0]))
-            restore = tuning.restore * dimmed / (energy + 4 * frame.unit**2)
+            dimmed, energy = (cv2.blur(mean, (3, 3)) for mean in pull.dimming(plane, totals[0]))
+            # The 4 keeps flat blocks, which have only noise to restore, near 0.
+            restore = restored_share * dimmed / (energy + 4 * frame.unit**2)
         result = pull.rounded(plane, totals[0], restore, grid.rows, grid.step, frame.peak)
         results += cv2.split(result.reshape(len(result), -1, grid.step))
     return tuple(map(crop_like, results, frame.planes))
@@ -100,36 +103,39 @@ def filter_references(
     """
     # At the fastest presets, chroma is not worth its time.
     with_chroma = not (setup.is_crude and setup.is_light)
+    restore = setup.calibration.reference.restore
     walked = {node.number for node in nodes}
-    live: dict[int, _Planes] = {}
+    pending: dict[int, _Planes] = {}
     filtered: dict[int, tuple[Array, ...]] = {}
     errors: dict[int, Floats] = {}
     for node in reversed(nodes):
         frame = node.analysis.frame
-        is_reference = node.number in live
-        own = live.pop(node.number, None) or _Planes(node, False, with_chroma)
-        for number in set(node.references) - live.keys():
-            # Little is lost if a B frame that stays as it is speaks only for itself.
-            gathers = number in walked and (number in wanted or not known[number].is_b)
-            live[number] = _Planes(known[number], gathers, with_chroma)
+        is_reference = node.number in pending
+        planes = pending.pop(node.number, None) or _Planes(node, False, with_chroma)
+        for number in set(node.references) - pending.keys():
+            # An unfiltered B frame need not pass on its dependants' pull: little is lost.
+            is_unfiltered_b = known[number].is_b and number not in wanted
+            has_totals = number in walked and not is_unfiltered_b
+            pending[number] = _Planes(known[number], has_totals, with_chroma)
         blocks = [_luma_blocks(node, setup)]
         copied = blocks[0].gain
-        for index, plane in enumerate(own.samples):
+        for index, plane in enumerate(planes.samples):
             if index:
                 blocks.append(_chroma_blocks(frame, blocks[0], copied))
             if not node.references:
                 continue
-            earlier, later = live[node.references[0]], live[node.references[-1]]
+            earlier = pending[node.references[0]]
+            later = pending[node.references[-1]]
             copied, error = pull.pull_references(
                 plane,
-                own.totals[index],
+                planes.totals[index],
                 (earlier.samples[index], later.samples[index]),
                 (earlier.totals[index], later.totals[index]),
                 blocks[index],
             )
             errors.setdefault(node.number, error / frame.unit**2)
         if is_reference and node.number in wanted:
-            filtered[node.number] = _filtered(frame, own, blocks, setup.calibration.reference)
+            filtered[node.number] = _filtered(frame, planes, blocks, restore)
     return filtered, errors
 
 
@@ -141,9 +147,9 @@ class Filter:
 
     def __call__(self, window: Window) -> dict[int, tuple[Array, ...]]:
         setup = self._setup
-        end = window.batch[-1][0].number + _REACH[setup.effort]
+        end = window.last_anchor.number + _REACH[setup.effort]
         nodes = [*window.leaving, *(window.horizon[0] if window.horizon else ())]
-        # Beyond the next mini-GOP, P frames speak for the B frames too.
+        # Beyond the next mini-GOP, the P frames alone are enough.
         nodes += [group[0] for group in window.horizon[1:] if group[0].number <= end]
         known = {node.number: node for node in (window.anchor, *nodes) if node}
         if setup.is_light:

@@ -7,13 +7,14 @@ paying for noise that no other frame shares.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from jndenc.analysis import motion
 from jndenc.analysis.context import Context
 from jndenc.analysis.frames import Analysis
-from jndenc.analysis.tracks import follow
 from jndenc.core.frame import Frame
 from jndenc.core.imaging.warp import BORDER
 from jndenc.core.planes import Array, Floats, crop_like
@@ -26,39 +27,68 @@ REACHES = {
     "default": {"I": (16, 0), "P": (8, 3), "B": (0, 0), "": (2, 2)},
     "max": {"I": (20, 0), "P": (10, 4), "B": (2, 2), "": (3, 3)},
 }
-_GAIN_SHARES = {"I": 1.2, "P": 1.0, "B": 0.25, "": 0.4}
-_CHROMA_TOLERANCE = 0.5
 
 
-def _tolerance(context: Context, noise: float, shifted: bool) -> Floats:
-    """Per block, the squared error at which a neighbour's weight falls to 1/e."""
-    tuning = context.calibration.temporal
+class _MatchedFrame(NamedTuple):
+    analysis: Analysis
+    vectors: Floats
+    gains: Floats
+    errors: Floats  # Over the tolerance.
+
+
+def _follow(context: Context, reach: int, shift: int) -> Iterator[tuple[Analysis, motion.Motion]]:
+    """Yield up to |reach| later frames, or earlier ones if it is negative, with the blocks' motion.
+
+    A cut, a flash or a fade ends the track. Blocks with a `shift` are centred on the macroblocks'
+    corners, so there is one more row and column of them.
+    """
+    vectors = None
+    for index in range(context.position, context.position + reach, 1 if reach > 0 else -1):
+        link = context.analyses[index].after if reach > 0 else context.analyses[index].before
+        if link is None or not link.is_steady:
+            return
+        other = link.later if reach > 0 else link.earlier
+        match = link.forward if reach > 0 else link.backward
+        if vectors is None and shift:
+            vectors = np.zeros(np.add(match.vectors.shape, (1, 1, 0)), np.float32)
+        if vectors is not None:
+            luma = context.analysis.pyramid[0]
+            match = motion.extend(luma, other.pyramid[0], vectors, match, shift)
+        vectors = match.vectors
+        yield other, match
+
+
+def _tolerance(context: Context, noise: float, shift: int) -> Floats:
+    """Per block, the squared error at which a neighbour's weight falls to 1/e.
+
+    It is 2σ² at a noise of 3 and a detail of 96, as in an ordinary block.
+    """
+    constants = context.calibration.temporal
     detail: Array = context.analysis.detail
-    if shifted:
+    if shift:
         detail = cv2.blur(np.pad(detail, ((0, 1), (0, 1)), "edge"), (2, 2))
-    sigma = tuning.sigma * 2 ** ((context.analysis.frame.crf - 26) / 9)
-    scale = 2 * sigma**2 * ((noise + 1) / 4) ** tuning.noise_power
-    return scale * ((detail + 4) / 100) ** tuning.detail_power
+    sigma = constants.sigma * 2 ** ((context.analysis.frame.crf - 26) / constants.sigma_doubling)
+    scale = 2 * sigma**2 * ((noise + 1) / 4) ** constants.noise_power
+    return scale * ((detail + 4) / 100) ** constants.detail_power
 
 
-def _neighbours(
-    context: Context, gain: float, noise: float, tolerance: Floats, shifted: bool
-) -> Iterator[tuple[Analysis, Floats, Floats, Floats]]:
-    """Yield each frame in reach with its blocks' vectors, gains, and errors over the tolerance."""
-    tuning = context.calibration.temporal
+def _matched_frames(
+    context: Context, gain: float, noise: float, tolerance: Floats, shift: int
+) -> Iterator[_MatchedFrame]:
+    constants = context.calibration.temporal
     ahead, behind = REACHES[context.effort][context.analysis.frame.frame_type]
     for reach in (ahead, -behind):
         nearest = None
-        for other, found in follow(context.analyses, context.position, reach, shifted):
-            errors = found.errors / tolerance
+        for other, match in _follow(context, reach, shift):
+            errors = match.errors / tolerance
             if nearest is None:
                 nearest = errors
-                weight = gain / (1 + tuning.speed * np.linalg.norm(found.vectors, axis=2))
+                weight = gain / (1 + constants.speed * np.linalg.norm(match.vectors, axis=2))
             grown = np.maximum(errors - nearest, 0)
-            occluded = found.errors / (tuning.occlusion * (noise + 0.1))
-            gains = weight * np.exp(-tuning.growth * grown) / (1 + occluded**2)
-            yield other, found.vectors, gains, errors
-            weight = weight * np.exp(-tuning.decay * errors)
+            occluded = match.errors / (constants.occlusion * (noise + 0.1))
+            gains = weight * np.exp(-constants.growth * grown) / (1 + occluded**2)
+            yield _MatchedFrame(other, match.vectors, gains, errors)
+            weight = weight * np.exp(-constants.decay * errors)
 
 
 def _luma(analysis: Analysis, totals: Floats) -> Floats:
@@ -67,8 +97,10 @@ def _luma(analysis: Analysis, totals: Floats) -> Floats:
     Averaging imperfect matches also dims the frame's own detail. That part of the change is
     taken back, up to the source's contrast and never beyond it.
     """
-    unit, luma = analysis.frame.unit, analysis.padded_luma
+    unit = analysis.frame.unit
+    luma = analysis.padded_luma
     dimming, energy = (cv2.blur(m, (3, 3)) for m in blend.resolve_luma(luma, totals))
+    # The 4 keeps flat blocks, which have only noise to restore, near 0.
     restore = np.maximum(-dimming / (energy + 4 * unit**2), 0)
     return blend.luma_target(luma, totals, restore, 1 / unit)
 
@@ -86,37 +118,42 @@ def _chroma(analysis: Analysis, totals: Floats, jnd: Floats) -> list[Array]:
 
 
 def apply(frame: Frame, context: Context) -> Frame:
-    analysis, source = context.analysis, context.analysis.frame
+    analysis = context.analysis
+    source = context.analysis.frame
     links = [link for link in (analysis.after, analysis.before) if link and link.is_steady]
     if not links or REACHES[context.effort][source.frame_type] == (0, 0):
         return frame
-    tuning = context.calibration.temporal
-    calm = np.clip((tuning.novelty - links[0].novelty) / 0.3, 0, 1)
-    gain = tuning.gain * _GAIN_SHARES[source.frame_type] * context.strength * float(calm)
+    constants = context.calibration.temporal
+    calm = float(np.clip((constants.novelty - links[0].novelty) / constants.novelty_fade, 0, 1))
+    gain = constants.gain * constants.type_gains[source.frame_type] * context.strength * calm
     if not gain:
         return frame
     # After another filter, the change is added to that filter's result.
-    own = analysis if frame is source else Analysis(frame, analysis.index)
-    coloured = len(frame.planes) > 1
-    luma_totals = np.zeros((2, *own.padded_luma.shape), np.float32)
-    chroma_totals = np.zeros((2, *own.padded_chroma.shape) if coloured else 0, np.float32)
+    base = analysis if frame is source else Analysis(frame, analysis.index)
+    has_chroma = len(frame.planes) > 1
+    luma_totals = np.zeros((2, *base.padded_luma.shape), np.float32)
+    chroma_totals = np.zeros((2, *base.padded_chroma.shape) if has_chroma else 0, np.float32)
 
-    # A second, shifted grid lets each pixel use the better of two vectors.
-    grids = (False, True) if context.effort == "max" else (False,)
-    for shifted in grids:
-        tolerance = _tolerance(context, links[0].noise, shifted)
-        found = list(_neighbours(context, gain / len(grids), links[0].noise, tolerance, shifted))
-        grid = blend.Grid(offset=8 if shifted else 0, unit=frame.unit)
-        near = [blend.Neighbour(other.padded_luma, v, gains) for other, v, gains, _ in found]
-        blend.gather(own.padded_luma, near, tolerance, grid, luma_totals)
-        if coloured:
+    # A second grid, shifted by half a block, lets each pixel use the better of two vectors.
+    shifts = (0, 8) if context.effort == "max" else (0,)
+    noise = links[0].noise
+    for shift in shifts:
+        tolerance = _tolerance(context, noise, shift)
+        matched = list(_matched_frames(context, gain / len(shifts), noise, tolerance, shift))
+        grid = blend.Grid(offset=shift, unit=frame.unit)
+        neighbours = [blend.Neighbour(m.analysis.padded_luma, m.vectors, m.gains) for m in matched]
+        blend.gather(base.padded_luma, neighbours, tolerance, grid, luma_totals)
+        if has_chroma:
             grid = replace(grid, shift=frame.chroma_shift, step=2)
             # Chroma alone cannot tell a poor match, so luma's error counts too.
-            near = [blend.Neighbour(f.padded_chroma, v, g * np.exp(-e / 2)) for f, v, g, e in found]
-            blend.gather(
-                own.padded_chroma, near, tolerance * _CHROMA_TOLERANCE, grid, chroma_totals
-            )
+            neighbours = [
+                blend.Neighbour(other.padded_chroma, vectors, gains * np.exp(-errors / 2))
+                for other, vectors, gains, errors in matched
+            ]
+            tolerance = tolerance * constants.chroma_tolerance
+            blend.gather(base.padded_chroma, neighbours, tolerance, grid, chroma_totals)
 
     jnd = context.thresholds.pixels
-    luma = clip_to_jnd(source, 0, crop_like(_luma(own, luma_totals), jnd), jnd)
-    return replace(frame, planes=(luma, *(_chroma(own, chroma_totals, jnd) if coloured else ())))
+    luma = clip_to_jnd(source, 0, crop_like(_luma(base, luma_totals), jnd), jnd)
+    chroma = _chroma(base, chroma_totals, jnd) if has_chroma else []
+    return replace(frame, planes=(luma, *chroma))

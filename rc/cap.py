@@ -7,13 +7,15 @@ VBV is left as the guarantee behind it.
 """
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jndenc.analysis.graph import Node
-from jndenc.analysis.quantiser import quantiser_noise
+from jndenc.analysis.quantiser import QP_PER_ERROR_DOUBLING, quantiser_noise
 from jndenc.analysis.window import StageSetup, Window
 from jndenc.calibration import values
+from jndenc.calibration.common import CAP
 from jndenc.core.frame import BitsForecast, FrameType
 from jndenc.core.planes import Array, Floats
 from jndenc.rc.qp import add_terms
@@ -21,97 +23,96 @@ from jndenc.rc.tree import Tree
 
 # The rises in QP at which a frame's bits are predicted.
 RISES = np.array([0.0, 4, 8, 13, 19, 26, 36])
+# The rises that the plan chooses from.
 _STEPS = np.arange(0, RISES[-1] + 0.01, 0.25)
-_MOST_BLOCKS = 2000
+# About so many blocks of a frame are enough to predict its bits.
+_SAMPLED_BLOCKS = 2000
 # Under a target, whose levels are not yet known, forecasts begin at this one.
 LOWEST_LEVEL = 10.0
-# Shares of the buffer: the least to plan for, and what to leave at the end of the forecast.
-# The reserve is large since a shot can cost twice its forecast, and if the buffer runs low,
-# x265's own VBV ruins whole frames.
-_LEAST, _WANTED = 0.45, 0.55
-# From under that reserve, the plan may go down to this share of what is left.
-_KEPT = 0.85
-# Key frames are what the reserve is for, and may take it down to this.
-_LEAST_AFTER_KEY = 0.2
-# A frame that would take more of the buffer is made to fit alone, not by raising all the others.
-_LARGEST = 0.5
-# At most this share of the rate goes into filling the buffer up again.
-_REFILL = 0.25
-# The share of the way to the needed rise that one frame goes, upwards and downwards.
-_ATTACK, _RELEASE = 0.25, 0.06
-# The same for a frame that is coded afresh anyway.
-_JUMP = 0.4
-# Each packet leaves this share of what the earlier ones of its kind have taught.
-_MEMORY = {"I": 0.5, "P": 0.8, "B": 0.85}
 
 
 def _coded_as(node: Node) -> FrameType:
     if node.is_b:
         return "B"
-    found = node.prediction
-    return "P" if node.references and np.mean(found.inter >= found.intra) < 0.6 else "I"
+    intra_share = np.mean(node.prediction.inter >= node.prediction.intra)
+    return "P" if node.references and intra_share < CAP.intra_share else "I"
 
 
 def frame_bits(node: Node, qps: Floats, model: values.FrameBits) -> Array:
     """A frame's bits if its blocks have these `qps`, plus each of the `RISES`."""
-    found = node.prediction
-    energy = model.intra_energy * found.texture
+    energy = model.intra_energy * node.prediction.texture
     if node.references:
-        energy = np.minimum(energy, found.error)
-    if node.is_b:
-        scale, dead_zone, overhead = model.b_scale, model.b_dead_zone, model.b_overhead
-    elif _coded_as(node) == "P":
-        scale, dead_zone, overhead = model.p_scale, model.p_dead_zone, model.p_overhead
-    else:
-        scale, dead_zone, overhead = model.key_scale, model.key_dead_zone, model.p_overhead
+        energy = np.minimum(energy, node.prediction.error)
+    scale, dead_zone, overhead = {
+        "I": (model.key_scale, model.key_dead_zone, model.p_overhead),
+        "P": (model.p_scale, model.p_dead_zone, model.p_overhead),
+        "B": (model.b_scale, model.b_dead_zone, model.b_overhead),
+    }[_coded_as(node)]
     ratios = (energy / (dead_zone * quantiser_noise(qps))).ravel()
-    ratios = ratios[:: len(ratios) // _MOST_BLOCKS | 1, None] * np.exp2(RISES / -3)
+    # An odd stride is less likely to stay in the same columns.
+    stride = len(ratios) // _SAMPLED_BLOCKS | 1
+    ratios = ratios[::stride, None] * np.exp2(RISES / -QP_PER_ERROR_DOUBLING)
     return qps.size * (scale * np.log2(1 + ratios**model.power).mean(axis=0) + overhead)
 
 
 def forecasts(window: Window, setup: StageSetup, crf: float | None) -> dict[int, BitsForecast]:
     """For each of the batch's frames, by number, at the encoder's `crf` or the estimated one."""
-    pairs = zip(window.nodes, Tree.of(window, setup).terms, strict=True)
-    shown = sorted(pairs, key=lambda pair: pair[0].number)
-    model = setup.calibration.frame_bits
-    rows = []
-    for node, terms in shown:
+    rows = {}
+    for node, terms in zip(window.nodes, Tree.of(window, setup).terms, strict=True):
         level = node.analysis.frame.crf if crf is None else crf
-        rows.append(frame_bits(node, level + node.aq + add_terms([terms]), model))
-    bits = np.array(rows)
-    types = [_coded_as(node) for node, _ in shown]
-    places = range(len(window.leaving))
-    return {shown[n][0].number: BitsForecast(bits[n:], types[n:], window.is_end) for n in places}
+        qps = level + node.aq + add_terms([terms])
+        rows[node] = frame_bits(node, qps, setup.calibration.frame_bits)
+    shown = sorted(rows, key=lambda node: node.number)
+    bits = np.array([rows[node] for node in shown])
+    types = [_coded_as(node) for node in shown]
+    batch = enumerate(shown[: len(window.leaving)])
+    return {node.number: BitsForecast(bits[n:], types[n:], window.is_end) for n, node in batch}
 
 
 def at_levels(forecast: BitsForecast, levels: Array) -> BitsForecast:
-    """A forecast from `LOWEST_LEVEL`, as it would be from each frame's own level."""
-    # The bits double for 6 QP below its first end, and halve for 12 beyond its last.
-    known = np.array([-LOWEST_LEVEL, *RISES, 2 * RISES[-1]])
+    """Turn a forecast that begins at `LOWEST_LEVEL` into one that begins at each frame's level."""
+    # Beyond the `RISES`, the bits double for every 6 QP less, and halve for every 12 more.
+    rises = np.array([-LOWEST_LEVEL, *RISES, 2 * RISES[-1]])
     logarithms = np.log2(forecast.bits)
-    first, last = logarithms[:, :1] + LOWEST_LEVEL / 6, logarithms[:, -1:] - RISES[-1] / 12
-    rows = zip(np.hstack([first, logarithms, last]), levels - LOWEST_LEVEL, strict=True)
-    return forecast._replace(bits=np.exp2([np.interp(RISES + up, known, row) for row, up in rows]))
+    below = logarithms[:, :1] + LOWEST_LEVEL / 6
+    above = logarithms[:, -1:] - RISES[-1] / 12
+    rows = zip(np.hstack([below, logarithms, above]), levels - LOWEST_LEVEL, strict=True)
+    shifted = [np.interp(RISES + shift, rises, row) for row, shift in rows]
+    return forecast._replace(bits=np.exp2(shifted))
 
 
-def _first_step(holds: Array) -> float:
-    return float(_STEPS[holds.argmax() if holds.any() else -1])
+def bits_at(rises: Array, row: Array) -> Array:
+    """Interpolate a frame's bits at other `rises`, from its row of a forecast."""
+    return np.exp(np.interp(rises, RISES, np.log(row)))
 
 
-class Corrections:
+def first_fitting(choices: Array, fits: Array) -> float:
+    """The last of the `choices` if none fits."""
+    return float(choices[fits.argmax() if fits.any() else -1])
+
+
+class BitsCorrection:
     """The true bits over the predicted ones, by frame type, in an encode at about `rate` bit/s."""
 
     def __init__(self, rate: float) -> None:
         self._rate = rate
-        self._sums = {kind: np.zeros(2) for kind in _MEMORY}
+        self._true = dict.fromkeys(CAP.decay, 0.0)
+        self._predicted = dict.fromkeys(CAP.decay, 0.0)
 
     def factors(self, seconds: float) -> dict[str, float]:
-        # Half a frame's worth of the rate stands for the model itself.
-        sums = {kind: both + 0.5 * self._rate * seconds for kind, both in self._sums.items()}
-        return {kind: true / predicted for kind, (true, predicted) in sums.items()}
+        prior = CAP.prior_frames * self._rate * seconds
+        return {t: (self._true[t] + prior) / (self._predicted[t] + prior) for t in CAP.decay}
 
-    def add(self, kind: str, true: float, predicted: float) -> None:
-        self._sums[kind] = _MEMORY[kind] * self._sums[kind] + (true, predicted)
+    def add(self, frame_type: str, true: float, predicted: float) -> None:
+        decay = CAP.decay[frame_type]
+        self._true[frame_type] = decay * self._true[frame_type] + true
+        self._predicted[frame_type] = decay * self._predicted[frame_type] + predicted
+
+
+class _CappedFrame(NamedTuple):
+    predicted_bits: float
+    frame_type: FrameType
+    seconds: float
 
 
 class CapControl:
@@ -124,53 +125,52 @@ class CapControl:
         self._rate = rate
         self._size = size
         self._fullness = start * size
-        # The frames inside the encoder, by pts: their predicted bits, kind and seconds.
-        self._inside: dict[int, tuple[float, str, float]] = {}
-        self._corrections = Corrections(rate)
+        self._in_encoder: dict[int, _CappedFrame] = {}  # By pts.
+        self._correction = BitsCorrection(rate)
         self._rise = 0.0
 
-    def _after(self, fullness: Array, bits: Array | float, seconds: float) -> Array:
+    def _after(self, fullness: Array | float, bits: Array | float, seconds: float) -> Any:
         return np.minimum(fullness - bits + self._rate * seconds, self._size)
 
     def _least_rise(
         self, fullness: float, bits: Sequence[Array], types: Sequence[FrameType], seconds: float
     ) -> float:
         """`bits` has a row for each coming frame, with a value for each of `_STEPS`."""
-        refill = _REFILL * self._rate * seconds * len(bits)
-        wanted = min(_WANTED * self._size, fullness + refill)
-        least = np.full(len(_STEPS), min(_LEAST * self._size, _KEPT * fullness))
-        levels = np.full(len(_STEPS), fullness)
-        holds = np.full(len(_STEPS), True)
-        for row, kind in zip(bits, types, strict=True):
-            row = np.minimum(row, _LARGEST * self._size)
-            if kind == "I":
-                least = np.maximum(least - row, np.minimum(least, _LEAST_AFTER_KEY * self._size))
-            holds &= levels - row >= least
-            levels = self._after(levels, row, seconds)
-        holds &= levels >= wanted
-        return _first_step(holds)
+        refill = CAP.refill * self._rate * seconds * len(bits)
+        final_fullness = min(CAP.final_fullness * self._size, fullness + refill)
+        reserve = np.full(len(_STEPS), min(CAP.reserve * self._size, CAP.low_reserve * fullness))
+        planned = np.full(len(_STEPS), fullness)
+        fits = np.full(len(_STEPS), True)
+        for row, frame_type in zip(bits, types, strict=True):
+            row = np.minimum(row, CAP.largest_frame * self._size)
+            if frame_type == "I":
+                least = np.minimum(reserve, CAP.reserve_after_key * self._size)
+                reserve = np.maximum(reserve - row, least)
+            fits &= planned - row >= reserve
+            planned = self._after(planned, row, seconds)
+        return first_fitting(_STEPS, fits & (planned >= final_fullness))
 
     def rise(self, pts: int, seconds: float, forecast: BitsForecast) -> float:
-        """The QP to add to all of a frame that is shown for so long."""
-        corrections = self._corrections.factors(seconds)
-        fullness = np.array(self._fullness)
-        for predicted, kind, shown in self._inside.values():
-            fullness = self._after(fullness, predicted * corrections[kind], shown)
-        curves = [np.exp(np.interp(_STEPS, RISES, np.log(row))) for row in forecast.bits]
-        bits = [curve * corrections[b] for curve, b in zip(curves, forecast.types, strict=True)]
-        needed = self._least_rise(max(float(fullness), 0), bits, forecast.types, seconds)
-        # Within a shot, each fall in QP has the whole picture coded once more.
-        pace = _ATTACK if needed > self._rise else _RELEASE
+        """The QP to add to all of a frame that is shown for `seconds`."""
+        factors = self._correction.factors(seconds)
+        fullness = self._fullness
+        for frame in self._in_encoder.values():
+            expected = frame.predicted_bits * factors[frame.frame_type]
+            fullness = float(self._after(fullness, expected, frame.seconds))
+        curves = [bits_at(_STEPS, row) for row in forecast.bits]
+        bits = [curve * factors[t] for curve, t in zip(curves, forecast.types, strict=True)]
+        needed = self._least_rise(max(fullness, 0), bits, forecast.types, seconds)
+        pace = CAP.attack if needed > self._rise else CAP.release
         if forecast.types[0] == "I":
-            pace = _JUMP
+            pace = CAP.intra_pace
         self._rise += (needed - self._rise) * pace
-        room = min(_LARGEST * self._size, 0.8 * float(fullness))
-        rise = max(self._rise, _first_step(bits[0] <= room))
-        own = float(np.interp(rise, _STEPS, curves[0]))
-        self._inside[pts] = own, forecast.types[0], seconds
+        room = min(CAP.largest_frame * self._size, CAP.largest_draw * fullness)
+        rise = max(self._rise, first_fitting(_STEPS, bits[0] <= room))
+        predicted = float(np.interp(rise, _STEPS, curves[0]))
+        self._in_encoder[pts] = _CappedFrame(predicted, forecast.types[0], seconds)
         return rise
 
     def coded(self, pts: int, bits: int) -> None:
-        predicted, kind, seconds = self._inside.pop(pts)
-        self._corrections.add(kind, bits, predicted)
-        self._fullness = max(float(self._after(np.array(self._fullness), bits, seconds)), 0)
+        frame = self._in_encoder.pop(pts)
+        self._correction.add(frame.frame_type, bits, frame.predicted_bits)
+        self._fullness = max(float(self._after(self._fullness, bits, frame.seconds)), 0)

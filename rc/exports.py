@@ -3,6 +3,7 @@
 import heapq
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,9 +27,8 @@ def _with_references(frame_types: Sequence[str]) -> Iterator[str]:
     for frame_type, group in itertools.groupby(frame_types):
         length = len(list(group))
         for position in range(length):
-            yield (
-                "b" if frame_type == "B" and (length < 2 or position != length // 2) else frame_type
-            )
+            is_middle = length > 1 and position == length // 2
+            yield "b" if frame_type == "B" and not is_middle else frame_type
 
 
 def qpfile(frame_types: Sequence[str], qps: Sequence[float], by_type: bool = True) -> str:
@@ -44,7 +44,10 @@ def qpfile(frame_types: Sequence[str], qps: Sequence[float], by_type: bool = Tru
 
 
 def zones(offsets: Sequence[float]) -> str:
-    """The value of `zones=` for one QP offset per frame, in at most `MAX_ZONES` ranges."""
+    """The value of `zones=` for one QP offset per frame, in at most `MAX_ZONES` ranges.
+
+    A zone takes a factor on the bitrate, which halves for every 6 QP.
+    """
     starts = _best_cuts(np.asarray(offsets, np.float64))
     ends = [*starts[1:], len(offsets)]
     return "/".join(
@@ -53,23 +56,33 @@ def zones(offsets: Sequence[float]) -> str:
     )
 
 
+class _RangeSplit(NamedTuple):
+    """`error_change` is negative and comes first, so that a heap yields the best split."""
+
+    error_change: float
+    cut: int
+    start: int
+    end: int
+
+
 def _best_cuts(offsets: np.ndarray) -> list[int]:
     """Split ranges, each time where that removes the most squared error."""
     sums = np.concatenate([[0], np.cumsum(offsets)])
 
-    def best_split(start: int, end: int) -> tuple[float, int, int, int]:
+    def best_split(start: int, end: int) -> _RangeSplit:
         if end - start < 2:
-            return 0.0, start, start, end
+            return _RangeSplit(0.0, start, start, end)
         cuts = np.arange(start + 1, end)
         mean = (sums[end] - sums[start]) / (end - start)
         surplus = sums[cuts] - sums[start] - mean * (cuts - start)
         gains = surplus**2 * (end - start) / ((cuts - start) * (end - cuts))
-        return -float(gains.max()), int(cuts[gains.argmax()]), start, end
+        return _RangeSplit(-float(gains.max()), int(cuts[gains.argmax()]), start, end)
 
-    starts, ranges = [0], [best_split(0, len(offsets))]
-    while len(starts) < MAX_ZONES and ranges[0][0] < -_SMALLEST_GAIN:
-        _, cut, start, end = heapq.heappop(ranges)
-        starts.append(cut)
-        heapq.heappush(ranges, best_split(start, cut))
-        heapq.heappush(ranges, best_split(cut, end))
+    starts = [0]
+    heap = [best_split(0, len(offsets))]
+    while len(starts) < MAX_ZONES and heap[0].error_change < -_SMALLEST_GAIN:
+        split = heapq.heappop(heap)
+        starts.append(split.cut)
+        heapq.heappush(heap, best_split(split.start, split.cut))
+        heapq.heappush(heap, best_split(split.cut, split.end))
     return sorted(starts)

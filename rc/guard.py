@@ -17,33 +17,33 @@ from jndenc.calibration import values
 from jndenc.core.frame import QpTerms
 from jndenc.core.kernels import simd
 from jndenc.core.kernels.jit import kernel
-from jndenc.core.planes import Floats
+from jndenc.core.planes import Array, Floats
 from jndenc.rc.qp import add_terms
 from jndenc.rc.running import RunningMean
 from jndenc.rc.tree import Tree
 
-# The usual error is a mean whose memory halves over this many frames.
-_HALF_LIFE = 150
-
 
 def weights_of(network: values.GuardNetwork) -> Floats:
-    """Rows of 16: the hidden layer's weights for each input, its biases, then the output's own."""
+    """Rows of 16: the hidden weights for each input, the biases, then the output weights."""
     return np.array(list(vars(network).values()), np.float32)
 
 
 def inputs(node: Node, offsets: Floats, errors: Mapping[int, Floats]) -> Floats:
-    """The network's inputs, (inputs, rows, columns). `errors` are those of earlier frames."""
-    found = node.prediction
+    """The network's inputs, (inputs, rows, columns). `errors` are those of earlier frames.
+
+    The numbers only bring each input near 0; the weights are fitted to them.
+    """
+    prediction = node.prediction
     inherited = np.zeros_like(offsets)
     for number, vectors, share in node.shares():
         inherited += gather(errors[number], vectors) * share
     amounts = [
-        found.visible_residual + 0.02,
-        found.visible_detail + 0.02,
-        found.sensitivity * 8,
-        found.error / 8 + 0.025,
-        found.texture / 8 + 0.1,
-        found.dropped * found.sensitivity + 0.01,
+        prediction.visible_residual + 0.02,
+        prediction.visible_detail + 0.02,
+        prediction.sensitivity * 8,
+        prediction.error / 8 + 0.025,
+        prediction.texture / 8 + 0.1,
+        prediction.dropped * prediction.sensitivity + 0.01,
         inherited + 0.01,
     ]
     qp = node.analysis.frame.crf + node.aq + offsets
@@ -65,15 +65,19 @@ def _evaluate(inputs: Floats, weights: Floats) -> Floats:
 
 
 def visible_error(inputs: Floats, weights: Floats) -> Floats:
-    """Run the network."""
+    """Run the network, whose output is a logarithm. The bound prevents an overflow later."""
     return np.exp2(np.minimum(_evaluate(inputs, weights), 10))
 
 
-def protection(error: Floats, usual: float, tuning: values.Guard) -> Floats:
+def spread(blocks: Floats, share: float) -> Array:
+    """Mix each block with this `share` of the mean of the 3×3 around it."""
+    return cv2.addWeighted(blocks, 1 - share, cv2.blur(blocks, (3, 3)), share, 0)
+
+
+def _qp_falls(error: Floats, usual: float, constants: values.GuardConstants) -> Floats:
     """By how much each block's QP should fall, from its predicted visible error."""
-    near = cv2.addWeighted(error, 1 - tuning.spread, cv2.blur(error, (3, 3)), tuning.spread, 0)
-    excess = near / (tuning.threshold * usual + tuning.unseen)
-    return np.minimum(tuning.slope * np.log2(1 + excess * excess), tuning.most)
+    excess = spread(error, constants.spread) / (constants.threshold * usual + constants.invisible)
+    return np.minimum(constants.slope * np.log2(1 + excess * excess), constants.most)
 
 
 def predicted_errors(window: Window, setup: StageSetup) -> list[Floats]:
@@ -81,9 +85,9 @@ def predicted_errors(window: Window, setup: StageSetup) -> list[Floats]:
     if "errors" not in window.cache:
         weights = weights_of(setup.calibration.guard_network)
         errors = dict(window.history.get("anchor_error", {}))
-        for node, own in zip(window.nodes, Tree.of(window, setup).terms, strict=True):
-            errors[node.number] = visible_error(inputs(node, add_terms([own]), errors), weights)
-        last = window.batch[-1][0].number
+        for node, terms in zip(window.nodes, Tree.of(window, setup).terms, strict=True):
+            errors[node.number] = visible_error(inputs(node, add_terms([terms]), errors), weights)
+        last = window.last_anchor.number
         window.history["anchor_error"] = {last: errors[last]}
         window.cache["errors"] = [errors[node.number] for node in window.nodes]
     return window.cache["errors"]
@@ -94,20 +98,19 @@ class Offsets:
 
     def __init__(self, setup: StageSetup) -> None:
         self._setup = setup
-        self._tuning = setup.calibration.guard
-        self._strength = setup.strength * self._tuning.strength
-        self._usual = RunningMean(_HALF_LIFE)
+        self._constants = setup.calibration.guard
+        self._strength = setup.strength * self._constants.strength
+        self._usual = RunningMean(self._constants.half_life)
 
     def __call__(self, window: Window) -> dict[int, QpTerms]:
         tree = Tree.of(window, self._setup)
         errors = [error * tree.areas for error in predicted_errors(window, self._setup)]
         means = [float(error.mean()) for error in errors]
         usual = self._usual.including(means)
-        for mean in means[: len(window.leaving)]:
-            self._usual.add(mean)
-        falls = [self._strength * protection(error, usual, self._tuning) for error in errors]
-        price = self._tuning.price * self._strength
+        self._usual.add(*means[: len(window.leaving)])
+        falls = [self._strength * _qp_falls(error, usual, self._constants) for error in errors]
+        price = self._constants.price * self._strength
         terms = [price + term for term in tree.term_for(falls)]
-        # A target's prediction needs the horizon's too.
+        # The forecast of a target's score also needs the terms of the horizon's frames.
         window.cache["guard"] = terms
         return {node.number: {"guard": terms[n]} for n, node in enumerate(window.leaving)}

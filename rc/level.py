@@ -1,7 +1,7 @@
 """The terms that keep a CRF's meaning: plain ffmpeg's quality, so that the gain shows as size.
 
-The encoders' own trees lower the QP by more on some content than on other, and by more the further
-they look ahead. These terms follow that on the whole, while our tree decides between blocks.
+How far mbtree and cutree lower the mean QP depends on the content and on their lookahead. These
+terms reproduce that mean, so that our tree only decides between blocks.
 """
 
 from collections.abc import Sequence
@@ -17,33 +17,32 @@ from jndenc.rc.running import RunningMean
 
 # The `rc-lookahead` of x264's preset `medium`.
 _USUAL_LOOKAHEAD = 40
-# In frames.
-_HALF_LIFE = 250
 
 
 def base(frame: Frame, setup: StageSetup) -> float:
     """The offset of a P block that nothing is copied from."""
-    tuning = setup.calibration.level
+    constants = setup.calibration.level
     duration = setup.duration_offset(frame)
-    rise = tuning.rise * (min(max(frame.crf + duration, 14), 36) - 26)
+    crf = min(max(frame.crf + duration, constants.rise_from), constants.rise_to)
+    rise = constants.rise * (crf - 26)
     if setup.frame_qp.stays:
-        return tuning.base + rise
-    return setup.frame_qp.scale * (tuning.base + duration) + rise
+        return constants.base + rise
+    return setup.frame_qp.scale * (constants.base + duration) + rise
 
 
 def _for_window(doublings: Sequence[Floats], slope: float, setup: StageSetup) -> float:
-    tuning = setup.calibration.level
-    excess = fmean(frame.mean() for frame in doublings) - tuning.typical
+    constants = setup.calibration.level
+    excess = fmean(frame.mean() for frame in doublings) - constants.typical
     offset = (slope - TREE_SLOPE) * excess
     frames = setup.frame_qp.tree_frames
     if setup.frame_qp.stays:
-        return offset + tuning.zero_latency_slope * excess
+        return offset + constants.zero_latency_slope * excess
     if not frames:
         return offset
     # A tree that sees few frames never gathers much weight, however long a block lasts.
-    unseen = tuning.short_lookahead * (1 / frames - 1 / _USUAL_LOOKAHEAD)
-    lost = (np.log2(np.maximum(1 + unseen * (np.exp2(frame) - 1), 0.5)) for frame in doublings)
-    return offset + TREE_SLOPE * fmean(frame.mean() for frame in lost)
+    shortfall = constants.short_lookahead * (1 / frames - 1 / _USUAL_LOOKAHEAD)
+    ratios = (np.maximum(1 + shortfall * (np.exp2(frame) - 1), 0.5) for frame in doublings)
+    return offset + TREE_SLOPE * fmean(np.log2(ratio).mean() for ratio in ratios)
 
 
 def for_content(
@@ -51,25 +50,24 @@ def for_content(
 ) -> float:
     """From the `doublings` of weight in a window's I and P frames, and our tree's `slope`.
 
-    This is a running mean. From shot to shot, the encoders' tree is no example to follow.
+    This is a running mean, since the encoders' swings from shot to shot are not worth copying.
     """
     offset = _for_window(doublings, slope, setup)
     if setup.frame_qp.stays:
         return offset
-    running = window.history.setdefault("level", RunningMean(_HALF_LIFE))
+    running = window.history.setdefault("level", RunningMean(setup.calibration.level.half_life))
     mean = running.including([offset] * len(window.nodes))
-    for _ in window.leaving:
-        running.add(offset)
+    running.add(*[offset] * len(window.leaving))
     return mean
 
 
 def for_preset(setup: StageSetup) -> float:
-    tuning = setup.calibration.level
-    offset = tuning.crude if setup.is_crude else 0.0
+    constants = setup.calibration.level
+    offset = constants.fast_preset if setup.is_crude else 0.0
     if setup.frame_qp.stays:
-        return offset + tuning.zero_latency
+        return offset + constants.zero_latency
     if setup.frame_qp.fixed_runs:
-        offset += tuning.fixed_runs
+        offset += constants.fixed_runs
     if setup.frame_qp.tree_frames:
         return offset
-    return offset + (tuning.treeless if setup.has_b_frames else tuning.treeless_p_only)
+    return offset + (constants.treeless if setup.has_b_frames else constants.treeless_p_only)

@@ -7,39 +7,32 @@ changes are not. The encoders' own estimate of that works at half size and takes
 import numpy as np
 
 from jndenc.analysis.context import Context
+from jndenc.analysis.motion import Motion
 from jndenc.core.planes import Floats
 
-_UNPREDICTABLE = 0.7
 
-
-def persistence_offsets(errors: Floats, detail: Floats, slope: float) -> Floats:
-    """Offsets of mean 0, from each block's prediction error and detail as mean squares."""
-    offsets = slope * np.log2((errors + 1) / (detail + 1))
-    return offsets - offsets.mean()
+def _detail_errors(match: Motion) -> Floats:
+    """A change of overall brightness is cheap to code, and says nothing about the detail."""
+    return match.errors - np.minimum(match.biases**2, np.median(match.biases) ** 2)
 
 
 def apply(context: Context) -> Floats:
     analysis = context.analysis
-    tuning = context.calibration.persistence
-    matches = [analysis.before.backward] if analysis.before and not analysis.before.is_cut else []
-    if (
-        analysis.after
-        and not analysis.after.is_cut
-        and (context.effort != "fast" or analysis.frame.frame_type != "B")
-    ):
+    constants = context.calibration.persistence
+    is_b = analysis.frame.frame_type == "B"
+    looks_ahead = context.effort != "fast" or not is_b
+    matches = []
+    if analysis.before and not analysis.before.is_cut:
+        matches.append(analysis.before.backward)
+    if looks_ahead and analysis.after and not analysis.after.is_cut:
         matches.append(analysis.after.forward)
     if not matches:
         return np.zeros_like(analysis.detail)
-    # A change of overall brightness is cheap to code, and says nothing about the detail.
-    errors = np.min(
-        [m.errors - np.minimum(m.biases**2, np.median(m.biases) ** 2) for m in matches], axis=0
-    )
-    offsets = persistence_offsets(np.maximum(errors, 0), analysis.detail, tuning.slope)
-    if (
-        analysis.frame.frame_type == "B"
-        and analysis.before
-        and context.gop
-        and not context.gop.cheap_b
-    ):
-        offsets += tuning.fleeting * max(1 - analysis.before.novelty / _UNPREDICTABLE, 0)
+    errors = np.maximum(np.min([_detail_errors(match) for match in matches], axis=0), 0)
+    offsets = constants.slope * np.log2((errors + 1) / (analysis.detail + 1))
+    offsets -= offsets.mean()
+    needs_b_offset = is_b and context.gop and not context.gop.cheap_b
+    if needs_b_offset and analysis.before:
+        predictability = max(1 - analysis.before.novelty / constants.unpredictable, 0)
+        offsets += constants.b_offset * predictability
     return offsets * np.float32(context.strength)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from jndenc.analysis.frames import Analysis
+from jndenc.analysis.quantiser import QP_PER_ERROR_DOUBLING
 from jndenc.analysis.samples import Samples
 from jndenc.calibration import Calibration, values
 from jndenc.core.planes import Array
@@ -23,10 +24,10 @@ def frame_bits(samples: Samples, model: values.Rate) -> Array:
     """The bits that the encoder spends on a frame at each of `CRFS`."""
     energy = samples.detail
     slope = model.intra
-    if samples.before.size:
-        energy = np.minimum(energy, samples.before[:, 0])
+    if samples.before.errors.size:
+        energy = np.minimum(energy, samples.before.errors[:, 0])
         slope = model.inter
-    quantiser = model.quantiser * 2 ** ((CRFS - 23) / 3)
+    quantiser = model.quantiser * 2 ** ((CRFS - DEFAULT_CRF) / QP_PER_ERROR_DOUBLING)
     doublings = np.log2(1 + energy[:, None] / quantiser).mean(axis=0)
     return samples.blocks * (slope * doublings + model.overhead)
 
@@ -52,8 +53,8 @@ def assign_crfs(
 
     An estimate takes in the next `ahead` frames.
     """
+    fixed = DEFAULT_CRF if crf is None else crf
     if not is_estimated(crf, bitrate, maxrate):
-        fixed = DEFAULT_CRF if crf is None else crf
         yield from ((analysis.deciding(crf=fixed), samples) for analysis, samples in frames)
         return
     waiting: deque[tuple[Analysis, Samples]] = deque()
@@ -63,9 +64,10 @@ def assign_crfs(
     highest = calibration.level.highest_estimate
 
     def release() -> tuple[Analysis, Samples]:
-        # As in x264's own average-bitrate mode, all frames so far share one rate factor.
-        level = _crf_for(spent / count, bitrate / rate, highest) if crf is None and bitrate else crf
-        level = DEFAULT_CRF if level is None else level
+        level = fixed
+        if crf is None and bitrate:
+            # As in x264's average-bitrate mode, all frames so far share one rate factor.
+            level = _crf_for(spent / count, bitrate / rate, highest)
         if maxrate:
             level = max(level, _crf_for(np.mean(recent, axis=0), maxrate / rate, highest))
         analysis, samples = waiting.popleft()
@@ -73,7 +75,7 @@ def assign_crfs(
 
     for analysis, samples in frames:
         recent.append(frame_bits(samples, calibration.rate))
-        spent = spent + recent[-1]
+        spent += recent[-1]
         count += 1
         waiting.append((analysis, samples))
         if len(waiting) > ahead:

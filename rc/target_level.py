@@ -9,48 +9,19 @@ from collections import deque
 
 import numpy as np
 
+from jndenc.calibration.common import ONE_PASS
 from jndenc.core.frame import ScoreForecast
 from jndenc.core.planes import Array
 from jndenc.rc.target import Target
-from jndenc.scoring import SCORE
+from jndenc.scoring import SCORE, Energies
 from jndenc.scoring.predictor import LEVELS
 
 HIGHEST_LEVEL = float(LEVELS[-1])
 _GRID = np.arange(0, HIGHEST_LEVEL + 1)
-# The shares of the target to aim at: until a shot's first sample is back, and in the end.
-_FIRST_AIM, _AIM = 0.92, 0.97
-# From this many QP over the usual level, only part of a prediction is followed until samples
-# bear it out. Such shots, often of a screen, are cheap, and keep their first frame's errors.
-_UNUSUAL, _CAUTION = 4.0, 0.25
-# A spot is predicted and sampled less surely than the mean, so it gets a wider margin.
-_SPOT_AIM = 0.85
-# Easy frames further on must not raise the level of hard ones that come first, as in a dissolve.
-# So no frame within this share of the foresight is let pass this share of the target.
-_PEAK_SIGHT, _PEAK_AIM = 0.6, 1.3
-# A picture that turns into an easier one is predicted too well, by about this power of the fall.
-_CHANGE_DOUBT = 0.35
-# In seconds: how quickly later frames count less, and how far back an excess is made up for.
-_FORESIGHT, _HINDSIGHT = 0.8, 1.0
-# The seconds in which the level goes most of the way, and its fastest pace in QP a second.
-_FALLING, _RISING = 0.2, 0.5
-_FASTEST_FALL, _FASTEST_RISE = 8.0, 6.0
-# With no frame in sight, a shot's first level is a guess, and may fall at once for this long.
-_FIRST_SECONDS = 0.3
-# A finer level shows within about this many seconds, even where a picture stands still.
-_REFINING = 0.15
-# Each sample leaves this share of what the earlier ones have taught: in a shot, and in the video.
-_SHOT_MEMORY, _VIDEO_MEMORY = 0.5, 0.97
-# The number of samples that the video's correction stands for in a new shot, and that no
-# correction stands for in a new video.
-_SHOT_PRIOR, _VIDEO_PRIOR = 0.5, 20.0
-# The largest correction, as a factor in energy: about 9 QP.
-_MOST_CORRECTION = 16.0
-# The same where the encoder's VBV may be the cause, which no finer level would mend.
-_MOST_WHEN_STARVED = 2.0
 
 
 def _interpolation() -> Array:
-    """The matrix that takes values at `LEVELS` to `_GRID`, going on in a line below the first."""
+    """The matrix that takes values at `LEVELS` to `_GRID`, and extrapolates below the first."""
     matrix = np.array([np.interp(_GRID, LEVELS, unit) for unit in np.eye(len(LEVELS))])
     below = np.minimum(_GRID - LEVELS[0], 0) / (LEVELS[1] - LEVELS[0])
     matrix[0] -= below
@@ -61,7 +32,7 @@ def _interpolation() -> Array:
 _TO_GRID = _interpolation()
 
 
-def energy_at(curve: Array, level: float) -> float:
+def _energy_at(curve: Array, level: float) -> float:
     """From the logarithms of the energies at `LEVELS`."""
     return math.exp(np.interp(level, _GRID, curve @ _TO_GRID))
 
@@ -74,126 +45,149 @@ def steady_level(means: Array, spots: Array, target: Target) -> float:
     """The one level at which frames with these curves, a row each, would meet the target."""
     mean = np.exp(means @ _TO_GRID).mean(axis=0)
     spot = np.exp(spots.max(axis=0) @ _TO_GRID)
-    aim = target.value * _AIM
+    aim = target.value * ONE_PASS.aim
     return min(
         _level_for(mean, SCORE.energy_of(aim)),
         _level_for(spot, SCORE.energy_of(aim * SCORE.spot_allowance)),
     )
 
 
-class Correction:
+class EnergyCorrection:
     """The true energy over the predicted one, from recent samples."""
 
     def __init__(self) -> None:
-        self._video_sum = 0.0
-        self._video_count = _VIDEO_PRIOR
+        self._video_log_sum = 0.0
+        self._video_weight = ONE_PASS.video_prior
         self.begin_shot()
 
     @property
-    def usual(self) -> float:
-        """For a shot of which nothing is known."""
-        return math.exp(self._video_sum / self._video_count)
+    def video_factor(self) -> float:
+        """For a shot that has no samples yet."""
+        return math.exp(self._video_log_sum / self._video_weight)
 
     @property
     def factor(self) -> float:
-        return self._sum / self._count
+        """For the current shot."""
+        return self._shot_sum / self._shot_weight
 
     def begin_shot(self) -> None:
-        self._count = _SHOT_PRIOR
-        self._sum = _SHOT_PRIOR * self.usual
+        self._shot_weight = ONE_PASS.shot_prior
+        self._shot_sum = ONE_PASS.shot_prior * self.video_factor
         self.samples = 0
 
-    def add(self, true: float, predicted: float, in_this_shot: bool, is_starved: bool) -> None:
-        most = _MOST_WHEN_STARVED if is_starved else _MOST_CORRECTION
-        ratio = min(max(true / predicted, 1 / _MOST_CORRECTION), most)
-        if not is_starved:
-            self._video_sum = _VIDEO_MEMORY * self._video_sum + np.clip(math.log(ratio), -1, 1)
-            self._video_count = _VIDEO_MEMORY * (self._video_count - _VIDEO_PRIOR)
-            self._video_count += _VIDEO_PRIOR + 1
+    def add(self, ratio: float, in_this_shot: bool, is_vbv_limited: bool) -> None:
+        """Take in a sample's true energy over its predicted one."""
+        most = ONE_PASS.most_vbv_correction if is_vbv_limited else ONE_PASS.most_correction
+        ratio = min(max(ratio, 1 / ONE_PASS.most_correction), most)
+        if not is_vbv_limited:
+            # One odd shot must not mislead the others, and the prior does not decay.
+            logarithm = np.clip(math.log(ratio), -1, 1)
+            self._video_log_sum = ONE_PASS.video_decay * self._video_log_sum + logarithm
+            self._video_weight = ONE_PASS.video_decay * (self._video_weight - ONE_PASS.video_prior)
+            self._video_weight += ONE_PASS.video_prior + 1
         if in_this_shot:
-            memory = _SHOT_MEMORY if self.samples else 1.0
-            self._sum = memory * self._sum + ratio
-            self._count = memory * self._count + 1
+            decay = ONE_PASS.shot_decay if self.samples else 1.0
+            self._shot_sum = decay * self._shot_sum + ratio
+            self._shot_weight = decay * self._shot_weight + 1
             self.samples += 1
 
 
 class LevelControl:
     """For each frame in the order shown, call `level`, and then `coded_at` with the final one.
 
-    `usual` is the level that typical video would get.
+    `rate` is in frames a second, and `usual` is the level that typical video would get.
     """
 
     def __init__(self, target: Target, rate: float, usual: float) -> None:
         self._usual = usual
         self._target = target
         self._rate = rate
-        self._lowest = target.min_crf
-        self._highest = min(target.max_crf, HIGHEST_LEVEL)
-        self.means = Correction()
-        self.spots = Correction()
+        self.means = EnergyCorrection()
+        self.spots = EnergyCorrection()
         self._level: float | None = None
+        # The level that the picture looks like. It lags, since copied blocks keep their quality.
         self._shown_level: float | None = None
         # The predicted energies of the shot's latest frames.
-        self._recent: deque[float] = deque(maxlen=max(round(_HINDSIGHT * rate), 1))
+        self._recent: deque[float] = deque(maxlen=max(round(ONE_PASS.past_seconds * rate), 1))
 
     def _bounded(self, level: float) -> float:
-        return min(max(level, self._lowest), self._highest)
+        return min(max(level, self._target.min_crf), self._target.max_crf, HIGHEST_LEVEL)
 
-    def _wanted(self, outlook: ScoreForecast) -> float:
+    def _level_for_mean(self, means: Array, uncertainty: float) -> float:
+        share = ONE_PASS.aim + uncertainty * (ONE_PASS.first_aim - ONE_PASS.aim)
+        aim = SCORE.energy_of(self._target.value * share)
+        excess = self.means.factor * sum(self._recent) / aim - len(self._recent)
+        payback = excess / (ONE_PASS.past_seconds * self._rate)
+        aim *= 1 - min(max(payback, 0), ONE_PASS.most_payback)
+        weights = np.exp(np.arange(len(means)) / (-ONE_PASS.future_seconds * self._rate))
+        energies = weights @ np.exp(means @ _TO_GRID) / weights.sum()
+        return _level_for(energies * self.means.factor, aim)
+
+    def _level_for_peak(self, means: Array, frames: int) -> float:
+        peak = means[: math.ceil(frames * ONE_PASS.peak_window)].max(axis=0)
+        easing = peak - means[: 2 * frames].min(axis=0)
+        energies = np.exp((peak + ONE_PASS.easing_bias * easing) @ _TO_GRID)
+        aim = SCORE.energy_of(self._target.value * ONE_PASS.peak_aim)
+        return _level_for(energies * self.means.factor, aim)
+
+    def _level_for_spots(self, spots: Array) -> float:
+        energies = np.exp(spots.max(axis=0) @ _TO_GRID)
+        aim = SCORE.energy_of(self._target.value * SCORE.spot_allowance * ONE_PASS.spot_aim)
+        return _level_for(energies * self.spots.factor, aim)
+
+    def _wanted(self, forecast: ScoreForecast) -> float:
         """The level at which the shot's next frames meet the target."""
-        doubt = 0.5**self.means.samples
-        aim = SCORE.energy_of(self._target.value * (_AIM + doubt * (_FIRST_AIM - _AIM)))
-        if self._recent:
-            excess = self.means.factor * sum(self._recent) / aim - len(self._recent)
-            aim *= 1 - min(max(excess / (_HINDSIGHT * self._rate), 0), 0.5)
-        weights = np.exp(np.arange(outlook.shot_frames) / (-_FORESIGHT * self._rate))
-        means = weights @ np.exp(outlook.means[: len(weights)] @ _TO_GRID) / weights.sum()
-        soon = min(len(weights), math.ceil(_FORESIGHT * self._rate))
-        spots = np.exp(outlook.spots[:soon].max(axis=0) @ _TO_GRID)
-        spot_aim = SCORE.energy_of(self._target.value * SCORE.spot_allowance * _SPOT_AIM)
-        peaks = outlook.means[: math.ceil(soon * _PEAK_SIGHT)].max(axis=0)
-        fall = peaks - outlook.means[: len(weights)][: 2 * soon].min(axis=0)
-        peaks = np.exp((peaks + _CHANGE_DOUBT * fall) @ _TO_GRID)
+        uncertainty = 0.5**self.means.samples
+        means = forecast.means[: forecast.shot_frames]
+        next_frames = min(len(means), math.ceil(ONE_PASS.future_seconds * self._rate))
         level = min(
-            _level_for(means * self.means.factor, aim),
-            _level_for(peaks * self.means.factor, SCORE.energy_of(self._target.value * _PEAK_AIM)),
-            _level_for(spots * self.spots.factor, spot_aim),
+            self._level_for_mean(means, uncertainty),
+            self._level_for_peak(means, next_frames),
+            self._level_for_spots(forecast.spots[:next_frames]),
         )
-        return level - doubt * _CAUTION * max(level - self._usual - _UNUSUAL, 0)
+        unusual = max(level - self._usual - ONE_PASS.unusual_rise, 0)
+        return level - uncertainty * ONE_PASS.discount * unusual
 
-    def level(self, outlook: ScoreForecast) -> float:
-        """It steps at a cut, and moves gently elsewhere."""
-        if outlook.begins_shot:
+    def _step(self, gap: float) -> float:
+        """The part of a `gap` in level that one frame may close."""
+        seconds = ONE_PASS.rise_seconds if gap > 0 else ONE_PASS.fall_seconds
+        fastest = ONE_PASS.fastest_rise if gap > 0 else ONE_PASS.fastest_fall
+        share = -math.expm1(-1 / (seconds * self._rate))
+        return math.copysign(min(abs(gap) * share, fastest / self._rate), gap)
+
+    def level(self, forecast: ScoreForecast) -> float:
+        """The level steps at a cut, and moves gently elsewhere."""
+        if forecast.begins_shot:
             self.means.begin_shot()
             self.spots.begin_shot()
             self._recent.clear()
             self._level = self._shown_level = None
-        wanted = self._wanted(outlook)
-        is_new = len(self._recent) < _FIRST_SECONDS * self._rate and len(outlook.means) == 1
-        if self._level is not None and not (is_new and wanted < self._level):
-            gap = wanted - self._level
-            seconds, fastest = (_RISING, _FASTEST_RISE) if gap > 0 else (_FALLING, _FASTEST_FALL)
-            step = min(abs(gap) * -math.expm1(-1 / (seconds * self._rate)), fastest / self._rate)
-            wanted = self._level + math.copysign(step, gap)
-        self._level = self._bounded(wanted)
+        level = self._wanted(forecast)
+        if self._level is not None:
+            has_lookahead = len(forecast.means) > 1
+            is_settling = len(self._recent) < ONE_PASS.settling_seconds * self._rate
+            falls_at_once = level < self._level and is_settling and not has_lookahead
+            if not falls_at_once:
+                level = self._level + self._step(level - self._level)
+        self._level = self._bounded(level)
         return self._level
 
-    def coming_levels(self, outlook: ScoreForecast) -> Array:
-        """After `level`: those that all the frames in sight are likely to get."""
-        aim = SCORE.energy_of(self._target.value * _FIRST_AIM) / self.means.usual
-        later = np.exp(outlook.means[outlook.shot_frames :] @ _TO_GRID)
-        levels = [self._bounded(_level_for(energies, aim)) for energies in later]
-        return np.array([self._level] * outlook.shot_frames + levels)
+    def coming_levels(self, forecast: ScoreForecast) -> Array:
+        """After `level`: those that all the frames in the lookahead are likely to get."""
+        aim = SCORE.energy_of(self._target.value * ONE_PASS.first_aim) / self.means.video_factor
+        later_shots = np.exp(forecast.means[forecast.shot_frames :] @ _TO_GRID)
+        levels = [self._bounded(_level_for(energies, aim)) for energies in later_shots]
+        return np.array([self._level] * forecast.shot_frames + levels)
 
-    def coded_at(self, level: float, outlook: ScoreForecast) -> tuple[float, float]:
-        """Return the frame's predicted energy and that of its worst spot, both uncorrected."""
+    def coded_at(self, level: float, forecast: ScoreForecast) -> Energies:
+        """Return the frame's predicted energies, without their correction."""
         shown = level
         if self._shown_level is not None:
-            # What is copied keeps the quality that it was coded with.
-            kept = outlook.kept
+            copied = forecast.copied
             if level < self._shown_level:
-                kept = min(kept, math.exp(-1 / (_REFINING * self._rate)))
-            shown += kept * (self._shown_level - level)
+                copied = min(copied, math.exp(-1 / (ONE_PASS.refresh_seconds * self._rate)))
+            shown += copied * (self._shown_level - level)
         self._shown_level = shown
-        self._recent.append(energy_at(outlook.means[0], shown))
-        return self._recent[-1], energy_at(outlook.spots[0], shown)
+        mean = _energy_at(forecast.means[0], shown)
+        self._recent.append(mean)
+        return Energies(mean, _energy_at(forecast.spots[0], shown))

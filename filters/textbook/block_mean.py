@@ -17,13 +17,15 @@ def _pull(plane: Array, jnd: Floats, strength: float, left: Floats) -> Floats:
     result = np.empty_like(jnd)
     for top in range(0, len(jnd), 8):
         for x in range(0, jnd.shape[1], 16):
-            sums, in_left = simd.splat(0.0), simd.load(left, 0, 0)
+            sums = simd.splat(0.0)
+            in_left = simd.load(left, 0, 0)
             for y in range(top, top + 8):
                 sums += simd.load(plane, y, x)
             in_right = 1.0 - in_left
             means = in_left * simd.total(sums * in_left) + in_right * simd.total(sums * in_right)
             for y in range(top, min(top + 8, len(jnd))):
-                old, room = simd.load(plane, y, x), simd.load(jnd, y, x) * strength
+                old = simd.load(plane, y, x)
+                room = simd.load(jnd, y, x) * strength
                 simd.store(result, y, x, simd.clip(means * (1 / 64), old - room, old + room))
     return result
 

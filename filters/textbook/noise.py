@@ -1,11 +1,21 @@
 """JND-shaped noise, Jiang's eq. 15: X + θ·N·M with N = ±1."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jndenc.core.imaging.blocks import EIGHTS, Blocks
 from jndenc.core.planes import Array, Floats, crop_like
 
 _BISECTIONS = 30
+# A relative error that changes the PSNR by 0.002 dB.
+_CLOSE_ENOUGH = 5e-4
+
+
+class NoisyCodes(NamedTuple):
+    codes: Array
+    scale: float  # θ
+    mse: float  # The true one, after rounding and clipping.
 
 
 def shaped_noise(
@@ -23,23 +33,29 @@ def shaped_noise(
 
 def add_noise(
     codes: Array, noise: Floats, peak: int, mse: float | None, rng: np.random.Generator
-) -> tuple[Array, float, float]:
+) -> NoisyCodes:
     """Add θ·noise to integer `codes`, so that the mean squared error is `mse`, or with θ = 1.
 
-    Return the codes, θ and the true error after rounding and clipping. Rounding is dithered:
-    otherwise even noise could reach only a few PSNRs, up to a decibel apart.
+    Rounding is dithered: otherwise even noise could reach only a few PSNRs, up to a decibel apart.
     """
     dithered = codes + rng.random(noise.shape, np.float32) * np.float32(0.999)
 
-    def attempt(scale: float) -> tuple[Array, float, float]:
+    def attempt(scale: float) -> NoisyCodes:
         noisy = np.clip(np.floor(dithered + np.float32(scale) * noise), 0, peak)
-        return noisy, scale, float(np.mean(np.square(noisy - codes), dtype=np.float64))
+        error = float(np.mean(np.square(noisy - codes), dtype=np.float64))
+        return NoisyCodes(noisy.astype(codes.dtype), scale, error)
 
-    low, high, best = -14.0, 14.0, attempt(1.0)
-    for _ in range(_BISECTIONS if mse else 0):
-        if mse is None or abs(best[2] / mse - 1) < 5e-4:
+    best = attempt(1.0)
+    if not mse:
+        return best
+    # Bisect log2(θ), from −14 to 14.
+    exponent = 0.0
+    step = 14.0
+    for _ in range(_BISECTIONS):
+        if abs(best.mse / mse - 1) < _CLOSE_ENOUGH:
             break
-        tried = attempt(2 ** ((low + high) / 2))
-        low, high = ((low + high) / 2, high) if tried[2] < mse else (low, (low + high) / 2)
-        best = min(best, tried, key=lambda found: abs(found[2] - mse))
-    return best[0].astype(codes.dtype), best[1], best[2]
+        tried = attempt(2**exponent)
+        step /= 2
+        exponent += step if tried.mse < mse else -step
+        best = min(best, tried, key=lambda result: abs(result.mse - mse))
+    return best

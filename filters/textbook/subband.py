@@ -29,6 +29,6 @@ def subband(
 
 
 def apply(frame: Frame, context: Context) -> Frame:
-    found = context.thresholds
-    target = subband(frame.levels(), found.coefficients, context.strength, found.blocks)
+    jnd = context.thresholds
+    target = subband(frame.levels(), jnd.coefficients, context.strength, jnd.blocks)
     return with_luma(frame, clip_to_jnd(frame, 0, target, None))

@@ -28,11 +28,14 @@ def _assign(plane: Floats, centres: Floats, lanes: Floats, labels: Floats) -> Fl
     sums = np.zeros((rows * columns, 4), np.float32)
     for y in range(plane.shape[0]):
         for x in range(0, plane.shape[1], 16):
-            value, across = simd.load(plane, y, x), simd.load(lanes, 0, 0) + x
-            least, label = simd.splat(1e30), simd.splat(0.0)
+            value = simd.load(plane, y, x)
+            across = simd.load(lanes, 0, 0) + x
+            least = simd.splat(1e30)
+            label = simd.splat(0.0)
             for i in range(max(y // _SIDE - 1, 0), min(y // _SIDE + 2, rows)):
                 for j in range(max(x // _SIDE - 1, 0), min(x // _SIDE + 2, columns)):
-                    gap, dx = value - centres[i, j, 0], across - centres[i, j, 2]
+                    gap = value - centres[i, j, 0]
+                    dx = across - centres[i, j, 2]
                     place = (dx * dx + (y - centres[i, j, 1]) ** 2) * (_COMPACTNESS / _SIDE) ** 2
                     distance = gap * gap + place
                     label += simd.less(distance, least) * (i * columns + j - label)
@@ -51,7 +54,8 @@ def _assign(plane: Floats, centres: Floats, lanes: Floats, labels: Floats) -> Fl
 def superpixels(luma: Array) -> Array:
     """SLIC labels (Achanta et al., 2012) from luma, int32."""
     plane = pad(floats(luma))
-    means, labels = block_means(plane, _SIDE), np.empty_like(plane)
+    means = block_means(plane, _SIDE)
+    labels = np.empty_like(plane)
     centres = floats(np.dstack([means, *(np.indices(means.shape) * _SIDE + (_SIDE - 1) / 2)]))
     for _ in range(_ROUNDS):
         sums = _assign(plane, np.ascontiguousarray(centres), _LANES, labels)
@@ -64,11 +68,12 @@ def _smooth(plane: Floats, labels: Floats, sharpness: Floats) -> Floats:
     result = np.empty_like(sharpness)
     for y in range(result.shape[0]):
         for x in range(0, result.shape[1], 16):
-            own, sharp = simd.load(labels, y + _RADIUS, x + _RADIUS), simd.load(sharpness, y, x)
+            label = simd.load(labels, y + _RADIUS, x + _RADIUS)
+            sharp = simd.load(sharpness, y, x)
             total = weights = simd.splat(0.0)
             for i in range(2 * _RADIUS + 1):
                 for j in range(2 * _RADIUS + 1):
-                    same = simd.less(simd.absolute(simd.load(labels, y + i, x + j) - own), 0.5)
+                    same = simd.less(simd.absolute(simd.load(labels, y + i, x + j) - label), 0.5)
                     weight = same * simd.exp2(sharp * ((i - _RADIUS) ** 2 + (j - _RADIUS) ** 2))
                     total += weight * simd.load(plane, y + i, x + j)
                     weights += weight

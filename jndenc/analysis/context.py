@@ -11,7 +11,7 @@ from jndenc.core.imaging.blocks import Blocks
 from jndenc.core.planes import Floats
 
 
-class Thresholds(Protocol):
+class LumaThresholds(Protocol):
     """A frame's luma thresholds: float32 (height, width), on the 8-bit scale."""
 
     @property
@@ -35,7 +35,7 @@ class Context:
 
     analyses: Sequence[Analysis]
     position: int
-    thresholds: Thresholds
+    thresholds: LumaThresholds
     strength: float
     effort: str
     gop: Gop | None

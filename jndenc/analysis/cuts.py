@@ -5,12 +5,11 @@ from collections.abc import Iterable, Iterator
 import cv2
 
 from jndenc.analysis.frames import Analysis, Link
+from jndenc.calibration.common import DETECTION
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import neighbourhoods
 
 _THUMBNAIL_SIDE = 240
-# A cut changes the picture at least this much more than the frame before it did.
-_SPIKE = 1.2
 
 
 def _thumbnail(frame: Frame) -> Analysis:
@@ -22,8 +21,23 @@ def _thumbnail(frame: Frame) -> Analysis:
 
 def _is_break(earlier: Analysis, later: Analysis) -> bool:
     # A blank frame is easy to code after any other, so there the question is turned round.
-    blank = later.detail.mean() < earlier.detail.mean() / 4
-    return (Link(later, earlier) if blank else Link(earlier, later)).is_cut
+    is_blank = later.detail.mean() < DETECTION.blank_detail * earlier.detail.mean()
+    return (Link(later, earlier) if is_blank else Link(earlier, later)).is_cut
+
+
+def _mark_breaks(frames: Iterable[Frame]) -> Iterator[tuple[Frame, bool]]:
+    """A break is a frame that has next to nothing in common with the one before."""
+    earlier = None
+    last_change = 0.0
+    for frame in frames:
+        later = _thumbnail(frame)
+        is_break = False
+        if earlier is not None:
+            change = cv2.norm(earlier.luma8, later.luma8, cv2.NORM_L1)
+            is_break = change > DETECTION.cut_spike * last_change and _is_break(earlier, later)
+            last_change = 0.0 if is_break else change
+        yield frame, is_break
+        earlier = later
 
 
 def mark_cuts(frames: Iterable[Frame]) -> Iterator[tuple[Frame, bool]]:
@@ -31,18 +45,6 @@ def mark_cuts(frames: Iterable[Frame]) -> Iterator[tuple[Frame, bool]]:
 
     A break beside another is a flash or wild motion, not a cut.
     """
-
-    def breaks() -> Iterator[tuple[Frame, bool]]:
-        earlier, usual = None, 0.0
-        for frame in frames:
-            later, broken = _thumbnail(frame), False
-            if earlier is not None:
-                change = cv2.norm(earlier.luma8, later.luma8, cv2.NORM_L1)
-                broken = change > _SPIKE * usual and _is_break(earlier, later)
-                usual = 0.0 if broken else change
-            yield frame, broken
-            earlier = later
-
-    for near, position in neighbourhoods(breaks(), 1, 1):
-        frame, broken = near[position]
-        yield frame, broken and sum(flag for _, flag in near) == 1
+    for neighbourhood, position in neighbourhoods(_mark_breaks(frames), 1, 1):
+        frame, is_break = neighbourhood[position]
+        yield frame, is_break and sum(flag for _, flag in neighbourhood) == 1

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from jndenc.analysis import motion
+from jndenc.calibration.common import DETECTION
 from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.imaging.texture import block_energy, detail_energy
 from jndenc.core.imaging.warp import BORDER
@@ -15,10 +16,7 @@ from jndenc.core.planes import Array, Floats, block_means, crop_like, pad
 from jndenc.core.stopwatch import timed
 from jndenc.core.streaming import neighbourhoods, once
 
-# Block energy, on the 8-bit scale, under which a difference costs an encoder next to nothing.
-_QUIET = 12.0
-_CUT_NOVELTY = 0.9
-_FADE_SHARE = 0.15
+# The level of the pyramid at which `Link.rough` is searched.
 _ROUGH_LEVEL = 2
 ROUGH_BLOCK = 16 << _ROUGH_LEVEL
 
@@ -91,9 +89,8 @@ class Analysis:
         energy = block_energy(self.padded_luma, BORDER, (16, 16), frame.unit)
         down, across = frame.chroma_shift
         for plane in frame.planes[1:]:
-            energy += crop_like(
-                block_energy(pad(plane), 0, (16 >> down, 16 >> across), frame.unit), energy
-            )
+            chroma = block_energy(pad(plane), 0, (16 >> down, 16 >> across), frame.unit)
+            energy += crop_like(chroma, energy)
         return energy
 
 
@@ -118,16 +115,18 @@ class Link:
     def rough(self) -> Floats:
         """As the vectors of `backward`, but for blocks of `ROUGH_BLOCK` pixels; far cheaper."""
         level = min(_ROUGH_LEVEL, len(self.later.pyramid) - 1)
-        found = motion.search(self.later.pyramid, self.earlier.pyramid, level)
+        vectors = motion.search(self.later.pyramid, self.earlier.pyramid, level)
         step = 1 << (_ROUGH_LEVEL - level)
-        return np.ascontiguousarray(found[::step, ::step] << level, np.float32)
+        return np.ascontiguousarray(vectors[::step, ::step] << level, np.float32)
 
     @once
     def novelty(self) -> float:
         """The cost of predicting the later frame over that of coding it alone, 0 to 1."""
         detail = self.later.detail
-        alone = np.log2(1 + detail / _QUIET).mean()
-        predicted = np.log2(1 + np.minimum(self.backward.errors, detail) / _QUIET).mean()
+        alone = np.log2(1 + detail / DETECTION.free_energy).mean()
+        predicted = np.log2(
+            1 + np.minimum(self.backward.errors, detail) / DETECTION.free_energy
+        ).mean()
         return float(predicted / (alone + 1e-3))
 
     @once
@@ -135,25 +134,25 @@ class Link:
         """The prediction error of the better-matched blocks, which motion does not explain."""
         errors = self.backward.errors
         # Black bars say nothing about the picture.
-        lively = errors[self.later.detail > 0.1]
-        return float(np.percentile(lively, 25)) if len(lively) else 0.0
+        textured = errors[self.later.detail > 0.1]
+        return float(np.percentile(textured, 25)) if len(textured) else 0.0
 
     @once
     def is_cut(self) -> bool:
         """Whether the frames have next to nothing in common: a cut, or a flash."""
-        if self.novelty < _CUT_NOVELTY:
+        if self.novelty < DETECTION.cut_novelty:
             return False
         # Noise on a flat scene is novel too, but it vanishes at a quarter of the size.
-        change = block_means(
-            cv2.subtract(self.later.luma8, self.earlier.luma8, dtype=cv2.CV_32F), 4
-        )
-        return bool(np.percentile(block_means(change**2, 4), 75) > _QUIET)
+        change = cv2.subtract(self.later.luma8, self.earlier.luma8, dtype=cv2.CV_32F)
+        energies = block_means(block_means(change, 4) ** 2, 4)
+        return bool(np.percentile(energies, 75) > DETECTION.free_energy)
 
     @once
     def is_fading(self) -> bool:
         """Whether a change of overall brightness is much of the prediction error."""
-        found = self.backward
-        return bool(np.median(found.biases) ** 2 > _FADE_SHARE * (np.median(found.errors) + 2))
+        brightness = np.median(self.backward.biases) ** 2
+        # The 2 keeps a nearly perfect prediction from passing for a fade.
+        return bool(brightness > DETECTION.fade_share * (np.median(self.backward.errors) + 2))
 
     @property
     def is_steady(self) -> bool:
@@ -163,7 +162,8 @@ class Link:
 @timed("padding")
 def _compacted(frame: Frame, index: int) -> Analysis:
     """Let the frame's luma be a view of the padded one, so that the decoder's frame is freed."""
-    padded, (height, width) = pad(frame.planes[0], BORDER), frame.planes[0].shape
+    height, width = frame.planes[0].shape
+    padded = pad(frame.planes[0], BORDER)
     luma = padded[BORDER : BORDER + height, BORDER : BORDER + width]
     planes = luma, *(plane.copy() for plane in frame.planes[1:])
     return Analysis(replace(frame, planes=planes), index, cache={"padded_luma": padded})
@@ -183,5 +183,6 @@ def analyse(
     after: Link | None = None
     for (current, *following), _ in neighbourhoods(unlinked, 0, int(wait)):
         before = after or (Link(previous, current) if previous else None)
-        previous, after = current, Link(current, following[0]) if following else None
+        previous = current
+        after = Link(current, following[0]) if following else None
         yield replace(current, before=before, after=after)

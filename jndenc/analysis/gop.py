@@ -8,7 +8,7 @@ from typing import NamedTuple
 LONGEST_RUN = 7
 
 
-class Coded(NamedTuple):
+class PredictedFrame(NamedTuple):
     """A frame's number, and the numbers of the frames that it is predicted from."""
 
     number: int
@@ -19,7 +19,7 @@ class DownwardReach(NamedTuple):
     """How far below a block the encoder may copy from, in pixels.
 
     With frame threads, the lower rows of a reference may not be coded yet. The reach is a `share`
-    of the picture's height less a `margin`, and at `least` so many.
+    of the picture's height less a `margin`, and never under `least`.
     """
 
     least: float = math.inf
@@ -32,52 +32,42 @@ class DownwardReach(NamedTuple):
 
 @dataclass(frozen=True)
 class Gop:
-    """The encoder's limits on frame types, under the names of its own settings.
-
-    `forced` says that it is told the types, which are otherwise only a forecast of its own. Without
-    `adaptive`, every run of B frames is as long as it may be. `lookahead` is the most frames that
-    may be read ahead, or None for any number. `wanted_lookahead` is how many the user would like
-    to be read, if that is more than the preset does.
-
-    `pyramid` makes the middle B frame of a run a reference; where two are in the middle, x264 takes
-    the first and x265 the `second_middle`. With `weightb`, the nearer of two references weighs
-    more, and with `weightp`, P frames follow fades. `cheap_b` says that the encoder raises the QP
-    of B frames by itself. `given` holds each frame's type, if an earlier pass has chosen them.
-    """
+    """The encoder's limits on frame types, under the names of its settings."""
 
     keyint: int = 250
     min_keyint: int = 25
     bframes: int = 3
     scenecut: bool = True
     open_gop: bool = False
-    forced: bool = True
-    adaptive: bool = True
-    lookahead: int | None = None
-    wanted_lookahead: int = 0
-    pyramid: bool = True
-    second_middle: bool = False
-    weightb: bool = True
-    weightp: bool = True
-    cheap_b: bool = False
+    forced: bool = True  # The encoder is told our types, which otherwise only forecast its choice.
+    adaptive: bool = True  # Without this, every run of B frames is as long as it may be.
+    lookahead: int | None = None  # The most frames that may be read ahead, if there is a limit.
+    wanted_lookahead: int = 0  # The user's `rc-lookahead`, if it is longer than the preset's.
+    pyramid: bool = True  # The middle B frame of a run is a reference.
+    second_middle: bool = False  # Of two middle frames, x265 takes the second and x264 the first.
+    weightb: bool = True  # The nearer of a B frame's references weighs more.
+    weightp: bool = True  # P frames follow fades.
+    cheap_b: bool = False  # The encoder raises the QP of B frames by itself.
     downward: DownwardReach = field(default=DownwardReach())
-    given: str = field(default="", repr=False)
+    given: str = field(default="", repr=False)  # Each frame's type, from an earlier pass.
 
     @property
     def longest_run(self) -> int:
         """Of B frames. Choosing among still longer runs would not repay its time."""
         return min(self.bframes, LONGEST_RUN) if self.adaptive else self.bframes
 
-    def mini_gop(self, start: int, end: int) -> list[Coded]:
+    def mini_gop(self, start: int, end: int) -> list[PredictedFrame]:
         """The frames after `start` up to the P frame `end`, in coding order."""
         between = range(start + 1, end)
+        p_frame = PredictedFrame(end, (start,))
         if len(between) < 2 or not self.pyramid:
-            return [Coded(end, (start,)), *(Coded(n, (start, end)) for n in between)]
+            return [p_frame, *(PredictedFrame(n, (start, end)) for n in between)]
         middle = between[len(between) // 2 if self.second_middle else (len(between) - 1) // 2]
         return [
-            Coded(end, (start,)),
-            Coded(middle, (start, end)),
-            *(Coded(n, (start, middle)) for n in range(start + 1, middle)),
-            *(Coded(n, (middle, end)) for n in range(middle + 1, end)),
+            p_frame,
+            PredictedFrame(middle, (start, end)),
+            *(PredictedFrame(n, (start, middle)) for n in range(start + 1, middle)),
+            *(PredictedFrame(n, (middle, end)) for n in range(middle + 1, end)),
         ]
 
     def later_weight(self, behind: int, ahead: int) -> float:

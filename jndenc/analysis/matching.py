@@ -8,15 +8,13 @@ from jndenc.core.kernels import simd
 from jndenc.core.kernels.jit import helper
 from jndenc.core.planes import Array, Floats
 
+# A block's sums of the products of its central differences: down², down × across, and across².
 Slopes = tuple[float, float, float]
 
 
 @helper
 def load_block(frame: Array, y: int, x: int, block: Floats) -> Slopes:
-    """Fill `block`, (16, 48), with a macroblock and its differences down and across, side by side.
-
-    Return the sums of the products of those differences.
-    """
+    """Fill `block`, (16, 48), with a macroblock beside its differences down and across."""
     yy = xy = xx = simd.splat(0.0)
     for i in range(16):
         down = simd.load(frame, y + i + 1, x) - simd.load(frame, y + i - 1, x)
@@ -24,7 +22,9 @@ def load_block(frame: Array, y: int, x: int, block: Floats) -> Slopes:
         simd.store(block, i, 0, simd.load(frame, y + i, x))
         simd.store(block, i, 16, down)
         simd.store(block, i, 32, across)
-        yy, xy, xx = yy + down * down, xy + down * across, xx + across * across
+        yy += down * down
+        xy += down * across
+        xx += across * across
     return simd.total(yy), simd.total(xy), simd.total(xx)
 
 
@@ -44,14 +44,14 @@ def match(
         down += simd.load(block, i, 16) * gap
         across += simd.load(block, i, 32) * gap
         squares += gap * gap
-    p, q = 0.5 * simd.total(down), 0.5 * simd.total(across)
-    dy, dx = lucas_kanade(slopes[0], slopes[1], slopes[2], p, q)
-    fine_y, fine_x = (
-        8 * y + 2 * int(np.floor(4 * dy + 0.5)),
-        8 * x + 2 * int(np.floor(4 * dx + 0.5)),
-    )
-    if not subpel:
-        fine_y, fine_x = 8 * y, 8 * x
+    fine_y = 8 * y
+    fine_x = 8 * x
+    if subpel:
+        yy, xy, xx = slopes
+        dy, dx = lucas_kanade(yy, xy, xx, 0.5 * simd.total(down), 0.5 * simd.total(across))
+        # Round to a quarter of a pixel.
+        fine_y += 2 * int(np.floor(4 * dy + 0.5))
+        fine_x += 2 * int(np.floor(4 * dx + 0.5))
     if fine_y != 8 * y or fine_x != 8 * x:
         interpolate(other, fine_y, fine_x, 16, 1, residual)
         squares = simd.splat(0.0)

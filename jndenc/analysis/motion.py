@@ -13,14 +13,23 @@ from jndenc.core.planes import Array, Floats, pad
 # Block SAD charged per pixel of departure from the neighbours' vector. Without it, vectors in
 # flat areas lock on to noise, which an encoder would never pay to signal.
 _SMOOTHNESS = 24
-# A SAD that no step of a whole pixel is likely to better, and one for a place outside the plane.
-_CLOSE_ENOUGH, _OUTSIDE = 320, 1 << 24
+# The departure in pixels beyond which that charge grows no more.
+_MOST_DEPARTURE = 8
+# A SAD that no step of a whole pixel is likely to better.
+_CLOSE_ENOUGH = 320
+# The SAD of a place outside the plane.
+_OUTSIDE = 1 << 24
+# Opposite steps differ in the lowest bit of their index.
 _STEPS = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
+# Keeps a Lucas–Kanade step small in flat blocks, where noise would decide it.
 _DAMPING = 400.0
+# The least length of a pyramid's smallest level, and the range of the full search there.
 _COARSEST = 48
 _COARSE_RANGE = 7
+# A block's middle and corners, in blocks from its top left.
+_CHAIN_POINTS = np.array([(0.5, 0.5), (0.9, 0.1), (0.1, 0.1), (0.9, 0.9), (0.1, 0.9)])
 
-# The numbers of some rows and columns of blocks. Where they cross are the blocks that are meant.
+# Numbers of rows and of columns, which select the blocks where they cross.
 Places = tuple[Array, Array]
 
 
@@ -39,12 +48,18 @@ class Motion:
 
 def pyramid(padded: Array, shape: tuple[int, ...]) -> list[Array]:
     """Return a padded uint8 plane, of `shape` inside, and padded copies of half size and so on."""
-    levels, luma = [padded], padded[BORDER : BORDER + shape[0], BORDER : BORDER + shape[1]]
+    levels = [padded]
+    luma = padded[BORDER : BORDER + shape[0], BORDER : BORDER + shape[1]]
     while max(luma.shape) >= 2 * _COARSEST and min(luma.shape) >= 32:
         half = (luma.shape[1] // 2, luma.shape[0] // 2)
         luma = cv2.resize(luma[: 2 * half[1], : 2 * half[0]], half, interpolation=cv2.INTER_AREA)
         levels.append(pad(luma, BORDER))
     return levels
+
+
+@helper
+def clamp(index: int, length: int) -> int:
+    return min(max(index, 0), length - 1)
 
 
 @helper
@@ -65,35 +80,50 @@ def _expected(vectors: Array, row: int, column: int, axis: int) -> float:
 
 
 @helper
+def _vector_cost(down: float, across: float) -> float:
+    """In SAD, from a vector's departure from the expected one."""
+    return _SMOOTHNESS * min(abs(down) + abs(across), _MOST_DEPARTURE)
+
+
+@helper
 def descend(frame: Array, other: Array, y: int, x: int, starts: Array) -> tuple[int, int]:
-    """The whole-pixel vector of the block at (y, x): downhill from the best of `starts`.
+    """The whole-pixel vector of the block at (y, x): a diamond search from the best of `starts`.
 
     The first start is the expected vector, from which departures are charged.
     """
-    best, best_y, best_x = 1 << 30, 0, 0
+    best: float = 1 << 30
+    best_y = best_x = 0
     for k in range(len(starts)):
-        dy, dx, repeated = starts[k, 0], starts[k, 1], False
+        dy = starts[k, 0]
+        dx = starts[k, 1]
+        repeated = False
         for j in range(min(k, 8)):
             repeated |= (starts[j, 0] == dy) & (starts[j, 1] == dx)
         if not repeated:
-            cost = _SMOOTHNESS * min(abs(dy - starts[0, 0]) + abs(dx - starts[0, 1]), 8)
+            cost = _vector_cost(dy - starts[0, 0], dx - starts[0, 1])
             cost += _sad(frame, other, y, x, dy, dx)
             if cost < best:
-                best, best_y, best_x = cost, dy, dx
+                best = cost
+                best_y = dy
+                best_x = dx
     came_from = -1
     for _ in range(16):
         if best < _CLOSE_ENOUGH:
             break
-        from_y, from_x, taken = best_y, best_x, -1
+        taken = -1
         for k in range(4):
             if k != came_from:
-                dy, dx = from_y + _STEPS[k, 0], from_x + _STEPS[k, 1]
-                cost = _SMOOTHNESS * min(abs(dy - starts[0, 0]) + abs(dx - starts[0, 1]), 8)
+                dy = best_y + _STEPS[k, 0]
+                dx = best_x + _STEPS[k, 1]
+                cost = _vector_cost(dy - starts[0, 0], dx - starts[0, 1])
                 cost += _sad(frame, other, y, x, dy, dx)
                 if cost < best:
-                    best, best_y, best_x, taken = cost, dy, dx, k
+                    best = cost
+                    taken = k
         if taken < 0:
             break
+        best_y += _STEPS[taken, 0]
+        best_x += _STEPS[taken, 1]
         came_from = taken ^ 1
     # Callers read the block there, even if no start lay within the plane.
     return (best_y, best_x) if best < _OUTSIDE else (0, 0)
@@ -101,13 +131,16 @@ def descend(frame: Array, other: Array, y: int, x: int, starts: Array) -> tuple[
 
 @kernel
 def _search(frame: Array, other: Array, coarse: Array, reach: int, places: Places) -> Array:
-    """Find whole-pixel vectors, from the next coarser level's and all those within `reach`."""
+    """Find whole-pixel vectors. The search starts from the median, the left and the upper vector,
+    from four of the next coarser level, and from all those within `reach`.
+    """
     rows, columns = places
     vectors = np.zeros((len(rows), len(columns), 2), np.int32)
     side = 2 * reach + 1
     starts = np.zeros((7 + side * side, 2), np.int64)
     for k in range(side * side):
-        starts[7 + k, 0], starts[7 + k, 1] = k // side - reach, k % side - reach
+        starts[7 + k, 0] = k // side - reach
+        starts[7 + k, 1] = k % side - reach
     for r in range(len(rows)):
         for c in range(len(columns)):
             for axis in range(2):
@@ -115,10 +148,11 @@ def _search(frame: Array, other: Array, coarse: Array, reach: int, places: Place
                 starts[1, axis] = vectors[r, max(c - 1, 0), axis]
                 starts[2, axis] = vectors[max(r - 1, 0), c, axis]
                 for k in range(4):
-                    i = min(max((rows[r] - 1) // 2 + k // 2, 0), coarse.shape[0] - 1)
-                    j = min(max((columns[c] - 1) // 2 + k % 2, 0), coarse.shape[1] - 1)
+                    i = clamp((rows[r] - 1) // 2 + k // 2, coarse.shape[0])
+                    j = clamp((columns[c] - 1) // 2 + k % 2, coarse.shape[1])
                     starts[3 + k, axis] = 2 * coarse[i, j, axis]
-            y, x = BORDER + 16 * rows[r], BORDER + 16 * columns[c]
+            y = BORDER + 16 * rows[r]
+            x = BORDER + 16 * columns[c]
             vectors[r, c, 0], vectors[r, c, 1] = descend(frame, other, y, x, starts)
     return vectors
 
@@ -136,24 +170,27 @@ def search(
 
     With `places`, only those blocks are matched at that level.
     """
-    found = np.zeros((1, 1, 2), np.int32)
+    vectors = np.zeros((1, 1, 2), np.int32)
     for level in reversed(range(finest, len(frame))):
         reach = _COARSE_RANGE if level == len(frame) - 1 else 0
         blocks = places if places and level == finest else all_places(frame[level])
-        found = _search(frame[level], other[level], found, reach, blocks)
-    return found
+        vectors = _search(frame[level], other[level], vectors, reach, blocks)
+    return vectors
 
 
 @helper
 def lucas_kanade(yy: float, xy: float, xx: float, p: float, q: float) -> tuple[float, float]:
-    """One damped step, in pixels down and right.
+    """One damped step, in pixels down and right. It is bounded, as the model is only linear.
 
     The sums are over a block: of products of its central differences, and of half those times the
     prediction error.
     """
     # Central differences understate the slope of fine detail: 0.3 in place of 0.25.
-    a, b, c = 0.3 * yy + _DAMPING, 0.3 * xy, 0.3 * xx + _DAMPING
-    down, across = (c * p - b * q) / (a * c - b * b), (a * q - b * p) / (a * c - b * b)
+    a = 0.3 * yy + _DAMPING
+    b = 0.3 * xy
+    c = 0.3 * xx + _DAMPING
+    down = (c * p - b * q) / (a * c - b * b)
+    across = (a * q - b * p) / (a * c - b * b)
     return min(max(down, -0.75), 0.75), min(max(across, -0.75), 0.75)
 
 
@@ -164,21 +201,29 @@ def _refine(frame: Array, other: Array, vectors: Floats, origin: int, steps: int
     block = np.empty((scratch_rows(), 16), np.float32)
     for row in range(vectors.shape[0]):
         for column in range(vectors.shape[1]):
-            y, x = origin + 16 * row, origin + 16 * column
+            y = origin + 16 * row
+            x = origin + 16 * column
             for _ in range(steps):
-                dy, dx = vectors[row, column, 0], vectors[row, column, 1]
+                dy = vectors[row, column, 0]
+                dx = vectors[row, column, 1]
                 warp_block(other, y + dy, x + dx, 16, 1, block)
                 yy = xy = xx = ey = ex = ee = e = simd.splat(0.0)
                 for i in range(16):
                     gy = simd.load(frame, y + i + 1, x) - simd.load(frame, y + i - 1, x)
                     gx = simd.load(frame, y + i, x + 1) - simd.load(frame, y + i, x - 1)
                     gap = simd.load(frame, y + i, x) - simd.load(block, i, 0)
-                    yy, xy, xx = yy + gy * gy, xy + gy * gx, xx + gx * gx
-                    ey, ex, ee = ey + gy * gap, ex + gx * gap, ee + gap * gap
+                    yy += gy * gy
+                    xy += gy * gx
+                    xx += gx * gx
+                    ey += gy * gap
+                    ex += gx * gap
+                    ee += gap * gap
                     e += gap
-                p, q = 0.5 * simd.total(ey), 0.5 * simd.total(ex)
+                p = 0.5 * simd.total(ey)
+                q = 0.5 * simd.total(ex)
                 step_y, step_x = lucas_kanade(simd.total(yy), simd.total(xy), simd.total(xx), p, q)
-                vectors[row, column, 0], vectors[row, column, 1] = dy + step_y, dx + step_x
+                vectors[row, column, 0] = dy + step_y
+                vectors[row, column, 1] = dx + step_x
                 errors[1, row, column] = simd.total(e) / 256
                 errors[0, row, column] = max(simd.total(ee) - step_y * p - step_x * q, 0.0) / 256
                 if abs(step_y) + abs(step_x) < 0.1:
@@ -194,34 +239,42 @@ def estimate(frame: list[Array], other: list[Array]) -> Motion:
 
 @kernel
 def _chain(frame: Array, other: Array, so_far: Floats, onward: Floats, origin: int) -> Floats:
+    """Choose among `so_far` plus five vectors of `onward`, the median vector, and no motion."""
     vectors = np.zeros_like(so_far)
     rows, columns = onward.shape[:2]
     for row in range(so_far.shape[0]):
         for column in range(so_far.shape[1]):
-            y, x = origin + 16 * row, origin + 16 * column
-            from_y, from_x = so_far[row, column, 0], so_far[row, column, 1]
-            # The moved block overlaps up to four blocks of the frame in between.
-            top, left = (y - BORDER + from_y) / 16, (x - BORDER + from_x) / 16
-            usual_y = _expected(vectors, row, column, 0)
-            usual_x = _expected(vectors, row, column, 1)
-            best, best_y, best_x = 1e30, 0.0, 0.0
+            y = origin + 16 * row
+            x = origin + 16 * column
+            from_y = so_far[row, column, 0]
+            from_x = so_far[row, column, 1]
+            top = (y - BORDER + from_y) / 16
+            left = (x - BORDER + from_x) / 16
+            median_y = _expected(vectors, row, column, 0)
+            median_x = _expected(vectors, row, column, 1)
+            best = 1e30
+            best_y = best_x = 0.0
             for k in range(7):
                 if k < 5:
-                    i = int(top + (0.5 if k == 0 else 0.9 if k & 1 else 0.1))
-                    j = int(left + (0.5 if k == 0 else 0.9 if k > 2 else 0.1))
-                    i, j = min(max(i, 0), rows - 1), min(max(j, 0), columns - 1)
-                    dy, dx = from_y + onward[i, j, 0], from_x + onward[i, j, 1]
+                    i = clamp(int(top + _CHAIN_POINTS[k, 0]), rows)
+                    j = clamp(int(left + _CHAIN_POINTS[k, 1]), columns)
+                    dy = from_y + onward[i, j, 0]
+                    dx = from_x + onward[i, j, 1]
                 elif k == 5:
-                    dy, dx = usual_y, usual_x
+                    dy = median_y
+                    dx = median_x
                 else:
-                    dy, dx = 0.0, 0.0
+                    dy = dx = 0.0
                 if k and abs(dy - best_y) + abs(dx - best_x) < 0.75:
                     continue
-                cost = _SMOOTHNESS * min(abs(dy - usual_y) + abs(dx - usual_x), 8.0)
+                cost = _vector_cost(dy - median_y, dx - median_x)
                 cost += _sad(frame, other, y, x, int(np.floor(dy + 0.5)), int(np.floor(dx + 0.5)))
                 if cost < best:
-                    best, best_y, best_x = cost, dy, dx
-            vectors[row, column, 0], vectors[row, column, 1] = best_y, best_x
+                    best = cost
+                    best_y = dy
+                    best_x = dx
+            vectors[row, column, 0] = best_y
+            vectors[row, column, 1] = best_x
     return vectors
 
 
@@ -243,7 +296,8 @@ def compensate(other: Array, vectors: Floats) -> Floats:
     block = np.empty((scratch_rows(), 16), np.float32)
     for y in range(0, result.shape[0], 16):
         for x in range(0, result.shape[1], 16):
-            dy, dx = vectors[y // 16, x // 16, 0], vectors[y // 16, x // 16, 1]
+            dy = vectors[y // 16, x // 16, 0]
+            dx = vectors[y // 16, x // 16, 1]
             warp_block(other, BORDER + y + dy, BORDER + x + dx, 16, 1, block)
             for i in range(16):
                 simd.store(result, y + i, x, simd.load(block, i, 0))

@@ -16,9 +16,9 @@ from jndenc.core.planes import Array, Floats
 _LANES = np.arange(16)
 # The signs of the three stages of a Hadamard transform along a row of pairs.
 _SIGNS = np.array([np.where(_LANES & gap, -1, 1) for gap in (2, 4, 8)], np.float32)
-_EVEN, _ODD, _NOT_FIRST = (
-    np.array([lanes], np.float32) for lanes in (1 - _LANES % 2, _LANES % 2, _LANES > 0)
-)
+_EVEN = np.array([1 - _LANES % 2], np.float32)
+_ODD = np.array([_LANES % 2], np.float32)
+_NOT_FIRST = np.array([_LANES > 0], np.float32)
 # Two references are preferred to one by this share of the quantiser's noise, as they are cheap to
 # skip to, and their errors average out.
 _BOTH_BONUS = 0.02
@@ -33,36 +33,30 @@ class Prediction:
     """Arrays are (rows, columns) of macroblocks, on the 8-bit scale.
 
     `vectors` is (2, rows, columns, 2): to the earlier and the later reference, in eighths of a
-    pixel, down then right. `later_share` is the later one's weight.
-
-    `error` is the residual's mean square, and `texture` that of the block's central differences.
-
-    The rest are at half size, where errors show most. `inter` and `intra` are the mean magnitudes
-    of the Hadamard coefficients of the residual and of the block itself. `dropped` is the mean
-    square of the residual that the quantiser ignores. `sensitivity` is one over the local contrast,
-    which masks errors, and the `visible_` mean squares are weighted by it.
+    pixel, down then right. The fields from `inter` on are at half size, where errors show most.
     """
 
     vectors: Array
-    later_share: Floats
-    error: Floats
-    texture: Floats
-    inter: Floats
-    intra: Floats
-    dropped: Floats
-    sensitivity: Floats
-    visible_residual: Floats
-    visible_detail: Floats
+    later_share: Floats  # The later reference's weight.
+    error: Floats  # The residual's mean square.
+    texture: Floats  # The mean square of the block's central differences.
+    inter: Floats  # The mean magnitude of the residual's Hadamard coefficients (SATD).
+    intra: Floats  # The same for the block itself.
+    dropped: Floats  # The mean square of the residual that the quantiser ignores.
+    sensitivity: Floats  # One over the local contrast, which masks errors.
+    visible_residual: Floats  # The residual's mean square, weighted by that.
+    visible_detail: Floats  # The block's variance, weighted by that.
 
 
 @helper
 def _halve(block: Floats, earlier: Floats, later: Floats, share: float, pairs: Floats) -> None:
     """Fill 8 rows with the block at half size in the even lanes, and its residual in the odd."""
     for i in range(8):
-        own = simd.load(block, 2 * i, 0) + simd.load(block, 2 * i + 1, 0)
+        pixels = simd.load(block, 2 * i, 0) + simd.load(block, 2 * i + 1, 0)
         gap = (simd.load(earlier, 2 * i, 0) + simd.load(earlier, 2 * i + 1, 0)) * (1 - share)
         gap += (simd.load(later, 2 * i, 0) + simd.load(later, 2 * i + 1, 0)) * share
-        simd.store(pairs, i, 0, simd.alternate(own + simd.swap1(own), gap + simd.swap1(gap)) * 0.25)
+        sums = simd.alternate(pixels + simd.swap1(pixels), gap + simd.swap1(gap))
+        simd.store(pairs, i, 0, sums * 0.25)
 
 
 @helper
@@ -80,8 +74,10 @@ def _masking(pairs: Floats) -> tuple[float, float, float]:
         sums = squares = simd.splat(0.0)
         for i in range(top, top + 4):
             row = simd.load(pairs, i, 0)
-            sums, squares = sums + row, squares + row * row
-        mean, squares = _cell_means(sums), _cell_means(squares)
+            sums += row
+            squares += row * row
+        mean = _cell_means(sums)
+        squares = _cell_means(squares)
         variance = simd.maximum(squares - mean * mean, 0.0)
         weight = simd.load(_EVEN, 0, 0) * (1 / 16) / simd.sqrt(variance + FLAT_MASKING)
         sensitivity += weight
@@ -101,16 +97,19 @@ def _spectrum(pairs: Floats, dead_zone: float) -> tuple[float, float, float]:
     for gap in (1, 2, 4):
         for n in range(4):
             i = n // gap * 2 * gap + n % gap
-            upper, lower = simd.load(pairs, i, 0), simd.load(pairs, i + gap, 0)
+            upper = simd.load(pairs, i, 0)
+            lower = simd.load(pairs, i + gap, 0)
             simd.store(pairs, i, 0, upper + lower)
             simd.store(pairs, i + gap, 0, upper - lower)
-    # Intra prediction takes care of the block's own mean.
+    # Intra prediction takes care of the block's mean.
     simd.store(pairs, 0, 0, simd.load(pairs, 0, 0) * simd.load(_NOT_FIRST, 0, 0))
     sizes = dropped = simd.splat(0.0)
     for i in range(8):
         row = simd.load(pairs, i, 0)
-        sizes, dropped = sizes + simd.absolute(row), dropped + simd.minimum(row * row, dead_zone)
-    even, odd = simd.load(_EVEN, 0, 0) * (1 / 64), simd.load(_ODD, 0, 0) * (1 / 64)
+        sizes += simd.absolute(row)
+        dropped += simd.minimum(row * row, dead_zone)
+    even = simd.load(_EVEN, 0, 0) * (1 / 64)
+    odd = simd.load(_ODD, 0, 0) * (1 / 64)
     return simd.total(sizes * odd), simd.total(sizes * even), simd.total(dropped * odd)
 
 
@@ -136,36 +135,45 @@ def _predict(
     """`whole` holds the whole-pixel vectors to as many of `references` as are in use."""
     rows, columns = noise.shape
     vectors = np.zeros((2, rows, columns, 2), np.int16)
-    found = np.empty((9, rows, columns), np.float32)
-    block, pairs = simd.scratch(16, 48), simd.scratch(8, 16)
-    earlier, later = simd.scratch(16, 16), simd.scratch(16, 16)
+    fields = np.empty((9, rows, columns), np.float32)  # The rest of a `Prediction`, in its order.
+    block = simd.scratch(16, 48)
+    pairs = simd.scratch(8, 16)
+    earlier = simd.scratch(16, 16)
+    later = simd.scratch(16, 16)
     for i in range(16):
         simd.store(earlier, i, 0, simd.splat(0.0))
         simd.store(later, i, 0, simd.splat(0.0))
     for r in range(rows):
         for c in range(columns):
-            y, x = BORDER + 16 * places[0][r], BORDER + 16 * places[1][c]
-            slopes, share, error = load_block(frame, y, x, block), 0.0, 0.0
+            y = BORDER + 16 * places[0][r]
+            x = BORDER + 16 * places[1][c]
+            slopes = load_block(frame, y, x, block)
+            share = error = 0.0
             for side in range(len(whole)):
-                near_y, near_x = y + whole[side, r, c, 0], x + whole[side, r, c, 1]
-                other, residual = references[side], later if side else earlier
-                fine_y, fine_x, alone = match(
-                    block, slopes, other, near_y, near_x, subpel, residual
-                )
-                vectors[side, r, c, 0], vectors[side, r, c, 1] = fine_y - 8 * y, fine_x - 8 * x
+                at_y = y + whole[side, r, c, 0]
+                at_x = x + whole[side, r, c, 1]
+                other = references[side]
+                residual = later if side else earlier
+                fine_y, fine_x, alone = match(block, slopes, other, at_y, at_x, subpel, residual)
+                vectors[side, r, c, 0] = fine_y - 8 * y
+                vectors[side, r, c, 1] = fine_x - 8 * x
                 if side == 0 or alone < error:
-                    share, error = float(side), alone
+                    share = float(side)
+                    error = alone
             if len(whole) == 2:
                 both = _blended_error(earlier, later, later_weight)
                 if both <= error + _BOTH_BONUS * noise[r, c]:
-                    share, error = later_weight, both
-            found[0, r, c], found[1, r, c] = share, error
-            found[2, r, c] = (slopes[0] + slopes[2]) / 512
+                    share = later_weight
+                    error = both
+            yy, _, xx = slopes
+            fields[0, r, c] = share
+            fields[1, r, c] = error
+            fields[2, r, c] = (yy + xx) / 512
             _halve(block, earlier, later, share, pairs)
-            found[6, r, c], found[7, r, c], found[8, r, c] = _masking(pairs)
+            fields[6, r, c], fields[7, r, c], fields[8, r, c] = _masking(pairs)
             spectrum = _spectrum(pairs, _DEAD_ZONE * noise[r, c])
-            found[3, r, c], found[4, r, c], found[5, r, c] = spectrum
-    return vectors, found
+            fields[3, r, c], fields[4, r, c], fields[5, r, c] = spectrum
+    return vectors, fields
 
 
 def predict(
@@ -191,17 +199,13 @@ def predict(
         )
         noise = noise[np.ix_(*places)]
     whole = np.array([motion.search(frame, other, 0, places) for other in references], np.int32)
+    whole = whole.reshape(-1, *noise.shape, 2)
     planes = [other[0] for other in references or [frame]]
-    vectors, found = _predict(
-        frame[0],
-        (planes[0], planes[-1]),
-        whole.reshape(-1, *noise.shape, 2),
-        later_weight,
-        noise,
-        subpel,
-        places,
-    )
-    if quarter is not None:
-        down, across = np.arange(rows) // 2, np.arange(columns) // 2
-        vectors, found = (part.take(down, axis=1).take(across, axis=2) for part in (vectors, found))
-    return Prediction(vectors, *found)
+    arrays = _predict(frame[0], (planes[0], planes[-1]), whole, later_weight, noise, subpel, places)
+    if quarter is None:
+        vectors, fields = arrays
+    else:
+        down = np.arange(rows) // 2
+        across = np.arange(columns) // 2
+        vectors, fields = (array.take(down, axis=1).take(across, axis=2) for array in arrays)
+    return Prediction(vectors, *fields)

@@ -12,6 +12,8 @@ from jndenc.core.planes import Floats
 TREE_BASE = 5.4
 # By how much they then lower a block's QP for each doubling of what is copied from it.
 TREE_SLOPE = 2.0
+# The quantiser's step doubles every 6 QP, and so its squared error every 3.
+QP_PER_ERROR_DOUBLING = 3
 
 
 def duration_offset(seconds: float) -> float:
@@ -19,9 +21,14 @@ def duration_offset(seconds: float) -> float:
     return 2.4 * math.log2(0.04 / min(max(seconds, 0.01), 1))
 
 
+def quantiser_step(qp: float) -> float:
+    """As in H.264, on the 8-bit scale."""
+    return 2 ** ((qp - 4) / 6)
+
+
 def quantiser_noise(qp: Any) -> Floats:
-    """The mean squared error, on the 8-bit scale, of rounding to the step of a QP."""
-    return np.exp2((qp - 4) / np.float32(3)) / np.float32(12)
+    """The mean squared error, on the 8-bit scale, of rounding to a QP's step: step² / 12."""
+    return np.exp2((qp - 4) / np.float32(QP_PER_ERROR_DOUBLING)) / np.float32(12)
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class FrameQp:
     `ipratio` and `pbratio` add to the QP of key frames and of B frames, beyond their defaults.
     `fixed_runs` says that the preset would not adapt its runs of B frames, where jndenc does.
 
-    Where no frame may be read ahead, the encoder's own QP for each frame `stays` under our offsets.
+    With `stays`, no frame may be read ahead, and the encoder keeps setting each frame's QP.
     It follows the frame's cost, and so keeps the CRF's meaning better than we could.
     """
 
@@ -59,6 +66,7 @@ class AdaptiveQuant:
     def offsets(self, energy: Floats) -> Floats:
         """In QP, from each macroblock's sum of squares about the mean of each plane."""
         if self.mode < 2:
+            # These are x264's constants.
             return (1.0397 * self.strength) * (np.log2(np.maximum(energy, 1)) - 14.427)
         # These are x265's constants; x264's give nearly the same differences between blocks.
         level = (np.maximum(energy, 0) + 1) ** 0.1

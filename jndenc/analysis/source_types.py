@@ -17,14 +17,10 @@ from jndenc.core.planes import Floats
 
 # A frame is compared with this many on each side.
 NEIGHBOURS = 2
+# Its errors from this many frames on each side are the network's inputs.
 _DISTANCES = 3
 # A mean square that rounding alone would leave.
 _FLOOR = 0.2
-# The frames behind whose odds still count as evidence.
-_REMEMBERED = 8
-_EVEN_ODDS = 0.3
-# A larger reward for the source's references would keep every one, where merging two runs pays.
-_LEAST_DOUBT = -0.3
 
 
 def traces(samples: Samples) -> Floats | None:
@@ -32,8 +28,8 @@ def traces(samples: Samples) -> Floats | None:
 
     None at either end of a video.
     """
-    before = samples.before[:, :_DISTANCES]
-    after = samples.after[:, :_DISTANCES]
+    before = samples.before.errors[:, :_DISTANCES]
+    after = samples.after.errors[:, :_DISTANCES]
     if not (before.size and after.size):
         return None
     # Where a side has fewer frames, the furthest stands for the rest.
@@ -41,75 +37,75 @@ def traces(samples: Samples) -> Floats | None:
     ahead = np.minimum(np.arange(_DISTANCES), after.shape[1] - 1)
     errors = [samples.detail, *before.T[behind], *after.T[ahead]]
     for earlier, later in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        i, j = behind[earlier], ahead[later]
+        i = behind[earlier]
+        j = ahead[later]
         both = (before[:, i] + after[:, j] + 2 * samples.shared[:, i, j]) / 4
         errors.append(np.minimum(both, np.minimum(before[:, i], after[:, j])))
     return np.log2(np.maximum(errors, 0) + _FLOOR).mean(axis=1)
 
 
-def inputs(near: Sequence[Floats | None], position: int) -> Floats | None:
+def inputs(frames: Sequence[Floats | None], position: int) -> Floats | None:
     """For the network, from the `traces` of the frame at `position` and of its neighbours."""
-    own = near[position]
-    if own is None:
+    centre = frames[position]
+    if centre is None:
         return None
     steps = []
     for place in range(position - NEIGHBOURS, position + NEIGHBOURS + 1):
-        other = near[place] if 0 <= place < len(near) else None
+        other = frames[place] if 0 <= place < len(frames) else None
         if place != position:
-            steps.append(np.zeros_like(own) if other is None else other - own)
-    # The steps at a cut would drown all others.
-    return np.concatenate([(own - own[1]) / 2, own[1:2] / 4, np.tanh(2 * np.concatenate(steps))])
+            steps.append(np.zeros_like(centre) if other is None else other - centre)
+    from_previous = centre[1]
+    # Without a bound, the steps at a cut would drown all others.
+    bounded = np.tanh(2 * np.concatenate(steps))
+    return np.concatenate([(centre - from_previous) / 2, [from_previous / 4], bounded])
 
 
-class Network:
+class SourceClassifier:
     def __init__(self, weights: values.SourceNetwork) -> None:
         self._hidden = np.array(weights.hidden)
         self._bias = np.array(weights.bias)
         self._output = np.array(weights.output)
 
-    def odds(self, found: Floats | None) -> float:
+    def odds(self, features: Floats | None) -> float:
         """From a frame's `inputs`, the log odds that it was a reference, over any frame's."""
-        if found is None:
+        if features is None:
             return 0.0
-        return float(np.maximum(found @ self._hidden + self._bias, 0) @ self._output)
+        return float(np.maximum(features @ self._hidden + self._bias, 0) @ self._output)
 
 
-class Reading(NamedTuple):
-    """Of the frames that have no type yet.
+class SourceTypes(NamedTuple):
+    """What the source tells of the frames that have no type yet."""
 
-    `evidence` says how clearly the source had B frames here, from 0 to 1. `doubts` has a value
-    for each frame, from a little under 0 for a reference of the source to 1 for a clear B frame.
-    """
-
-    evidence: float
-    doubts: list[float]
+    evidence: float  # How clearly it had B frames here, from 0 to 1.
+    penalties: list[float]  # For each frame, from just under 0 for a reference to 1 for a B frame.
 
 
-class Reader:
-    """Follows a video. `read` the waiting frames' traces, then say how many have `left`."""
+class SourceTypeReader:
+    """Call `read` with the waiting frames' traces, then `advance` by those that got a type."""
 
     def __init__(self, calibration: Calibration) -> None:
-        self._network = Network(calibration.source_network)
-        self._tuning = calibration.frame_types
+        self._network = SourceClassifier(calibration.source_network)
+        self._constants = calibration.frame_types
         self._past_traces: deque[Floats | None] = deque(maxlen=NEIGHBOURS)
-        self._past_odds: deque[float] = deque(maxlen=_REMEMBERED)
+        self._past_odds: deque[float] = deque(maxlen=self._constants.evidence_frames)
         self._traces: Sequence[Floats | None] = ()
         self._odds: list[float] = []
 
-    def read(self, waiting: Sequence[Floats | None]) -> Reading:
-        near = [*self._past_traces, *waiting]
+    def read(self, waiting: Sequence[Floats | None]) -> SourceTypes:
+        frames = [*self._past_traces, *waiting]
         # Only the last frames' odds change when more frames come.
         settled = self._odds[:-NEIGHBOURS]
-        places = range(len(self._past_traces) + len(settled), len(near))
+        places = range(len(self._past_traces) + len(settled), len(frames))
         self._traces = waiting
-        self._odds = [*settled, *(self._network.odds(inputs(near, place)) for place in places)]
+        self._odds = [*settled, *(self._network.odds(inputs(frames, place)) for place in places)]
         # Without B frames in the source, the odds stay near even.
         spread = np.sqrt(np.mean(np.square([*self._past_odds, *self._odds])))
-        evidence = np.interp(spread, (self._tuning.no_evidence, self._tuning.full_evidence), (0, 1))
-        doubts = np.maximum(np.tanh((_EVEN_ODDS - np.array(self._odds)) / 3), _LEAST_DOUBT)
-        return Reading(float(evidence), doubts.tolist())
+        constants = self._constants
+        evidence = np.interp(spread, (constants.no_evidence, constants.full_evidence), (0, 1))
+        penalties = np.tanh((constants.neutral_odds - np.array(self._odds)) / 3)
+        return SourceTypes(float(evidence), np.maximum(penalties, constants.least_penalty).tolist())
 
-    def left(self, count: int) -> None:
+    def advance(self, count: int) -> None:
         self._past_traces.extend(self._traces[:count])
         self._past_odds.extend(self._odds[:count])
         del self._odds[:count]

@@ -22,16 +22,13 @@ class StageSetup:
     calibration: Calibration
     strength: float
     effort: str
-    # The seconds of a tick of the time base, and of a frame that states no duration.
-    tick: float
-    period: float
-    # The encoder's effort on motion, on x264's scale.
-    subme: int
+    tick: float  # Of the time base, in seconds.
+    period: float  # The seconds of a frame that states no duration.
+    subme: int  # The encoder's effort on motion, on x264's scale.
     frame_qp: FrameQp
     has_bitrate: bool
     has_b_frames: bool
-    # The part of a B frame's QP offset that the encoder adds by itself.
-    b_step: float
+    b_step: float  # The part of a B frame's QP offset that the encoder adds by itself.
     geometry: Geometry = field(default=Geometry())
 
     def duration_offset(self, frame: Frame) -> float:
@@ -50,7 +47,7 @@ class StageSetup:
 
     @property
     def is_light(self) -> bool:
-        """Whether to spend little on B frames that are no references, as from `faster` down."""
+        """Whether to save time on B frames that are no references, as from `faster` down."""
         return self.effort == "fast" or (self.effort == "default" and self.subme <= 4)
 
 
@@ -75,9 +72,13 @@ class Window:
     errors: dict[int, Floats] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def last_anchor(self) -> Node:
+        """The batch's last I or P frame, which is the next window's `anchor`."""
+        return self.batch[-1][0]
+
     @cached_property
     def leaving(self) -> list[Node]:
-        """The batch's frames."""
         return [node for group in self.batch for node in group]
 
     @cached_property

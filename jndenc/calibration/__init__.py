@@ -1,7 +1,9 @@
 """The fitted constants, in JSON files that the scripts in `scripts/fit` rewrite.
 
 A file names its `format_version`, and holds only what differs from the one that it is `based_on`.
-The records in `values` say what each name means for an encoder, and `jndenc.scoring` for the score.
+What each name means is in `values` for an encoder's file, in `common` for the file that all
+encoders share, and in `jndenc.scoring` for the score's. Numbers inside numba kernels stay in
+the code: they are compiled in, and the kernels' cache would not notice a change here.
 """
 
 import functools
@@ -24,8 +26,8 @@ def read_values(name: str) -> dict[str, dict[str, Any]]:
         raise ValueError(f"the calibration {name} is of another version; install jndenc again")
     base = stored.pop("based_on", None)
     values = read_values(base) if base else {}
-    for section, own in stored.items():
-        values[section] = values.get(section, {}) | own
+    for section, overrides in stored.items():
+        values[section] = values.get(section, {}) | overrides
     return values
 
 

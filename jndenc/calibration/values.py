@@ -1,172 +1,159 @@
-"""What each fitted constant means. The values are in the JSON files beside this one."""
+"""What each constant in `x264.json` and `x265.json` means."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class FrameTypes:
-    """The costs by which frame types are chosen."""
+class FrameTypeConstants:
+    """The costs by which `analysis.frame_types` chooses frame types. D is defined there."""
 
-    # D in a B frame, over the noise of its QP.
-    noise: float
-    # The scale of D in a P frame, which is coded more finely the longer its content lasts.
-    lasting: float
-    # The cost of a vector, per doubling of its distance from the usual one.
-    vector: float
-    # The share of its cost alone that a block pays where the picture has jumped far.
-    jolt: float
-    # The share added to the cost of the longest run, whose quality is the least even.
-    long_run: float
-    # The share added where the B frames do not make an even pyramid, of three or seven.
-    uneven: float
-    # The same for a P frame with no B frames at all.
-    lone_p: float
-    # In its place under flickering light, which only P frames can follow.
-    flicker: float
-    # What it adds to make a reference of the source's B frame, in costs of a P frame near it.
-    source: float
-    # The root mean square of the source network's odds up to which they are taken for chance, and
-    # from which they are believed.
-    no_evidence: float
-    full_evidence: float
+    noise: float  # D in a B frame, as a multiple of its quantiser's noise.
+    coarsest_crf: float  # Costs stop here; above it vectors dominate, and B frames seem useless.
+    vector: float  # The cost of a vector, per doubling of its distance from the median one.
+    intra_vectors: float  # The side information of an intra block, in such costs.
+    middle_b_gain: float  # How much 1/D grows in a reference B frame, per frame that uses it.
 
+    # A P block is coded more finely the longer its content lasts. Its D is this scale times powers
+    # of its error in a far frame over its detail, of that error over D, and of its distance.
+    p_scale: float
+    p_detail_power: float
+    p_noise_power: float
+    p_distance_power: float
 
-@dataclass(frozen=True)
-class Reference:
-    """The filter `reference`."""
+    # The encoder's motion search may miss a match.
+    jump: float  # The share of its intra cost that a block then pays.
+    jump_found: float  # The jump of the picture, in pixels, that the search always finds.
+    jump_missed: float  # The jump that it seldom finds.
+    first_pan: float  # The pixels of a pan that it finds with no earlier vectors to start from.
+    lost_reference: float  # In intra costs, a P block out of reach: it is coded at a copy's low QP.
 
-    # The residual that is half copied, over the noise of a block's QP.
-    tolerance: float
-    # A block is never blurred by much more than its own detail, of which this is the scale.
-    detail: float
-    # The share of dimmed detail that is restored.
-    restore: float
-    # Where the source had B frames, the filter is off up to the first CRF, and whole from the
-    # second. At a fine quantiser the encoder can repeat such a source almost exactly.
-    repeating_crf: float
-    coarser_crf: float
+    # Shares that are added to the cost of a mini-GOP.
+    long_run: float  # For the longest run of B frames, whose quality is the least even.
+    uneven: float  # For a run that makes no even pyramid, as three and seven do.
+    lone_p: float  # For a P frame with no B frames.
+    flicker: float  # In place of `lone_p` under flickering light, which only P frames can follow.
+
+    # Following the frame types of the source.
+    source: float  # The penalty for a reference on one of its B frames, in costs of a P frame.
+    evidence_frames: int  # The frames behind whose odds still count as evidence.
+    no_evidence: float  # The RMS of the classifier's log odds up to which they are chance.
+    full_evidence: float  # The RMS from which they are believed.
+    neutral_odds: float  # The log odds at which a reference has no penalty.
+    least_penalty: float  # A larger reward would keep every reference, where merging runs pays.
 
 
 @dataclass(frozen=True)
-class Tree:
-    """The stage `qp-tree`."""
+class ReferenceConstants:
+    """The filter `reference`.
 
-    # QP per doubling of a block's weight. The encoders' own is 2.
-    slope: float
-    # Added in B frames that are references, in those that are not, and in key frames.
-    middle_b: float
-    other_b: float
-    key: float
-    # The powers of two estimates of the share that is copied: by the error against the
-    # quantiser's noise, and by the saving over intra coding.
-    by_error: float
-    by_saving: float
-    # A block's own weight halves for this many QP of the encoder's adaptive offset.
-    halving: float
-    # A key frame with nothing in sight after it counts this many times its own weight.
-    lone_key: float
-    # The frames for which the last one in sight is taken to go on as it has.
-    tail: float
-    # The same where no frame may be read ahead.
-    zero_latency_tail: float
-    # From `veryfast` down, and with no frame in sight, coarse blocks come out far worse. So the
-    # tree departs from the encoder's own by only this share.
-    crude_strength: float
+    At a fine quantiser, the encoder can repeat a source that had B frames almost exactly, and any
+    change costs bits. So on such a source the filter fades in with the CRF.
+    """
+
+    tolerance: float  # The residual of which half is copied, over the quantiser's noise.
+    detail: float  # The tolerance stays under about this multiple of the block's texture.
+    restore: float  # The share of dimmed detail that is restored.
+    halving: float  # A block's weight halves for this many QP of the encoder's adaptive offset.
+    off_crf: float  # Where that fade begins.
+    full_crf: float  # Where it ends.
 
 
 @dataclass(frozen=True)
-class Level:
+class TreeConstants:
+    """The stage `qp-tree`.
+
+    From `veryfast` down, and with no lookahead, coarse blocks come out far worse, so there the
+    tree stays near the encoder's.
+    """
+
+    slope: float  # QP per doubling of a block's weight. The encoders use 2.
+    middle_b: float  # QP added in B frames that are references.
+    other_b: float  # QP added in the other B frames.
+    key: float  # QP added in key frames.
+    error_weight: float  # Scales a residual, to compare it with the quantiser's noise.
+    by_error: float  # The power of the copied share as estimated from that comparison.
+    by_saving: float  # The power of the copied share as estimated from the saving over intra.
+    halving: float  # A block's weight halves for this many QP of the encoder's adaptive offset.
+    lone_key: float  # Multiplies the weight of a key frame that ends the lookahead.
+    tail: float  # The frames for which the lookahead's last P frame is extrapolated.
+    zero_latency_tail: float  # The same with no lookahead.
+    fast_preset_strength: float  # The share of the departure from the encoder's tree left there.
+    usual_area: float  # In a panorama, the area that keeps its QP, so a CRF keeps its WS-PSNR.
+    least_area: float  # The poles count as this, since a viewer may look straight at them.
+
+
+@dataclass(frozen=True)
+class LevelConstants:
     """What gives a CRF the quality that it has in plain ffmpeg. Offsets are in QP."""
 
-    # The offset of a P block that nothing is copied from, at CRF 26, and its rise with each step
-    # of CRF, since a coarser quantiser copies more.
-    base: float
-    rise: float
-    # The doublings of weight in the P frames of a typical video.
-    typical: float
-    # How much of the weight is missed by a tree that sees fewer frames than x264's at `medium`.
-    short_lookahead: float
-    # The offset from x264's `veryfast` down.
-    crude: float
-    # The offset for presets with fixed runs of B frames, where choosing them gains more.
-    fixed_runs: float
-    # The offsets for presets without a tree: with B frames, without, and under `zerolatency`.
-    treeless: float
-    treeless_p_only: float
-    zero_latency: float
-    # There, the encoder lowers the QP of still content itself, so this much of the tree's slope is
-    # taken back from the frame as a whole.
-    zero_latency_slope: float
+    base: float  # The offset of a P block that nothing is copied from, at CRF 26.
+    rise: float  # Its rise per step of CRF, since a coarser quantiser copies more.
+    rise_from: float  # The CRF at which that rise begins.
+    rise_to: float  # The CRF at which it ends.
+    typical: float  # The doublings of weight in the P frames of a typical video.
+    half_life: float  # Of the running mean of the offset for content, in frames.
+    short_lookahead: float  # Scales the weight that a tree misses with under 40 frames.
+    fast_preset: float  # The offset from x264's `veryfast` down.
+    fixed_runs: float  # For presets with fixed runs of B frames, where choosing them gains more.
+    treeless: float  # For presets without a tree.
+    treeless_p_only: float  # For those without B frames either.
+    zero_latency: float  # For the tune `zerolatency`.
+    zero_latency_slope: float  # The slope taken back there, as the encoder favours still frames.
     # The highest CRF that a bitrate or a cap is taken for. Flat, still video takes far fewer bits
     # than the rate model's least. Too high a guess blurs it, while too low a one only saves less.
     highest_estimate: float
 
 
 @dataclass(frozen=True)
-class Guard:
+class GuardConstants:
     """The stage `qp-guard`."""
 
-    # A block is at risk from this many times the usual visible error.
-    threshold: float
-    # Errors under this are not seen, however they compare with the others.
-    unseen: float
-    # The QP that a block gains for each doubling of its squared excess, and at most.
-    slope: float
-    most: float
-    # The share of its neighbours in a block's risk.
-    spread: float
-    # Every block pays this much QP for the guard, which keeps the CRF's meaning.
-    price: float
-    # Scales both what blocks gain and what they pay.
-    strength: float
+    threshold: float  # A block is at risk from this many times the video's mean visible error.
+    half_life: float  # Of that running mean, in frames.
+    invisible: float  # Errors under this are not seen, however they compare with the others.
+    slope: float  # The fall in a block's QP for each doubling of its squared excess.
+    most: float  # The largest fall.
+    spread: float  # The share of its neighbours in a block's risk.
+    price: float  # Every block's QP rises by this, which keeps the CRF's meaning.
+    strength: float  # Scales both the falls and that rise.
 
 
 @dataclass(frozen=True)
-class Temporal:
+class TemporalConstants:
     """The filter `temporal`."""
 
-    # The difference, in 8-bit levels at CRF 26, that an ordinary block's quantiser ignores.
-    sigma: float
-    # How that follows the block's detail, as adaptive quantisation does, and the frame's noise.
-    detail_power: float
-    noise_power: float
-    # A perfect match's weight against the frame itself.
-    gain: float
-    # How much a poor match takes from the weight of every frame beyond it.
-    decay: float
-    # The penalty on error that grows with distance, which is change rather than noise.
-    growth: float
-    # The novelty from which prediction is too poor for filtering to pay.
-    novelty: float
-    # Weight lost per pixel of motion a frame.
-    speed: float
-    # A block whose error is this many times the frame's noise is taken to be occluded.
-    occlusion: float
+    sigma: float  # The difference, in 8-bit levels at CRF 26, that a typical quantiser ignores.
+    sigma_doubling: float  # The steps of CRF over which that doubles.
+    detail_power: float  # How its square follows the block's detail, as adaptive quantisation does.
+    noise_power: float  # How it follows the frame's noise.
+    chroma_tolerance: float  # Chroma's tolerance over luma's.
+    gain: float  # A perfect match's weight against the frame itself.
+    type_gains: dict[str, float]  # Scales that by frame type. "" is an unknown type.
+    decay: float  # How much a poor match takes from the weight of every frame beyond it.
+    growth: float  # The penalty on error that grows with distance, which is change, not noise.
+    novelty: float  # The novelty from which prediction is too poor for filtering to pay.
+    novelty_fade: float  # The filter fades out over this much novelty under that.
+    speed: float  # Weight lost per pixel of motion a frame.
+    occlusion: float  # A block whose error is this many times the frame's noise is occluded.
 
 
 @dataclass(frozen=True)
-class Persistence:
+class PersistenceConstants:
     """The stage `qp-persistence`."""
 
-    # QP per doubling of a block's prediction error over its detail.
-    slope: float
-    # QP added to a B frame that its references predict perfectly: what it alone shows is gone
-    # with the next frame. Encoders that raise the QP of B frames themselves get none.
-    fleeting: float
+    slope: float  # QP per doubling of a block's prediction error over its detail.
+    b_offset: float  # QP added to a perfectly predicted B frame, whose errors last one frame.
+    unpredictable: float  # The novelty at which that offset has fallen to 0.
 
 
 @dataclass(frozen=True)
 class Rate:
     """The model of a frame's bits, by which a bitrate is turned into a CRF."""
 
-    # Bits per macroblock and doubling of its energy over the quantiser's, in a frame that is
-    # coded alone and in a predicted one.
-    intra: float
-    inter: float
-    # The quantiser's energy at CRF 23.
-    quantiser: float
-    # Bits per empty macroblock.
-    overhead: float
+    intra: float  # Bits per intra macroblock and doubling of its energy over the quantiser's.
+    inter: float  # The same for a predicted macroblock.
+    quantiser: float  # The quantiser's energy at CRF 23.
+    overhead: float  # Bits per empty macroblock.
 
 
 @dataclass(frozen=True)
@@ -190,18 +177,15 @@ class FrameBits:
 
 
 @dataclass(frozen=True)
-class Target:
-    """A JND target in one pass."""
+class SteeringConstants:
+    """How a JND target moves bits between blocks, by their shares of the score. The mean is 1."""
 
-    # Tells the score's network which encoder it predicts for.
-    is_hevc: float
-    # The QP that a block gains for each doubling of its share of the score, where 1 is the mean.
-    steering: float
-    # What is added to every share, so that unseen blocks lose only so much, and the most that
-    # counts. At the neutral share, a block neither gains nor loses.
-    least_share: float
-    most_share: float
-    neutral_share: float
+    is_hevc: float  # Tells the score's network which encoder it predicts for.
+    steering: float  # The fall in a block's QP for each doubling of its share.
+    spread: float  # The weight of its neighbours in a block's share.
+    least_share: float  # Added to every share, to bound the rise in blocks with no visible error.
+    most_share: float  # The largest share that counts.
+    neutral_share: float  # The share at which a block keeps its QP.
 
 
 @dataclass(frozen=True)
@@ -237,15 +221,15 @@ class SourceNetwork:
 
 @dataclass(frozen=True)
 class Calibration:
-    frame_types: FrameTypes
-    reference: Reference
-    tree: Tree
-    level: Level
-    guard: Guard
-    temporal: Temporal
-    persistence: Persistence
+    frame_types: FrameTypeConstants
+    reference: ReferenceConstants
+    tree: TreeConstants
+    level: LevelConstants
+    guard: GuardConstants
+    temporal: TemporalConstants
+    persistence: PersistenceConstants
     rate: Rate
     frame_bits: FrameBits
-    target: Target
+    target: SteeringConstants
     guard_network: GuardNetwork
     source_network: SourceNetwork

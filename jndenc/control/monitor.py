@@ -21,14 +21,12 @@ _LAG = 3
 
 
 class ScoredSample(NamedTuple):
-    """Of the run of frames that ends with the one at `pts`."""
-
-    pts: int
+    pts: int  # Of the sample's last frame.
     energies: Energies
 
 
 class Monitor:
-    """`expect` the source's frames of each sample, and `add` every packet."""
+    """Call `expect` with the source's frames of each sample, and `add` with every packet."""
 
     def __init__(self, scorer: Scorer, format: str, extradata: bytes) -> None:
         self._scorer = scorer
@@ -37,6 +35,7 @@ class Monitor:
         decoder.extradata = extradata or None
         decoder.thread_count = 1
         self._decoder = decoder
+        # By pts, each frame and whether it ends a sample.
         self._sources: dict[int, tuple[Frame, bool]] = {}
         self._recent: deque[ViewPair] = deque(maxlen=scorer.sampling.length)
         self._pool = thread_pool(1, "monitor")

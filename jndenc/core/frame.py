@@ -26,20 +26,15 @@ class BitsForecast(NamedTuple):
 
 
 class ScoreForecast(NamedTuple):
-    """The predicted score of a frame and of those after it, of which `shot_frames` are its shot's.
+    """The predicted score of a frame and of those after it in the lookahead."""
 
-    `means` and `spots` have a row for each: the logarithms of its energy and of its worst spot's,
-    at several levels. `kept` is the share of the frame before that this one copies. `steering` is
-    the QP offsets that the prediction counts on. A frame that is to be scored has its `source`.
-    """
-
-    means: Array
-    spots: Array
-    shot_frames: int
+    means: Array  # A row for each frame: the logarithm of its energy at several levels.
+    spots: Array  # The same for its worst spot.
+    shot_frames: int  # How many of the rows belong to the first frame's shot.
     begins_shot: bool
-    kept: float
-    steering: Floats
-    source: "Frame | None"
+    copied: float  # The share of the frame before that this one copies.
+    steering: Floats  # The QP offsets that the prediction assumes.
+    source: "Frame | None"  # The unfiltered frame, if it belongs to a sample that is to be scored.
     ends_sample: bool
 
 
@@ -79,7 +74,8 @@ class Frame:
     @property
     def chroma_shift(self) -> tuple[int, int]:
         """log2 of the chroma subsampling, down and across."""
-        (rows, columns), (chroma_rows, chroma_columns) = self.planes[0].shape, self.planes[-1].shape
+        rows, columns = self.planes[0].shape
+        chroma_rows, chroma_columns = self.planes[-1].shape
         return int(chroma_rows < rows), int(chroma_columns < columns)
 
     def levels(self, plane: int = 0) -> Array:

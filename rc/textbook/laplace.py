@@ -7,10 +7,14 @@ import numpy as np
 
 from jndenc.analysis import motion
 from jndenc.analysis.context import Context
+from jndenc.analysis.quantiser import quantiser_step
 from jndenc.core.planes import Array, Floats, block_means, expand, floats, pad
 from jndenc.models.domains import to_coefficients
 
-INTRA_OFFSET, INTER_OFFSET = 1 / 3, 1 / 6
+# H.264's usual rounding offsets.
+INTRA_OFFSET = 1 / 3
+INTER_OFFSET = 1 / 6
+# The changes of QP that are tried.
 _CANDIDATES = (0, 2, 4, 6)
 
 
@@ -41,47 +45,42 @@ def laplace_offsets(
     dead zone gives the original distortion. x264 and x265 cannot, so by default it is the step at
     which their own dead zone gives the distortion that the wider one would.
     """
-    step = 2 ** ((qp - 4) / 6)
+    step = quantiser_step(qp)
 
     def mean_distortion(q: float, widened: bool) -> Floats:
         """Eq. 13 and 14."""
-        return block_means(
-            distortion(q, jnd_offset(q, offset, jnd) if widened else offset, deviation), 4
-        )
+        rounding = jnd_offset(q, offset, jnd) if widened else offset
+        return block_means(distortion(q, rounding, deviation), 4)
 
     target = mean_distortion(step, not dead_zone)
-    sign, result = -1 if dead_zone else 1, np.zeros_like(target)
+    sign = -1 if dead_zone else 1
     gaps = [mean_distortion(step * 2 ** (sign * c / 6), dead_zone) - target for c in _CANDIDATES]
     # The distortion is smooth in the step, so the match is interpolated between candidates.
-    moving = np.ones_like(target)
-    for near, far in itertools.pairwise(gaps):
+    result = np.zeros_like(target)
+    is_searching = np.ones_like(target)
+    for gap, next_gap in itertools.pairwise(gaps):
         # Where a wide dead zone dominates, a finer step can widen the gap: the search stops there.
-        share = moving * np.clip(near * (near - far) / ((near - far) ** 2 + 1e-9), 0, 1)
-        result, moving = result + 2 * sign * share, floats(share >= 1)
+        closed = gap - next_gap
+        share = is_searching * np.clip(gap * closed / (closed**2 + 1e-9), 0, 1)
+        result = result + 2 * sign * share
+        is_searching = floats(share >= 1)
     return result
 
 
 def apply(context: Context) -> Floats:
-    analysis = context.analysis
-    luma, inter = (
-        pad(floats(analysis.luma8)),
-        analysis.before is not None and not analysis.before.is_cut,
-    )
-    if analysis.before and inter:
-        residual = luma - motion.compensate(
-            analysis.before.earlier.pyramid[0], analysis.before.backward.vectors
-        )
+    luma = pad(floats(context.analysis.luma8))
+    link = context.analysis.before
+    if link and not link.is_cut:
+        residual = luma - motion.compensate(link.earlier.pyramid[0], link.backward.vectors)
+        offset = INTER_OFFSET
     else:
         residual = luma - expand(block_means(luma, 4), 4)
+        offset = INTRA_OFFSET
     deviation = np.sqrt(block_means(cv2.multiply(residual, residual), 4))
-    found = context.thresholds
-    eights = found.coefficients if found.blocks.are_eights else to_coefficients(found.pixels)
-    dc, offset = eights[::8, ::8], INTER_OFFSET if inter else INTRA_OFFSET
+    jnd = context.thresholds
+    eights = jnd.coefficients if jnd.blocks.are_eights else to_coefficients(jnd.pixels)
+    dc = eights[::8, ::8]
+    crf = context.analysis.frame.crf
     # Eq. 12's T is not given. This one puts the frame's mean threshold at the dead zone's edge.
-    scale = (
-        context.strength
-        * (1 - offset)
-        * 2 ** ((analysis.frame.crf - 4) / 6)
-        / max(float(dc.mean()), 1e-6)
-    )
-    return laplace_offsets(deviation, expand(dc, 2) * np.float32(scale), analysis.frame.crf, offset)
+    scale = context.strength * (1 - offset) * quantiser_step(crf) / max(float(dc.mean()), 1e-6)
+    return laplace_offsets(deviation, expand(dc, 2) * np.float32(scale), crf, offset)

@@ -5,8 +5,10 @@ import numpy as np
 from jndenc.analysis.context import Context
 from jndenc.core.planes import MACROBLOCK, Floats, block_means
 
+_A = 0.7
+_B = 0.6
 # The survey prints c = 4, which would spend more bits where more error is hidden.
-_A, _B, _C = 0.7, 0.6, -4.0
+_C = -4.0
 
 
 def sigmoid_offsets(jnd: Floats, qp: float) -> Floats:
@@ -19,6 +21,5 @@ def sigmoid_offsets(jnd: Floats, qp: float) -> Floats:
 
 
 def apply(context: Context) -> Floats:
-    return sigmoid_offsets(context.thresholds.pixels, context.analysis.frame.crf) * np.float32(
-        context.strength
-    )
+    offsets = sigmoid_offsets(context.thresholds.pixels, context.analysis.frame.crf)
+    return offsets * np.float32(context.strength)

@@ -24,24 +24,28 @@ def run(planes, pix_fmt="gray", crf=26, **settings):
     plan = plan_encode(video, jndenc.Encoder(crf=crf), processing)
     frames = (Frame(tuple(codes(p, video.depth) for p in frame), video.depth) for frame in planes)
     stages = stage_runner(plan.processing)
-    found = map_contexts(
+    results = map_contexts(
         lambda c: (stages(c), c.thresholds.pixels), frames, video, processing, plan.config
     )
-    return list(found)
+    return list(results)
 
 
 @pytest.mark.parametrize("step", [1, 2])
 @pytest.mark.parametrize("vector", [(0, 0), (10, -20), (-3, 6), (16, 5), (7, -8)])
 def test_a_block_pulls_on_its_reference_as_numpy_says(step, vector):
-    rng, rows, left = np.random.default_rng(0), 16 // step, BORDER * step
+    rng = np.random.default_rng(0)
+    rows = 16 // step
+    left = BORDER * step
     plane, other = rng.integers(120, 128, (2, rows + 2 * BORDER, 16 + 2 * left), np.uint8)
-    (y, down), (x, across) = divmod(vector[0], 8), divmod(vector[1], 8)
-    taps, own = np.outer(TAPS[down], TAPS[across]), np.s_[BORDER:-BORDER, left:-left]
+    (y, down) = divmod(vector[0], 8)
+    (x, across) = divmod(vector[1], 8)
+    taps = np.outer(TAPS[down], TAPS[across])
+    inside = np.s_[BORDER:-BORDER, left:-left]
     predicted = sum(
-        taps[i, j] * np.roll(other, (1 - y - i, (1 - x - j) * step), (0, 1))[own]
+        taps[i, j] * np.roll(other, (1 - y - i, (1 - x - j) * step), (0, 1))[inside]
         for i, j in np.ndindex(4, 4)
     )
-    gaps = plane[own] - predicted
+    gaps = plane[inside] - predicted
     e = np.square(gaps).reshape(-1, 4, 4, 4).mean(axis=(1, 3)).repeat(4, 0).repeat(4, 1) / 30
     weight = 2 / (1 + e + e * e / 2)
     wide = np.pad((weight * gaps).reshape(rows, -1, step), ((2, 2), (2, 2), (0, 0)), "edge")
@@ -50,17 +54,16 @@ def test_a_block_pulls_on_its_reference_as_numpy_says(step, vector):
         t * np.roll(wide, shift, (0, 1)) for t, shift in zip(taps.flat, shifts, strict=True)
     )
     expected = np.zeros((2, *plane.shape))
-    expected[0][own], expected[1][own] = moved[2:-2, 2:-2].reshape(rows, 16), weight
+    expected[0][inside] = moved[2:-2, 2:-2].reshape(rows, 16)
+    expected[1][inside] = weight
     expected = np.roll(expected, (y + (down > 4), (x + (across > 4)) * step), (1, 2))
 
-    totals, vectors = (
-        np.zeros((2, *plane.shape), np.float32),
-        np.full((2, 1, 1, 2), vector, np.int16),
-    )
-    blocks = pull.Blocks(rows, step, vectors, *np.float32([0, 2, 30, 1]).reshape(4, 1, 1))
-    found = pull.pull_references(plane, pull.NO_TOTALS, (other, other), (totals, totals), blocks)
+    totals = np.zeros((2, *plane.shape), np.float32)
+    vectors = np.full((2, 1, 1, 2), vector, np.int16)
+    blocks = pull.PlaneBlocks(rows, step, vectors, *np.float32([0, 2, 30, 1]).reshape(4, 1, 1))
+    results = pull.pull_references(plane, pull.NO_TOTALS, (other, other), (totals, totals), blocks)
     np.testing.assert_allclose(totals, expected, atol=1e-3)
-    np.testing.assert_allclose(found.ravel(), [weight.mean() / 2, np.mean(gaps**2)], rtol=1e-4)
+    np.testing.assert_allclose(results.ravel(), [weight.mean() / 2, np.mean(gaps**2)], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +71,8 @@ def test_a_block_pulls_on_its_reference_as_numpy_says(step, vector):
     [("yuv420p", (2, 2)), ("yuv422p10le", (1, 2)), ("yuv444p", (1, 1))],
 )
 def test_the_first_frame_loses_its_noise_in_every_plane(pix_fmt, shrink):
-    rng, shape = np.random.default_rng(0), (96 // shrink[0], 136 // shrink[1])
+    rng = np.random.default_rng(0)
+    shape = (96 // shrink[0], 136 // shrink[1])
     scenes = texture(96, 136), texture(*shape, seed=1, contrast=15), texture(*shape, 2, contrast=15)
     planes = [[scene + rng.normal(0, 1.5, scene.shape) for scene in scenes] for _ in range(12)]
     first = run(planes, pix_fmt)[0][0]
@@ -88,12 +92,12 @@ def test_the_first_frame_loses_its_noise_in_every_plane(pix_fmt, shrink):
 )
 def test_no_pixel_moves_further_than_its_jnd(settings):
     noisy = noisy_pan(noise=8)[1]
-    found = run(noisy[:, None], crf=40, strength=4, **settings)
+    results = run(noisy[:, None], crf=40, strength=4, **settings)
     changes = [
-        np.abs(f.planes[0] - codes(p).astype(int)) for (f, _), p in zip(found, noisy, strict=True)
+        np.abs(f.planes[0] - codes(p).astype(int)) for (f, _), p in zip(results, noisy, strict=True)
     ]
     assert changes[0].mean() > 0.5
-    assert all((change <= jnd).all() for change, (_, jnd) in zip(changes, found, strict=True))
+    assert all((change <= jnd).all() for change, (_, jnd) in zip(changes, results, strict=True))
 
 
 @pytest.mark.parametrize("seed", range(4))

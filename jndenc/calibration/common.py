@@ -1,0 +1,103 @@
+"""The constants in `common.json`, which are tuned by hand and hold for every encoder."""
+
+from dataclasses import dataclass
+
+from jndenc.calibration import read_values
+
+
+@dataclass(frozen=True)
+class CapConstants:
+    """`rc.cap`. Amounts of bits are shares of the VBV buffer.
+
+    The reserve is large since a shot can cost twice its forecast, and if the buffer runs low,
+    x265's own VBV ruins whole frames.
+    """
+
+    reserve: float  # The least fullness to plan for.
+    reserve_after_key: float  # Key frames are what the reserve is for, and may leave only this.
+    low_reserve: float  # A buffer under the reserve keeps this share of its fullness.
+    final_fullness: float  # What to leave at the end of the forecast.
+    refill: float  # At most this share of the rate goes into reaching that.
+    largest_frame: float  # A larger one is made to fit alone, not by raising all the others.
+    largest_draw: float  # The share of the present fullness that one frame may take.
+    attack: float  # The share of the way up to the needed rise in QP that one frame goes.
+    release: float  # The same downwards. It is slow, since each fall recodes the whole picture.
+    intra_pace: float  # The same in either direction for a frame that is coded afresh anyway.
+    intra_share: float  # A P frame with this share of intra blocks counts as an I frame.
+    decay: dict[str, float]  # By frame type, the weight that each packet leaves to earlier ones.
+    prior_frames: float  # The prior weight of the uncorrected model, in frames at the full rate.
+
+
+@dataclass(frozen=True)
+class BudgetConstants:
+    """`rc.budget`."""
+
+    margin: float  # The share of the bitrate to plan for. The encoders also end a little under it.
+    attack: float  # The share of the way up to the needed floor that one frame goes.
+    release: float  # The same downwards.
+    advance_seconds: float  # The first key frame serves for long, so it may overspend by so much.
+    payback_seconds: float  # The time constant with which that allowance ends.
+    last_rise: float  # The further QP by which the video's last frames may pay off a debt.
+
+
+@dataclass(frozen=True)
+class OnePassConstants:
+    """`rc.target_level` and `control.one_pass`. Aims are shares of the target."""
+
+    aim: float  # For a shot's mean score.
+    first_aim: float  # The same until the shot's first sample is back.
+    spot_aim: float  # For its worst spot, which is predicted and sampled less surely.
+    future_seconds: float  # The time constant with which later frames count less.
+    past_seconds: float  # An excess of score is made up for within this time.
+    most_payback: float  # The share by which that may lower the aim's energy.
+
+    # Easy frames further on must not raise the level of hard ones before them, as in a dissolve.
+    peak_aim: float  # For the hardest of the next frames.
+    peak_window: float  # Those frames, as a share of `future_seconds`.
+    easing_bias: float  # A picture that gets easier is predicted too low, by this power of that.
+
+    # Shots with a high level, often of a screen, are cheap and keep their first frame's errors.
+    unusual_rise: float  # The QP over the usual level from which a prediction is discounted.
+    discount: float  # The share of the rest that is not followed until samples confirm it.
+
+    fall_seconds: float  # The time constant of a falling level.
+    rise_seconds: float  # The time constant of a rising level.
+    fastest_fall: float  # In QP a second.
+    fastest_rise: float  # In QP a second.
+    settling_seconds: float  # With no lookahead, a new shot's level may fall at once for so long.
+    refresh_seconds: float  # The time constant with which a finer level shows in a still picture.
+    usual_copied: float  # The share of a frame that the next copies, where no P frame tells it.
+
+    # The correction of the predicted energy by samples.
+    shot_decay: float  # The weight that each sample leaves to the shot's earlier ones.
+    video_decay: float  # The same for the video's.
+    shot_prior: float  # The prior weight of the video's correction in a new shot, in samples.
+    video_prior: float  # The prior weight of no correction in a new video, in samples.
+    most_correction: float  # As a factor in energy; 16 is about 9 QP.
+    most_vbv_correction: float  # The same where the VBV may be the cause, which no level undoes.
+
+    low_buffer: float  # Under this fullness, the encoder's VBV may be raising the QP.
+    steering_fade: float  # Steering fades out over these QP above a ceiling's level.
+    held_margin: float  # A frame counts as held by a ceiling that adds this much QP.
+
+
+@dataclass(frozen=True)
+class DetectionConstants:
+    """How `analysis` finds cuts, fades and flicker. Levels are on the 8-bit scale."""
+
+    free_energy: float  # The block energy under which a difference costs next to nothing.
+    cut_novelty: float  # The least novelty of a cut.
+    cut_sample_novelty: float  # A frame whose sampled blocks have less is not examined for one.
+    cut_spike: float  # A cut changes the picture this many times as much as the frame before did.
+    blank_detail: float  # A frame with under this share of the last one's detail is blank.
+    fade_share: float  # The least share of the prediction error that is brightness, in a fade.
+    fade_levels: float  # The least change of mean and deviation for which weights are tried.
+    fade_residual: float  # Weights must leave less than this share of a P frame's residual.
+    flicker_levels: float  # The least change from frame to frame that is flicker.
+
+
+_values = read_values("common")
+CAP = CapConstants(**_values["cap"])
+BUDGET = BudgetConstants(**_values["budget"])
+ONE_PASS = OnePassConstants(**_values["one_pass"])
+DETECTION = DetectionConstants(**_values["detection"])
