@@ -20,13 +20,13 @@ def groups_of(planes, gop, keys=()):
     frames = analyse(Frame((codes(plane),), key=n in keys) for n, plane in enumerate(planes))
     costs = (
         frame_costs(
-            near[at],
-            take_samples(near, at),
+            run[at],
+            take_samples(run, at),
             np.zeros((6, 8), np.float32),
             gop,
             CALIBRATION.frame_types,
         )
-        for near, at in neighbourhoods(frames, *reach(gop))
+        for run, at in neighbourhoods(frames, *reach(gop))
     )
     return list(choose_types(costs, gop, 2 * gop.longest_run + 1, CALIBRATION))
 
@@ -62,7 +62,8 @@ def test_a_flash_is_no_cut():
 
 
 def test_runs_are_long_on_still_noise_and_short_on_steady_change():
-    rng, planes = np.random.default_rng(0), [texture()]
+    rng = np.random.default_rng(0)
+    planes = [texture()]
     for _ in range(16):
         planes.append(planes[-1] + ndimage.gaussian_filter(rng.normal(0, 40, (96, 128)), 1))
     assert types_of(still(17), Gop(bframes=7)) == "IBBBBBBBPBBBBBBBP"

@@ -17,9 +17,9 @@ def moved(dy, dx):
 @pytest.mark.parametrize("shift", [(0, 0), (0.25, -0.5), (3.4, 1.7), (-17.3, 24.6)])
 def test_finds_sub_pixel_shifts(shift):
     other = pyramid(moved(*shift))
-    found = motion.estimate(pyramid(codes(SCENE)), other)
-    assert np.abs(found.vectors[2:-2, 2:-2] - shift).mean() < 0.05
-    assert rms((motion.compensate(other[0], found.vectors) - SCENE)[32:-32, 32:-32]) < 0.6
+    match = motion.estimate(pyramid(codes(SCENE)), other)
+    assert np.abs(match.vectors[2:-2, 2:-2] - shift).mean() < 0.05
+    assert rms((motion.compensate(other[0], match.vectors) - SCENE)[32:-32, 32:-32]) < 0.6
 
 
 def test_chained_vectors_do_not_drift():

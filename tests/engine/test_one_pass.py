@@ -19,11 +19,11 @@ from support import (
 
 import jndenc
 from jndenc import Encoder
-from jndenc.control import monitor
 from jndenc.engine.encoding import sink
 from jndenc.farm.keeping import mark_of
 from jndenc.rc.target_level import LevelControl
 from jndenc.scoring import SCORE, predictor
+from jndenc.scoring.scorer import Scorer
 
 LENGTHS = [70, 60, 70]
 SECONDS = sum(LENGTHS) / 25
@@ -59,11 +59,11 @@ def test_one_encode_lands_on_the_target_and_tells_what_it_did(title, tmp_path, m
     assert sum(shot.bytes for shot in result.shots) == pytest.approx(
         sum(packet_sizes(result.output)), rel=0.02
     )
-    found = jndenc.score(title, result.output)
-    assert 0.8 < found.jnd <= 1.03 and found.worst_jnd <= 4.4
-    assert max(pooled(found.per_frame[n : n + 50]) for n in range(0, 151, 5)) <= 1.15
+    measured = jndenc.score(title, result.output)
+    assert 0.8 < measured.jnd <= 1.03 and measured.worst_jnd <= 4.4
+    assert max(pooled(measured.per_frame[n : n + 50]) for n in range(0, 151, 5)) <= 1.15
     for shot in result.shots:
-        true = pooled(found.per_frame[shot.start : shot.start + shot.frames])
+        true = pooled(measured.per_frame[shot.start : shot.start + shot.frames])
         assert shot.score == pytest.approx(true, rel=0.12) and not shot.held
     jndenc.encode(title, tmp_path / "b.mp4", Encoder(codec=codec))
     assert_alike(result.output, tmp_path / "b.mp4")
@@ -81,8 +81,8 @@ def test_its_own_packets_correct_a_wrong_prediction(tmp_path, monkeypatch, error
 
 def test_the_result_does_not_depend_on_how_soon_the_scores_come(title, tmp_path, monkeypatch):
     first = jndenc.encode(title, tmp_path / "a.mp4", Encoder(target="jnd"))
-    right = monitor.distortion.moment
-    monkeypatch.setattr(monitor.distortion, "moment", lambda *a: time.sleep(0.05) or right(*a))
+    right = Scorer.sample
+    monkeypatch.setattr(Scorer, "sample", lambda *a: time.sleep(0.05) or right(*a))
     second = jndenc.encode(title, tmp_path / "b.mp4", Encoder(target="jnd"))
     assert first.shots == second.shots and packet_sizes(first.output) == packet_sizes(second.output)
 
@@ -95,7 +95,8 @@ def test_key_frames_stay_the_users(title, tmp_path):
 
 
 def test_the_level_moves_gently_within_a_shot(title, tmp_path, monkeypatch):
-    levels, right = [], LevelControl.level
+    levels = []
+    right = LevelControl.level
     monkeypatch.setattr(LevelControl, "level", lambda *a: levels.append(right(*a)) or levels[-1])
     jndenc.encode(title, tmp_path / "a.mkv", Encoder(target="jnd"))
     assert np.abs(np.delete(np.diff(levels), [69, 129])).max() < 0.35
@@ -106,8 +107,10 @@ def test_a_crf_is_a_ceiling(title, tmp_path, codec):
     def encoded(name, **settings):
         return jndenc.encode(title, tmp_path / name, Encoder(codec=codec, **settings))
 
-    held, usual = encoded("a.mkv", target="jnd=0.1", crf=27), encoded("b.mkv", crf=27)
-    (marked, *rest), (first, *others) = packet_sizes(held.output), packet_sizes(usual.output)
+    held = encoded("a.mkv", target="jnd=0.1", crf=27)
+    usual = encoded("b.mkv", crf=27)
+    (marked, *rest) = packet_sizes(held.output)
+    (first, *others) = packet_sizes(usual.output)
     assert rest == others and 0 < marked - first < 50
     assert all(shot.held and shot.crf == 27 for shot in held.shots)
     assert "your ceiling holds it" in held.warnings[0]
@@ -139,7 +142,8 @@ def test_the_vbv_holds(title, tmp_path, codec, more):
     result = jndenc.encode(title, tmp_path / "a.mkv", encoder)
 
     def lowest(path):
-        fullness, left = 0.9 * 160_000, []
+        fullness = 0.9 * 160_000
+        left = []
         for size in packet_sizes(path):
             left.append(fullness - 8 * size)
             fullness = min(left[-1] + 80_000 / 25, 160_000)

@@ -14,7 +14,8 @@ from jndenc.filters.textbook.residual import suppress_residual
 from jndenc.filters.textbook.subband import subband
 from jndenc.filters.textbook.superpixel import superpixel, superpixels
 
-LUMA, JND = texture(32, 48, contrast=10), texture(32, 48, seed=1, contrast=20) / 30
+LUMA = texture(32, 48, contrast=10)
+JND = texture(32, 48, seed=1, contrast=20) / 30
 PIXEL_FILTERS = [name for name in FILTERS if name != "subband"]
 
 
@@ -25,23 +26,24 @@ def test_block_mean_is_equation_3():
 
 
 def test_bilateral_matches_numpy():
-    near = sliding_window_view(np.pad(LUMA, 5, "edge"), (11, 11))
-    gaps = (near - LUMA[..., None, None]) / JND[..., None, None]
+    windows = sliding_window_view(np.pad(LUMA, 5, "edge"), (11, 11))
+    gaps = (windows - LUMA[..., None, None]) / JND[..., None, None]
     weights = SPATIAL * np.minimum(np.exp(-0.5), np.exp(-(gaps**2) / 2))
-    expected = (weights * near).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
+    expected = (weights * windows).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
     np.testing.assert_allclose(bilateral(LUMA, JND), expected, atol=0.02)
 
 
 def test_bilawa_matches_numpy():
-    near = sliding_window_view(np.pad(LUMA, 5, "edge"), (11, 11))
-    gaps = np.maximum(abs(near - LUMA[..., None, None]), JND[..., None, None])
+    windows = sliding_window_view(np.pad(LUMA, 5, "edge"), (11, 11))
+    gaps = np.maximum(abs(windows - LUMA[..., None, None]), JND[..., None, None])
     weights = SPATIAL / (1 + gaps**2)
-    expected = (weights * near).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
+    expected = (weights * windows).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
     np.testing.assert_allclose(bilawa(LUMA, JND), expected, atol=1e-3)
 
 
 def test_the_adaptive_bilateral_smooths_more_at_a_higher_qp_and_keeps_an_edge():
-    noise, step = LUMA / 4, np.where(np.indices(LUMA.shape)[1] < 24, 0, 90)
+    noise = LUMA / 4
+    step = np.where(np.indices(LUMA.shape)[1] < 24, 0, 90)
     left = [(adaptive_bilateral(noise + step, JND, qp=qp) - step).std() for qp in (4, 24, 44)]
     assert noise.std() > left[0] > left[1] > left[2]
 
@@ -51,17 +53,17 @@ def test_superpixels_follow_an_edge_and_smoothing_stays_inside():
     luma = (LUMA / 4 + step).astype(np.float32)
     labels = superpixels(luma)
     assert not set(labels[step > 0]) & set(labels[step == 0])
-    near, names = (sliding_window_view(np.pad(p, 2, "edge"), (5, 5)) for p in (luma, labels))
+    windows, names = (sliding_window_view(np.pad(p, 2, "edge"), (5, 5)) for p in (luma, labels))
     weights = np.exp(-(np.hypot(*np.ogrid[-2:3, -2:3]) ** 2) / 2) * (
         names == labels[..., None, None]
     )
-    expected = (weights * near).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
+    expected = (weights * windows).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
     np.testing.assert_allclose(superpixel(luma, JND * 0 + 5), expected, atol=1e-3)
 
 
 def test_residual_is_equation_5():
-    found = suppress_residual(np.array([10, 10, 10]), np.array([12.0, 7, 20]), np.full(3, 3))
-    assert found.tolist() == [12, 10, 10]
+    result = suppress_residual(np.array([10, 10, 10]), np.array([12.0, 7, 20]), np.full(3, 3))
+    assert result.tolist() == [12, 10, 10]
 
 
 def test_subband_is_equation_4():

@@ -23,15 +23,17 @@ def filtered(tmp_path):
 def test_the_kernel_matches_numpy():
     frame, other = (codes(texture(32, 32, seed, contrast=4)) for seed in (0, 1))
     totals = np.zeros((2, 32 + 2 * BORDER, 32 + 2 * BORDER), np.float32)
-    near = [blend.Neighbour(pad(other, BORDER), np.zeros((2, 2, 2)), np.full((2, 2), 0.5))] * 13
-    blend.gather(pad(frame, BORDER), near, np.full((2, 2), 30.0), blend.Grid(), totals)
+    neighbours = [
+        blend.Neighbour(pad(other, BORDER), np.zeros((2, 2, 2)), np.full((2, 2), 0.5))
+    ] * 13
+    blend.gather(pad(frame, BORDER), neighbours, np.full((2, 2), 30.0), blend.Grid(), totals)
 
     gap = other[:16, 16:] - frame[:16, 16:].astype(float)
     box = [ndimage.uniform_filter(plane, 7, mode="constant") for plane in (gap**2, gap * 0 + 1)]
     error = 0.4 * np.mean(gap**2) + 0.54 * box[0] / box[1] + 0.06 * gap**2
     weight = 13 * 0.5 * np.exp(-error / 30)
-    found = totals[:, BORDER : BORDER + 16, BORDER + 16 : BORDER + 32]
-    np.testing.assert_allclose(found, [weight * gap, weight], atol=2e-3)
+    block = totals[:, BORDER : BORDER + 16, BORDER + 16 : BORDER + 32]
+    np.testing.assert_allclose(block, [weight * gap, weight], atol=2e-3)
 
 
 def test_the_context_holds_every_frame_in_reach():
@@ -101,7 +103,8 @@ def test_the_encoder_follows_the_plan_and_its_own_limits(tmp_path, codec):
 
 def test_a_compressed_source_gets_the_same_types_however_it_arrives(tmp_path):
     clean = write_y4m(tmp_path / "in.y4m", noisy_pan(11, noise=1)[1])
-    source, raw = tmp_path / "in.mp4", tmp_path / "raw.y4m"
+    source = tmp_path / "in.mp4"
+    raw = tmp_path / "raw.y4m"
     run_ffmpeg("-i", clean, source)
     run_ffmpeg("-i", source, raw)
     jndenc.encode(source, tmp_path / "a.mkv")

@@ -8,18 +8,24 @@ import pytest
 from jndenc.core.frame import BitsForecast
 from jndenc.rc.cap import RISES, CapControl
 
-RATE, SIZE, SECONDS, DELAY = 500_000, 1_000_000, 0.04, 18
+RATE = 500_000
+SIZE = 1_000_000
+SECONDS = 0.04
+DELAY = 18
 
 
 def simulate(bits, misjudged):
     """Return the rises and the buffer's fullness, where the forecast is off by these factors."""
     types = ["B" if n % 4 else "P" for n in range(len(bits))]
     curves = np.outer(bits / misjudged, np.exp2(RISES / -6))
-    control, inside = CapControl(RATE, SIZE, 0.9), deque()
-    rises, levels, fullness = [], [], 0.9 * SIZE
-    for n, own in enumerate(bits):
+    control = CapControl(RATE, SIZE, 0.9)
+    inside = deque()
+    rises = []
+    levels = []
+    fullness = 0.9 * SIZE
+    for n, cost in enumerate(bits):
         rises.append(control.rise(n, SECONDS, BitsForecast(curves[n : n + 36], types[n : n + 36])))
-        inside.append((n, round(own * 2 ** (rises[-1] / -6))))
+        inside.append((n, round(cost * 2 ** (rises[-1] / -6))))
         levels.append(fullness - inside[-1][1])
         fullness = min(levels[-1] + RATE * SECONDS, SIZE)
         if len(inside) > DELAY:

@@ -21,9 +21,9 @@ def expand_zones(text):
 def test_sigmoid_spends_fewer_bits_where_errors_hide():
     jnd = np.array([[2, 4, 6]], np.float32).repeat(16, 0).repeat(16, 1)
     weights = 0.7 + 0.6 / (1 + np.exp([-2, 0, 2]))
-    found = sigmoid_offsets(jnd, 30)[0]
-    np.testing.assert_allclose(found, 30 / np.sqrt(weights) - 30, atol=1e-4)
-    assert found[0] < 0 < found[2]
+    offsets = sigmoid_offsets(jnd, 30)[0]
+    np.testing.assert_allclose(offsets, 30 / np.sqrt(weights) - 30, atol=1e-4)
+    assert offsets[0] < 0 < offsets[2]
 
 
 def test_zones_of_a_two_hour_film_fit_one_argument(pan, tmp_path):
@@ -54,7 +54,8 @@ def test_zones_change_the_encode(pan, tmp_path, codec):
 def test_the_real_encoders_obey_the_qpfile(pan, tmp_path, codec):
     if not shutil.which(codec):
         pytest.skip(f"the {codec} program is not installed")
-    sizes, qpfile = [], tmp_path / "qp.txt"
+    sizes = []
+    qpfile = tmp_path / "qp.txt"
     output = tmp_path / ("out.264" if codec == "x264" else "out.hevc")
     for crf in (12, 24):
         jndenc.export_qp(pan, jndenc.Encoder(codec=codec, crf=crf), qpfile=qpfile, overwrite=True)

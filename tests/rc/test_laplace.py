@@ -21,6 +21,6 @@ def test_offsets_come_closest_to_equal_distortion(dead_zone, jnd):
         return abs(wide / laplace.distortion(plain, 1 / 6, 12.0) - 1)
 
     deviation = np.full((4, 4), 12, np.float32)
-    found = laplace.laplace_offsets(deviation, deviation * 0 + jnd, 24, 1 / 6, dead_zone).item()
-    assert gap(found) < min(map(gap, np.linspace(0, -6 if dead_zone else 6, 61))) + 0.03
-    assert (found > 0.01) == (jnd > 8.4 and not dead_zone)
+    offset = laplace.laplace_offsets(deviation, deviation * 0 + jnd, 24, 1 / 6, dead_zone).item()
+    assert gap(offset) < min(map(gap, np.linspace(0, -6 if dead_zone else 6, 61))) + 0.03
+    assert (offset > 0.01) == (jnd > 8.4 and not dead_zone)

@@ -13,10 +13,8 @@ from jndenc.rc.quantiser import assign_crfs
 
 def test_lasting_detail_gets_the_bits(tmp_path):
     frames = [np.hstack([texture(64, 64), texture(64, 32, seed=i + 1)]) for i in range(6)]
-    source, stages = (
-        write_y4m(tmp_path / "in.y4m", frames),
-        jndenc.Processing(stages="qp-persistence"),
-    )
+    source = write_y4m(tmp_path / "in.y4m", frames)
+    stages = jndenc.Processing(stages="qp-persistence")
     jndenc.export_qp(source, processing=stages, offsets=tmp_path / "map.npy")
     offsets = np.load(tmp_path / "map.npy")
     assert (offsets[..., :3].mean(axis=(1, 2)) + 2 < offsets[..., 5].mean(axis=1)).all()
@@ -27,20 +25,19 @@ def test_a_bitrate_maps_to_about_its_crf(tmp_path):
     noisy = noisy_pan(40, 144, 192, noise=2)[1]
     source = write_y4m(tmp_path / "in.y4m", noisy)
     frames = [Frame((luma.astype(np.uint8),)) for luma in read_plane(source)]
-    near = neighbourhoods(analyse(frames), 1, 0)
-    sampled, found = [(frames[at], take_samples(frames, at)) for frames, at in near], []
+    runs = neighbourhoods(analyse(frames), 1, 0)
+    sampled = [(run[at], take_samples(run, at)) for run, at in runs]
+
+    def last_crf(crf, bitrate, maxrate):
+        *_, (analysis, _) = assign_crfs(sampled, crf, bitrate, maxrate, 25, 16, load_calibration())
+        return analysis.frame.crf
+
+    estimates = []
     for crf in (18, 30):
         plain = jndenc.Processing(stages="none")
         size = jndenc.encode(source, tmp_path / f"{crf}.h264", jndenc.Encoder(crf=crf), plain).bytes
         bitrate = size * 8 * 25 / 40
-        found.append(
-            list(assign_crfs(sampled, None, bitrate, None, 25, 16, load_calibration()))[-1][
-                0
-            ].frame.crf
-        )
-        capped = list(assign_crfs(sampled, 5, None, bitrate, 25, 16, load_calibration()))[-1][
-            0
-        ].frame.crf
-        assert capped == pytest.approx(found[-1], abs=1)
-    assert found[0] + 5 < found[1]
-    assert rms(np.subtract(found, (18, 30))) < 6
+        estimates.append(last_crf(None, bitrate, None))
+        assert last_crf(5, None, bitrate) == pytest.approx(estimates[-1], abs=1)
+    assert estimates[0] + 5 < estimates[1]
+    assert rms(np.subtract(estimates, (18, 30))) < 6
