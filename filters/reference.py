@@ -102,7 +102,7 @@ def filter_references(
     frame's mean squared residual per macroblock, on the 8-bit scale, after its own change.
     """
     # At the fastest presets, chroma is not worth its time.
-    with_chroma = not (setup.is_crude and setup.is_light)
+    with_chroma = not (setup.is_fast_preset and setup.is_light)
     restore = setup.calibration.reference.restore
     walked = {node.number for node in nodes}
     pending: dict[int, _Planes] = {}
@@ -148,14 +148,16 @@ class Filter:
     def __call__(self, window: Window) -> dict[int, tuple[Array, ...]]:
         setup = self._setup
         end = window.last_anchor.number + _REACH[setup.effort]
-        nodes = [*window.leaving, *(window.horizon[0] if window.horizon else ())]
+        nodes = [*window.batch_nodes, *(window.horizon[0] if window.horizon else ())]
         # Beyond the next mini-GOP, the P frames alone are enough.
         nodes += [group[0] for group in window.horizon[1:] if group[0].number <= end]
         known = {node.number: node for node in (window.anchor, *nodes) if node}
         if setup.is_light:
             references = {number for node in nodes for number in node.references}
             nodes = [node for node in nodes if node.number in references or not node.is_b]
-        wanted = {node.number for node in window.leaving if setup.effort == "max" or not node.is_b}
+        wanted = {
+            node.number for node in window.batch_nodes if setup.effort == "max" or not node.is_b
+        }
         planes, errors = filter_references(nodes, known, wanted, setup)
         window.errors.update(errors)
         return planes

@@ -65,7 +65,7 @@ def forecasts(window: Window, setup: StageSetup, crf: float | None) -> dict[int,
     shown = sorted(rows, key=lambda node: node.number)
     bits = np.array([rows[node] for node in shown])
     types = [_coded_as(node) for node in shown]
-    batch = enumerate(shown[: len(window.leaving)])
+    batch = enumerate(shown[: len(window.batch_nodes)])
     return {node.number: BitsForecast(bits[n:], types[n:], window.is_end) for n, node in batch}
 
 

@@ -107,10 +107,10 @@ class Offsets:
         errors = [error * tree.areas for error in predicted_errors(window, self._setup)]
         means = [float(error.mean()) for error in errors]
         usual = self._usual.including(means)
-        self._usual.add(*means[: len(window.leaving)])
+        self._usual.add(*means[: len(window.batch_nodes)])
         falls = [self._strength * _qp_falls(error, usual, self._constants) for error in errors]
         price = self._constants.price * self._strength
         terms = [price + term for term in tree.term_for(falls)]
         # The forecast of a target's score also needs the terms of the horizon's frames.
         window.cache["guard"] = terms
-        return {node.number: {"guard": terms[n]} for n, node in enumerate(window.leaving)}
+        return {node.number: {"guard": terms[n]} for n, node in enumerate(window.batch_nodes)}

@@ -25,7 +25,7 @@ def base(frame: Frame, setup: StageSetup) -> float:
     duration = setup.duration_offset(frame)
     crf = min(max(frame.crf + duration, constants.rise_from), constants.rise_to)
     rise = constants.rise * (crf - 26)
-    if setup.frame_qp.stays:
+    if setup.frame_qp.zero_latency:
         return constants.base + rise
     return setup.frame_qp.scale * (constants.base + duration) + rise
 
@@ -35,7 +35,7 @@ def _for_window(doublings: Sequence[Floats], slope: float, setup: StageSetup) ->
     excess = fmean(frame.mean() for frame in doublings) - constants.typical
     offset = (slope - TREE_SLOPE) * excess
     frames = setup.frame_qp.tree_frames
-    if setup.frame_qp.stays:
+    if setup.frame_qp.zero_latency:
         return offset + constants.zero_latency_slope * excess
     if not frames:
         return offset
@@ -53,18 +53,18 @@ def for_content(
     This is a running mean, since the encoders' swings from shot to shot are not worth copying.
     """
     offset = _for_window(doublings, slope, setup)
-    if setup.frame_qp.stays:
+    if setup.frame_qp.zero_latency:
         return offset
     running = window.history.setdefault("level", RunningMean(setup.calibration.level.half_life))
     mean = running.including([offset] * len(window.nodes))
-    running.add(*[offset] * len(window.leaving))
+    running.add(*[offset] * len(window.batch_nodes))
     return mean
 
 
 def for_preset(setup: StageSetup) -> float:
     constants = setup.calibration.level
-    offset = constants.fast_preset if setup.is_crude else 0.0
-    if setup.frame_qp.stays:
+    offset = constants.fast_preset if setup.is_fast_preset else 0.0
+    if setup.frame_qp.zero_latency:
         return offset + constants.zero_latency
     if setup.frame_qp.fixed_runs:
         offset += constants.fixed_runs

@@ -135,7 +135,7 @@ class Forecaster:
         means = np.array([probe.mean for probe in probes])
         spots = np.array([probe.spot for probe in probes])
         forecasts = {}
-        for n, frame in enumerate(shown[: len(window.leaving)]):
+        for n, frame in enumerate(shown[: len(window.batch_nodes)]):
             place = self._sampling.place_in_sample(numbers[n] - starts[n])
             forecasts[numbers[n]] = ScoreForecast(
                 means=means[n:],

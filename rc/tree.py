@@ -58,7 +58,7 @@ class Tree:
         self._window = window
         self._setup = setup
         self._constants = constants = setup.calibration.tree
-        is_gentle = setup.is_crude or setup.frame_qp.stays
+        is_gentle = setup.is_fast_preset or setup.frame_qp.zero_latency
         # Strength scales the departure from the encoders' own tree.
         self._strength = setup.strength * (constants.fast_preset_strength if is_gentle else 1)
         self.slope = TREE_SLOPE + self._strength * (constants.slope - TREE_SLOPE)
@@ -88,7 +88,7 @@ class Tree:
         totals = {node.number: weight.copy() for node, weight in zip(nodes, weights, strict=True)}
         # Frames beyond the lookahead will copy from its last one.
         beyond = self._window.unseen
-        if self._setup.frame_qp.stays:
+        if self._setup.frame_qp.zero_latency:
             beyond = min(beyond, round(self._constants.zero_latency_tail))
         last = max(nodes, key=lambda node: node.number)
         if last.references:
@@ -170,5 +170,5 @@ class Offsets:
         guess = TREE_BASE if self._setup.has_bitrate else 0.0
         return {
             node.number: {**terms, "frame": -(guess + self._step(node, window))}
-            for node, terms in zip(window.leaving, tree.terms, strict=False)
+            for node, terms in zip(window.batch_nodes, tree.terms, strict=False)
         }

@@ -39,7 +39,7 @@ class FrameQp:
     `ipratio` and `pbratio` add to the QP of key frames and of B frames, beyond their defaults.
     `fixed_runs` says that the preset would not adapt its runs of B frames, where jndenc does.
 
-    With `stays`, no frame may be read ahead, and the encoder keeps setting each frame's QP.
+    With `zero_latency`, no frame may be read ahead, and the encoder keeps setting each frame's QP.
     It follows the frame's cost, and so keeps the CRF's meaning better than we could.
     """
 
@@ -47,13 +47,13 @@ class FrameQp:
     qcomp: float = 0.6
     key_step: float = 0.0
     b_step: float = 0.0
-    stays: bool = False
+    zero_latency: bool = False
     fixed_runs: bool = False
 
     @property
     def scale(self) -> float:
         """How strongly our offsets follow the content, where the default `qcomp` gives 1."""
-        return 1.0 if self.stays else (1 - self.qcomp) / (1 - FrameQp.qcomp)
+        return 1.0 if self.zero_latency else (1 - self.qcomp) / (1 - FrameQp.qcomp)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class StageSetup:
         return frame.crf if self.has_bitrate else frame.crf + self.duration_offset(frame)
 
     @property
-    def is_crude(self) -> bool:
+    def is_fast_preset(self) -> bool:
         """Whether the encoder works as at x264's `veryfast`, or faster."""
         return self.subme <= 2
 
@@ -78,13 +78,13 @@ class Window:
         return self.batch[-1][0]
 
     @cached_property
-    def leaving(self) -> list[Node]:
+    def batch_nodes(self) -> list[Node]:
         return [node for group in self.batch for node in group]
 
     @cached_property
     def nodes(self) -> list[Node]:
         """The batch's frames, then the horizon's."""
-        return [*self.leaving, *(node for group in self.horizon for node in group)]
+        return [*self.batch_nodes, *(node for group in self.horizon for node in group)]
 
     @cached_property
     def references(self) -> Collection[int]:

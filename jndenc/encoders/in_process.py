@@ -227,7 +227,7 @@ class InProcessEncoder(VideoEncoder):
     def tree_off(self, config: EncoderConfig) -> str:
         """The parameters that leave the QP to offsets, but for the `b_step` in B frames."""
         params = f"{self.tree}=0:ipratio=1:pbratio={2 ** (config.b_step / 6):g}"
-        return params if config.frame_qp.stays else f"{params}:qcomp=1"
+        return params if config.frame_qp.zero_latency else f"{params}:qcomp=1"
 
     def first_pass_tree_file(self, options: Options) -> Path | None:
         """The file that the encoder's own tree would leave beside a first pass's log."""

@@ -138,6 +138,6 @@ def read_frame_qp(params: Params, tree: str) -> FrameQp:
         qcomp=float(params.used.get("qcomp", FrameQp.qcomp)),
         key_step=-steps("ip", 1.4),
         b_step=steps("pb", 1.3),
-        stays=_most_frames_ahead(params) == 0,
+        zero_latency=_most_frames_ahead(params) == 0,
         fixed_runs=params.is_on("bframes") and params.preset.get("b-adapt", "0") == "0",
     )

@@ -98,8 +98,8 @@ def inputs(
         sum(frame.node.is_b for frame in near) / len(near),
         not moving,
         setup.calibration.target.is_hevc,
-        setup.is_crude,
-        setup.frame_qp.stays,
+        setup.is_fast_preset,
+        setup.frame_qp.zero_latency,
     ]
     planes = [np.full_like(error, value) for value in conditions]
     return np.vstack([np.log2(amounts) / 2, shares, masking, planes])

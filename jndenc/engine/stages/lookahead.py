@@ -209,7 +209,7 @@ class WindowStages:
         self._last_key = self._last_key_of(batch)
         self._anchor = batch[-1][0]
         results = []
-        for node in sorted(window.leaving, key=lambda node: node.number):
+        for node in sorted(window.batch_nodes, key=lambda node: node.number):
             filtered = {
                 k: found[node.number] for k, found in planes.items() if node.number in found
             }
