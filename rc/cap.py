@@ -7,7 +7,7 @@ VBV is left as the guarantee behind it.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jndenc.core.frame import BitsForecast, FrameType
 from jndenc.core.planes import Array, Floats
 from jndenc.rc.qp import add_terms
 from jndenc.rc.tree import Tree
+from jndenc.rc.vbv import Vbv
 
 # The rises in QP at which a frame's bits are predicted.
 RISES = np.array([0.0, 4, 8, 13, 19, 26, 36])
@@ -118,45 +119,42 @@ class _CappedFrame(NamedTuple):
 class CapControl:
     """Call `rise` for each frame as it enters the encoder, and `coded` for each packet.
 
-    `rate` is the cap in bit/s, `size` the buffer in bits, and `start` the share that is full.
+    The arguments are those of `Vbv`.
     """
 
     def __init__(self, rate: float, size: float, start: float) -> None:
-        self._rate = rate
-        self._size = size
-        self._fullness = start * size
+        self._vbv = Vbv(rate, size, start)
         self._in_encoder: dict[int, _CappedFrame] = {}  # By pts.
         self._correction = BitsCorrection(rate)
         self._rise = 0.0
-
-    def _after(self, fullness: Array | float, bits: Array | float, seconds: float) -> Any:
-        return np.minimum(fullness - bits + self._rate * seconds, self._size)
 
     def _least_rise(
         self, fullness: float, bits: Sequence[Array], types: Sequence[FrameType], seconds: float
     ) -> float:
         """`bits` has a row for each coming frame, with a value for each of `_STEPS`."""
-        refill = CAP.refill * self._rate * seconds * len(bits)
-        final_fullness = min(CAP.final_fullness * self._size, fullness + refill)
-        reserve = np.full(len(_STEPS), min(CAP.reserve * self._size, CAP.low_reserve * fullness))
+        refill = CAP.refill * self._vbv.rate * seconds * len(bits)
+        final_fullness = min(CAP.final_fullness * self._vbv.size, fullness + refill)
+        reserve = np.full(
+            len(_STEPS), min(CAP.reserve * self._vbv.size, CAP.low_reserve * fullness)
+        )
         planned = np.full(len(_STEPS), fullness)
         fits = np.full(len(_STEPS), True)
         for row, frame_type in zip(bits, types, strict=True):
-            row = np.minimum(row, CAP.largest_frame * self._size)
+            row = np.minimum(row, CAP.largest_frame * self._vbv.size)
             if frame_type == "I":
-                least = np.minimum(reserve, CAP.reserve_after_key * self._size)
+                least = np.minimum(reserve, CAP.reserve_after_key * self._vbv.size)
                 reserve = np.maximum(reserve - row, least)
             fits &= planned - row >= reserve
-            planned = self._after(planned, row, seconds)
+            planned = self._vbv.after(planned, row, seconds)
         return first_fitting(_STEPS, fits & (planned >= final_fullness))
 
     def rise(self, pts: int, seconds: float, forecast: BitsForecast) -> float:
         """The QP to add to all of a frame that is shown for `seconds`."""
         factors = self._correction.factors(seconds)
-        fullness = self._fullness
+        fullness = self._vbv.fullness
         for frame in self._in_encoder.values():
             expected = frame.predicted_bits * factors[frame.frame_type]
-            fullness = float(self._after(fullness, expected, frame.seconds))
+            fullness = float(self._vbv.after(fullness, expected, frame.seconds))
         curves = [bits_at(_STEPS, row) for row in forecast.bits]
         bits = [curve * factors[t] for curve, t in zip(curves, forecast.types, strict=True)]
         needed = self._least_rise(max(fullness, 0), bits, forecast.types, seconds)
@@ -164,7 +162,7 @@ class CapControl:
         if forecast.types[0] == "I":
             pace = CAP.intra_pace
         self._rise += (needed - self._rise) * pace
-        room = min(CAP.largest_frame * self._size, CAP.largest_draw * fullness)
+        room = min(CAP.largest_frame * self._vbv.size, CAP.largest_draw * fullness)
         rise = max(self._rise, first_fitting(_STEPS, bits[0] <= room))
         predicted = float(np.interp(rise, _STEPS, curves[0]))
         self._in_encoder[pts] = _CappedFrame(predicted, forecast.types[0], seconds)
@@ -173,4 +171,4 @@ class CapControl:
     def coded(self, pts: int, bits: int) -> None:
         frame = self._in_encoder.pop(pts)
         self._correction.add(frame.frame_type, bits, frame.predicted_bits)
-        self._fullness = max(float(self._after(self._fullness, bits, frame.seconds)), 0)
+        self._vbv.take(bits, frame.seconds)

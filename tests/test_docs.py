@@ -28,4 +28,6 @@ def test_the_reference_has_each_public_name_with_its_arguments(name):
     assert text
     found = getattr(jndenc, name)
     if inspect.isfunction(found) or (dataclasses.is_dataclass(found) and "](" not in text):
-        assert set(inspect.signature(found).parameters) <= {*re.findall(r"\w+", text), "warnings"}
+        # The page names these two once, for all results.
+        named = {*re.findall(r"\w+", text), "warnings", "score_version"}
+        assert set(inspect.signature(found).parameters) <= named

@@ -14,6 +14,7 @@ from jndenc.core.frame import Frame, QpTerms, ScoreForecast
 from jndenc.engine.encoding.rate_control import RateControl, shown_for
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import LONGEST_SHOT, Shot
+from jndenc.pieces.joining import vbv_of
 from jndenc.rc import cap
 from jndenc.rc.budget import BudgetControl
 from jndenc.rc.qp import add_terms
@@ -83,7 +84,8 @@ class TargetControl(RateControl):
         # By pts, each frame's shot and the seconds that it is shown for.
         self._in_encoder: dict[int, tuple[_ShotTotals, float]] = {}
         self._pending: dict[int, _PendingSample] = {}  # By the pts of their last frame.
-        self._fullness = plan.config.buffer.start if plan.config.buffer else 1.0
+        # Where jndenc plans the cap itself, the encoder's own VBV has nothing to do.
+        self._vbv = None if self._cap else vbv_of(plan)
 
     def _under_ceilings(self, frame: Frame, pts: int, wanted: float) -> tuple[float, float]:
         """The lowest level that the user's CRF or bitrate allows, and the frame's final level."""
@@ -150,7 +152,7 @@ class TargetControl(RateControl):
 
     @property
     def _is_vbv_limited(self) -> bool:
-        return self._fullness < ONE_PASS.low_buffer and not self._cap
+        return bool(self._vbv and self._vbv.share < ONE_PASS.low_buffer)
 
     def _learn(self, sample: ScoredSample) -> None:
         predicted, totals = self._pending.pop(sample.pts)
@@ -169,10 +171,8 @@ class TargetControl(RateControl):
             self._budget.coded(packet.pts, 8 * packet.size)
         totals, seconds = self._in_encoder.pop(packet.pts)
         totals.bytes += packet.size
-        config = self._plan.config
-        if config.buffer and config.maxrate:
-            change = (config.maxrate * seconds - 8 * packet.size) / config.buffer.bits
-            self._fullness = min(max(self._fullness + change, 0), 1)
+        if self._vbv:
+            self._vbv.take(8 * packet.size, seconds)
         if self._is_vbv_limited:
             totals.vbv_limited += 1
         for sample in self._monitor.add(packet):

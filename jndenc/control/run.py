@@ -127,6 +127,6 @@ def join(plan: EncodePlan, pieces: Sequence[Piece], destination: Destination) ->
     notes = _target_warnings(plan, shots)
     buffer = plan.config.buffer
     may_underflow = plan.is_searched and buffer and not buffer.is_signalled and len(pieces) > 1
-    if may_underflow and not joining.keeps_buffer(pieces, plan):
+    if may_underflow and joining.drained(pieces, plan).has_underflowed:
         notes.append("the rate cap holds within each shot, but not across some of their joins")
     return Encoded(sum(piece.frames for piece in pieces), shots, tuple(notes))

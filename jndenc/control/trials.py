@@ -21,6 +21,7 @@ from jndenc.metrics.custom_score import CustomScore
 from jndenc.pieces.encoder import PieceEncoder
 from jndenc.pieces.joining import Piece
 from jndenc.pieces.spool import Spool
+from jndenc.rc.qp import add_terms
 from jndenc.rc.target import Target
 from jndenc.rc.target_level import steady_level
 from jndenc.scoring import SCORE
@@ -84,7 +85,7 @@ class Trials:
                 spots.append(frame.score_forecast.spots[0].copy())
                 # At the user's own CRF, the encode is the usual one.
                 if offsets is not None and crf > self._target.min_crf:
-                    offsets = offsets + frame.score_forecast.steering
+                    offsets = add_terms([{"stages": offsets, "jnd": frame.score_forecast.steering}])
             return replace(frame, qp_offsets=offsets, qp_terms={}, score_forecast=None)
 
         with contextlib.closing(

@@ -154,16 +154,16 @@ def _within_buffer(
     assert buffer and plan.in_process
     fullness = buffer.start
     for chunk, piece in zip(parts, pieces, strict=True):
-        lowest, left = drained(piece, plan, fullness)
-        if lowest < 0 and fullness < buffer.start:
+        vbv = drained([piece], plan, fullness)
+        if vbv.has_underflowed and fullness < buffer.start:
             # The option takes three decimals, and must not be rounded up.
             start = round(max(fullness - 0.001, 0.001), 3)
             options = plan.in_process.with_params(plan.options, f"vbv-init={start}")
             config = replace(plan.config, buffer=buffer._replace(start=start))
             emptier = replace(plan, options=options, config=config)
             (piece,) = _encode(work, job, emptier, chunk, folder)
-            _, left = drained(piece, plan, fullness)
-        fullness = left
+            vbv = drained([piece], plan, fullness)
+        fullness = vbv.share
         yield piece
 
 

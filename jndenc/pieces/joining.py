@@ -15,6 +15,7 @@ from jndenc.engine.encoding.sink import Sender
 from jndenc.engine.encoding.transport import Packet
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import Shot
+from jndenc.rc.vbv import Vbv
 
 
 @dataclass(frozen=True)
@@ -73,32 +74,24 @@ def frame_types(piece: Piece, plan: EncodePlan) -> str:
     return "".join(types[pts] for pts in sorted(types))
 
 
-def drained(piece: Piece, plan: EncodePlan, fullness: float) -> tuple[float, float]:
-    """The least that a decoder's buffer holds during a piece, and what it holds after.
-
-    All are shares of the buffer, which starts at `fullness`. Under 0, the VBV is broken.
-    """
-    assert plan.config.buffer and plan.config.maxrate
-    bits = plan.config.buffer.bits
-    lowest = fullness
-    packets = [(pts, packet.size) for pts, packet in _packets(piece, plan)]
-    times = sorted(pts for pts, _ in packets)
-    for (_, size), time, due in zip(packets, times, [*times[1:], piece.end], strict=True):
-        fullness -= 8 * size / bits
-        lowest = min(lowest, fullness)
-        arriving = plan.config.maxrate * float((due - time) * plan.coded.time_base)
-        fullness = min(max(fullness, 0) + arriving / bits, 1)
-    return lowest, fullness
+def vbv_of(plan: EncodePlan, start: float | None = None) -> Vbv | None:
+    """The buffer of the plan's rate cap; `start` replaces the share that is full at first."""
+    buffer = plan.config.buffer
+    if not (buffer and plan.config.maxrate):
+        return None
+    return Vbv(plan.config.maxrate, buffer.bits, buffer.start if start is None else start)
 
 
-def keeps_buffer(pieces: Sequence[Piece], plan: EncodePlan) -> bool:
-    assert plan.config.buffer
-    fullness = plan.config.buffer.start
+def drained(pieces: Sequence[Piece], plan: EncodePlan, start: float | None = None) -> Vbv:
+    """The buffer after these pieces."""
+    vbv = vbv_of(plan, start)
+    assert vbv
     for piece in pieces:
-        lowest, fullness = drained(piece, plan, fullness)
-        if lowest < 0:
-            return False
-    return True
+        packets = [(pts, packet.size) for pts, packet in _packets(piece, plan)]
+        times = sorted(pts for pts, _ in packets)
+        for (_, size), time, due in zip(packets, times, [*times[1:], piece.end], strict=True):
+            vbv.take(8 * size, float((due - time) * plan.coded.time_base))
+    return vbv
 
 
 def _joined_packets(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[Packet]:

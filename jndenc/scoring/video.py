@@ -23,8 +23,8 @@ class Spot(NamedTuple):
 class VideoScore(Metric):
     """Gives "jnd" and "worst_jnd", as in `Visibility`.
 
-    It scores about eight frames a second, or `every_frame`. After `result`, `spots` has each
-    scored frame's worst.
+    It scores about eight frames a second, or `every_frame`. After `result`, `energies` are the
+    whole video's, and `spots` has each scored frame's worst.
     """
 
     def __init__(self, scorer: Scorer, every_frame: bool) -> None:
@@ -64,6 +64,10 @@ class VideoScore(Metric):
         self.spots.append(Spot(worst, number, *self._scorer.worst_place(sample)))
 
     @property
+    def energies(self) -> Energies:
+        return self._score.pooled(self._energies)
+
+    @property
     def worst_spot(self) -> Spot:
         return max(self.spots, key=lambda spot: spot.jnd)
 
@@ -72,8 +76,7 @@ class VideoScore(Metric):
             self._start(number)
         while self._pending:
             self._collect()
-        whole = self._score.visibility(self._score.pooled(self._energies))
-        return {"jnd": whole.jnd, "worst_jnd": self.worst_spot.jnd}
+        return {"jnd": self._score.visibility(self.energies).jnd, "worst_jnd": self.worst_spot.jnd}
 
     def per_frame(self) -> list[float]:
         """After `result`, each scored frame's own score."""

@@ -33,7 +33,7 @@ def test_a_size_that_has_room_for_the_target(subject, tmp_path):
 
 
 def test_a_ceiling_that_keeps_a_spot_over_its_bound_is_named(subject, tmp_path):
-    encoder = Encoder(preset="veryfast", target="jnd", crf=38)
+    encoder = Encoder(preset="veryfast", target="jnd", crf=43)
     made = jndenc.encode_ladder(subject, tmp_path, encoder, ladder=Ladder(segment=1, rungs=1))
     assert any("out of reach" in note and "worst spot" in note for note in made.warnings)
 

@@ -15,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jndenc.control.rungs.planning import RungPlan
-from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded
+from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded, side_by_side
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
+from jndenc.core.stopwatch import timed
 from jndenc.core.streaming import Progress, core_count, one_core, prefetch, thread_pool
 from jndenc.engine.encoding.side_data import keep_side_data
 from jndenc.engine.plan import EncodePlan
+from jndenc.measure.pairs import Pairs
 from jndenc.media.formats import Region, VideoFormat
 from jndenc.media.index import Chunk
 from jndenc.pieces.encoder import PieceEncoder
@@ -32,7 +34,7 @@ from jndenc.rc.reencoding import ScoreLimits, SegmentTotals
 from jndenc.rc.rungs import RungChoice, Size, Slopes
 from jndenc.scoring import SCORE, Energies
 
-# Of a rung that has no target to meet, one in so many samples is scored.
+# A rung that has no target to meet is scored on one in so many of its frames.
 _SAMPLE_STEP = 3
 
 
@@ -122,18 +124,16 @@ class RungEncoder:
     def plan_for(self, settings: SegmentSettings, first: int = 0) -> EncodePlan:
         return self.plan(settings.size).at_crf(self.encoder_crf(settings.crf)).from_frame(first)
 
-    def _scored(
-        self, piece: Piece, plan: EncodePlan, settings: SegmentSettings, source: SourceViews
-    ) -> CodedSegment:
-        step = 1 if settings.has_target else _SAMPLE_STEP
-        errors = source.errors(decoded(piece.path, plan.working), plan.working, step)
-        crf = plan.encoder.crf_scale.to_x264(self.encoder_crf(settings.crf))
-        return CodedSegment(
-            **vars(piece),
-            settings=settings._replace(crf=crf),
-            bytes=joined_bytes(piece, plan),
-            energies=errors.energies,
-        )
+    @timed("scoring")
+    def _energies(
+        self, source: Iterable[Frame], coded: Iterable[Frame], plan: EncodePlan
+    ) -> Energies:
+        """As any other target's are taken, since a few samples would miss the worst spot."""
+        video = self.title.format
+        metric = SCORE.metric(video, self.planned.viewing)
+        scaled = map(Scaler(plan.working, video), coded)
+        Pairs(video, (pair for pair in zip(source, scaled, strict=True))).measure(metric)
+        return metric.energies
 
     def _segment(
         self, spool: Spool, first: int, rungs: Sequence[SegmentSettings], pool: Executor
@@ -144,11 +144,29 @@ class RungEncoder:
         """
         count = len(spool)
         frames = functools.partial(spool.read, range(count))
-        source = pool.submit(SourceViews, frames(), count, self.scorer, None)
+        samples = side_by_side(count, self.scorer)
+        samples = samples[min(_SAMPLE_STEP, len(samples)) // 2 :: _SAMPLE_STEP]
+        if all(settings.has_target for settings in rungs):
+            samples = []
+        views = pool.submit(SourceViews, frames(), self.scorer, samples)
         top, *others = rungs
         top_plan = self.plan_for(top, first)
         top_piece = self.encode(frames(), count, top_plan)
         types = frame_types(top_piece, top_plan) if others else ""
+
+        def scored(piece: Piece, plan: EncodePlan, settings: SegmentSettings) -> CodedSegment:
+            coded = decoded(piece.path, plan.working)
+            if settings.has_target:
+                energies = self._energies(frames(), coded, plan)
+            else:
+                energies = views.result().errors(coded, plan.working).energies
+            crf = plan.encoder.crf_scale.to_x264(self.encoder_crf(settings.crf))
+            return CodedSegment(
+                **vars(piece),
+                settings=settings._replace(crf=crf),
+                bytes=joined_bytes(piece, plan),
+                energies=energies,
+            )
 
         def follow(settings: SegmentSettings) -> CodedSegment:
             plan = self.plan_for(settings, first).with_types(types)
@@ -156,10 +174,10 @@ class RungEncoder:
             is_small = math.prod(settings.size) * core_count() <= math.prod(top.size)
             with one_core() if is_small else contextlib.nullcontext():
                 piece = self.encode(frames(), count, plan)
-            return self._scored(piece, plan, settings, source.result())
+            return scored(piece, plan, settings)
 
         followers = [pool.submit(follow, settings) for settings in others]
-        return self._scored(top_piece, top_plan, top, source.result()), followers
+        return scored(top_piece, top_plan, top), followers
 
     def _segments(
         self,

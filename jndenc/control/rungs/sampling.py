@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jndenc.control.rungs.encoding import RungEncoder, resized
-from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded
+from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded, side_by_side
 from jndenc.pieces import spans
 from jndenc.pieces.excerpts import EndToEnd
 from jndenc.pieces.spool import Spool
@@ -39,8 +39,10 @@ class _Estimator:
         runs = [range(frames)] if is_whole else spans.excerpts(frames, length, count)
         spool.fill(itertools.chain.from_iterable(title.read(runs)))
         self._spooled = spans.between(range(0, len(spool), len(runs[0])), len(spool))
-        samples = None if is_whole else [run[_LEAD:] for run in self._spooled]
-        self._source = SourceViews(self._frames(), len(spool), encoder.scorer, samples)
+        samples = [run[_LEAD:] for run in self._spooled]
+        if is_whole:
+            samples = side_by_side(frames, encoder.scorer)
+        self._source = SourceViews(self._frames(), encoder.scorer, samples)
 
     def _frames(self) -> EndToEnd:
         return EndToEnd(map(self._spool.read, self._spooled), self._title.format)

@@ -55,40 +55,39 @@ def decoded(path: Path, video: VideoFormat) -> Iterator[Frame]:
             yield Frame(tuple(plane[:h, :w] for plane, (h, w) in planes), video.depth)
 
 
-class SourceViews:
-    """What the eye takes in of a run of `count` frames, kept for scoring several encodes of it.
+def side_by_side(frames: int, scorer: Scorer) -> list[range]:
+    """As many samples as fit into so many frames."""
+    length = scorer.sampling.length_within(frames)
+    return spans.excerpts(frames, length, frames // length)
 
-    `samples` are the spans to score; by default as many as fit side by side.
-    """
+
+class SourceViews:
+    """What the eye takes in of some frames' `samples`, kept for scoring several encodes of them."""
 
     @timed("scoring")
-    def __init__(
-        self, frames: Iterable[Frame], count: int, scorer: Scorer, samples: list[range] | None
-    ) -> None:
+    def __init__(self, frames: Iterable[Frame], scorer: Scorer, samples: Sequence[range]) -> None:
         self._scorer = scorer
-        length = scorer.sampling.length_within(count)
-        self._samples = samples or spans.excerpts(count, length, count // length)
-        self._views = list(self._taken_in(frames, scorer.video, self._samples))
+        self._samples = samples
+        self._views = list(self._taken_in(frames, scorer.video))
 
     def _taken_in(
-        self, frames: Iterable[Frame], video: VideoFormat, samples: Sequence[range]
+        self, frames: Iterable[Frame], video: VideoFormat
     ) -> Iterator[tuple[View, Array]]:
         """Each sample's view, with the luma of its last frame."""
         scaler = Scaler(video, self._scorer.video)
-        for run in within(frames, samples):
+        for run in within(frames, self._samples):
             views = []
             for frame in map(scaler, run):
                 views.append(self._scorer.view(frame))
             yield self._scorer.blended(views), frame.planes[0]
 
     @timed("scoring")
-    def errors(self, frames: Iterable[Frame], video: VideoFormat, every: int = 1) -> RungErrors:
-        """In these frames of the format `video`. Only one in `every` so many samples is taken."""
-        chosen = slice(min(every, len(self._samples)) // 2, None, every)
-        views = self._taken_in(frames, video, self._samples[chosen])
+    def errors(self, frames: Iterable[Frame], video: VideoFormat) -> RungErrors:
+        """In these frames of the format `video`."""
+        views = self._taken_in(frames, video)
         energies = []
         squares = []
-        for (source, before), (coded, after) in zip(self._views[chosen], views, strict=True):
+        for (source, before), (coded, after) in zip(self._views, views, strict=True):
             energies.append(self._scorer.compare(source, coded).energies)
             squares.append(cv2.norm(before, after, cv2.NORM_L2SQR) / before.size)
         return RungErrors(SCORE.pooled(energies), fmean(squares))
