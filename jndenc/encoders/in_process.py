@@ -88,7 +88,7 @@ class InProcessEncoder(VideoEncoder):
     tree: str
     # Of two B frames in the middle of a run, whether the second becomes the reference.
     second_middle: bool
-    # Finds a packet's first slice, with the last byte of its NAL header as a group.
+    # Finds a packet's first slice, with the last byte of its NAL header as the group `header`.
     first_slice: re.Pattern[bytes]
     # See `EncoderConfig.b_step`.
     b_step = 0.0

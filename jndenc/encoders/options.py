@@ -10,7 +10,7 @@ Options = Mapping[str, str]
 
 # Parameters that name files or frame numbers, and so refer to a whole video.
 WHOLE_VIDEO_PARAMS = re.compile(
-    r"(^|(?<!\\):)(pass|stats|zones|csv|analysis-save|analysis-load)=(?:\\.|[^:\\])*"
+    r"(^|(?<!\\):)(?P<name>pass|stats|zones|csv|analysis-save|analysis-load)=(?:\\.|[^:\\])*"
 )
 
 

@@ -32,7 +32,7 @@ class X264(InProcessEncoder):
     tree = "mbtree"
     tree_passes_key_frames = True
     second_middle = False
-    first_slice = re.compile(rb"\x00?\x00\x00\x01([\x01\x05\x21\x25\x41\x45\x61\x65])")
+    first_slice = re.compile(rb"\x00?\x00\x00\x01(?P<header>[\x01\x05\x21\x25\x41\x45\x61\x65])")
 
     def sei_header(self, slice_header: bytes) -> bytes:
         return b"\x06"

@@ -64,7 +64,7 @@ class X265(InProcessEncoder):
     format = "hevc"
     tree = "cutree"
     second_middle = True
-    first_slice = re.compile(rb"\x00?\x00\x00\x01[\x00-\x3f](.)", re.DOTALL)
+    first_slice = re.compile(rb"\x00?\x00\x00\x01[\x00-\x3f](?P<header>.)", re.DOTALL)
     # It starts each row of blocks from the frame's QP, and deblocks skipped ones by it. So the QP
     # of a B frame should be near that of its blocks.
     b_step = 5.0

@@ -1,1 +1,1 @@
-"""The engine: a plan for an encode, the schedule of its lookahead, its run, and its pieces."""
+"""The engine: an encode's plan, the stages that its frames pass, and the way to the encoder."""

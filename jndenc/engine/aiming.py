@@ -1,4 +1,8 @@
-"""Turn the user's own rate control into ceilings for a target, and choose how to meet that."""
+"""Prepare an encode for a quality target.
+
+The user's CRF, bitrate and cap become limits on what the target may spend. The target is met in
+one pass where QP offsets can steer the encoder, and otherwise by a search over CRFs.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,8 +15,8 @@ from jndenc.media.formats import VideoFormat
 from jndenc.rc.target import Target
 
 
-class Aimed(NamedTuple):
-    """The options at a CRF, and their config, which has the target if one pass will meet it."""
+class TargetSetup(NamedTuple):
+    """`options` hold the starting CRF. `config.target` is set only if one pass meets `target`."""
 
     options: Mapping[str, str]
     config: EncoderConfig
@@ -20,8 +24,8 @@ class Aimed(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def why_searched(target: Target, config: EncoderConfig, video: VideoFormat) -> str:
-    """Why the level cannot be set within one encode; "" if it can."""
+def _why_not_one_pass(target: Target, config: EncoderConfig, video: VideoFormat) -> str:
+    """Why the target needs a search; "" if it does not."""
     if target.metric != "jnd":
         return f"{target.metric} is not predicted"
     if config.no_offsets and not config.adds_aq:
@@ -31,54 +35,54 @@ def why_searched(target: Target, config: EncoderConfig, video: VideoFormat) -> s
     return "the video is interlaced" if video.field_order else ""
 
 
-def _under_ceilings(target: Target, given: Mapping[str, str], config: EncoderConfig) -> Target:
-    if config.lossless or "qp" in given:
+def _with_limits(target: Target, params: Mapping[str, str], config: EncoderConfig) -> Target:
+    """The target, limited to the bits that the user's own rate control would have spent."""
+    if config.lossless or "qp" in params:
         raise UsageError("`target` sets the quantiser; give a CRF or a bitrate as its ceiling")
     if config.bitrate:
         return replace(target, bitrate=config.bitrate)
-    if "crf" not in given:
+    if "crf" not in params:
         return target
-    crf = float(given["crf"])
+    crf = float(params["crf"])
     if crf > target.max_crf:
         raise UsageError(f"`max_crf` {target.max_crf:g} is under the CRF {crf:g}; raise it")
     return replace(target, min_crf=max(target.min_crf, crf))
 
 
-def aimed(
+def set_up_target(
     target: Target,
     encoder: VideoEncoder,
     options: Mapping[str, str],
     config: EncoderConfig,
     video: VideoFormat,
     effort: str,
-) -> Aimed:
+) -> TargetSetup:
     """`config` is what the user's `options` resolve to."""
     if config.is_padded:
         note = "`target` has no effect: the stream is padded to a constant bitrate"
-        return Aimed(options, config, None, (note,))
-    if config.passes and why_searched(target, config, video):
+        return TargetSetup(options, config, None, (note,))
+    if config.passes and _why_not_one_pass(target, config, video):
         raise UsageError("two passes and this `target` exclude each other; leave one out")
     if config.passes == 1:
-        return Aimed(options, config, None)
+        return TargetSetup(options, config, None)
     notes = ["`target` needs no first pass, and has not read its log"] if config.passes else []
-    target = _under_ceilings(target, encoder.given_params(options), config)
+    target = _with_limits(target, encoder.given_params(options), config)
     scale = encoder.crf_scale
     if target.min_crf > scale.highest:
         raise UsageError(f"`min_crf` is above {scale.highest}, {encoder.name}'s highest")
-    crf = scale.from_x264(target.usual_crf(video.width, video.height))
-    crf = (
-        round(min(max(crf, target.min_crf), target.max_crf, scale.highest) / scale.step)
-        * scale.step
-    )
+    # x265 codes large offsets badly, so the encoder starts at a CRF that is typical of the target.
+    typical = scale.from_x264(target.usual_crf(video.width, video.height))
+    allowed = min(max(typical, target.min_crf), target.max_crf, scale.highest)
+    crf = round(allowed / scale.step) * scale.step
     options = encoder.at_crf(options, crf, config)
     if target.bitrate:
         config = encoder.read_config(options, video)
     config = replace(config, crf=scale.to_x264(crf))
-    reason = why_searched(target, config, video)
+    reason = _why_not_one_pass(target, config, video)
     if reason and encoder.in_process and target.metric == "jnd":
         notes.append(f"`target` is met by a search, which writes nothing until the end: {reason}")
-    # A search keeps a cap or a bitrate only shot by shot.
-    is_thorough = effort == "max" and not (target.bitrate or config.maxrate)
-    if not (reason or is_thorough):
+    # A search encodes each shot alone, so it cannot hold a cap or a bitrate across shots.
+    prefers_search = effort == "max" and not (target.bitrate or config.maxrate)
+    if not (reason or prefers_search):
         config = replace(config, target=target)
-    return Aimed(options, config, target, tuple(notes))
+    return TargetSetup(options, config, target, tuple(notes))

@@ -12,8 +12,6 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Self
 
-from av.format import Flags
-
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.core.frame import Frame
@@ -34,7 +32,7 @@ from jndenc.media.timing import Clock, exact_time_base
 
 # A graph may end in RGB, which jndenc then converts and tags as it does an RGB source.
 _FORMATS = (*PLANAR, "yuvj420p", "yuvj422p", "yuvj444p", "gbrp", "gbrp10le", "gbrp12le")
-# What the tap does not tell is read from what this chain logs of the first frame.
+# Follows the user's graph. `showinfo` logs what `Tap` cannot carry, such as the frame rate.
 _TAIL = f"format={'|'.join(_FORMATS)},{showinfo.FILTER}"
 _LOG_SECONDS = 30
 
@@ -46,7 +44,7 @@ class _Log:
         self.errors = 0
         self.corrupt = False
         self._partial_line = b""
-        self._since_showinfo = ""
+        self._frame_lines = ""
         self._first_frame: showinfo.FrameInfo | None = None
         self._described = threading.Event()
 
@@ -55,15 +53,18 @@ class _Log:
         lines = whole.decode(errors="replace")
         self.errors += failures.count_decoding_errors(lines)
         self.corrupt = self.corrupt or failures.has_corrupt_frame(lines)
-        if not self._first_frame and (self._since_showinfo or showinfo.is_in(lines)):
-            self._since_showinfo += lines + "\n"
+        if self._first_frame:
+            return
+        # A frame's description spans several lines, which may come in separate chunks.
+        if self._frame_lines or showinfo.is_in(lines):
+            self._frame_lines += lines + "\n"
             if showinfo.ends_a_frame(lines):
-                self._first_frame = showinfo.first_frame(self._since_showinfo)
-            if self._first_frame:
-                self._described.set()
+                self._first_frame = showinfo.first_frame(self._frame_lines)
+        if self._first_frame:
+            self._described.set()
 
     def first_frame(self) -> showinfo.FrameInfo:
-        """Call this once a frame has come, which ffmpeg logs before it sends it."""
+        """Call this once a frame has arrived. ffmpeg logs it first, so the wait is short."""
         self._described.wait(_LOG_SECONDS)
         if not self._first_frame:
             raise EncoderError("this ffmpeg does not describe filtered frames; use the bundled one")
@@ -71,10 +72,10 @@ class _Log:
 
 
 class Filtered:
-    """A graph's output, read as a `Source` is. `original` describes the graph's input.
+    """A filter graph's output, with the interface of a `Source`. `original` describes its input.
 
-    ffmpeg reads `inputs`. With `feed`, that is its standard input, and gets these frames.
-    `listed` is what ffmpeg lists of the stream that it filters. `notes` grows with warnings.
+    `inputs` are ffmpeg's input arguments. With `feed`, they name standard input, which gets those
+    frames. `listed` is ffmpeg's description of the input stream. Warnings collect in `notes`.
     """
 
     def __init__(
@@ -97,14 +98,14 @@ class Filtered:
         if is_confined():
             command += ["-filter_threads", "1", "-threads", "1"]
         command += [*inputs, "-vf", graph_text.between(head, graph, _TAIL), "-fps_mode", "vfr"]
-        # Times are kept exactly, unless the graph sets them. Then, as under -vf, ffmpeg rounds
-        # them to whole frame periods and drops the frames that fall on the same one.
+        # Timestamps pass through exactly, unless the graph has `setpts`. Then, as under -vf, ffmpeg
+        # rounds them to whole frame periods and drops frames that land on the same one.
         if not graph_text.sets_times(graph):
             command += ["-enc_time_base", "filter"]
         command += ["-c:v", "wrapped_avframe", "-f", "null", "-", *more_outputs]
-        extra, self.notes = side_data_to_tap(listed, graph_text.keeps_side_data(graph))
-        point = TapPoint("0:0", extra_side_data=extra)
-        if listing.dolby_vision_record(listed) and side_data.DOLBY_VISION not in extra:
+        kinds, self.notes = side_data_to_tap(listed, graph_text.keeps_side_data(graph))
+        point = TapPoint("0:0", extra_side_data=kinds)
+        if listing.dolby_vision_record(listed) and side_data.DOLBY_VISION not in kinds:
             self.notes.append(f"dropped {side_data.DOLBY_VISION}")
         stdin = subprocess.DEVNULL if feed is None else subprocess.PIPE
         with contextlib.ExitStack() as cleanup:
@@ -146,7 +147,9 @@ class Filtered:
             self._process.wait("filtering")
         except EncoderError:
             cause = ffmpeg.cause(self._process.log)
-            if not (self._feed_error or cause == failures.LOOPBACK_WITHOUT_FRAMES):
+            # A failed feed and an empty output make ffmpeg fail too, and have better messages.
+            had_no_frames = cause == failures.LOOPBACK_WITHOUT_FRAMES
+            if not (self._feed_error or had_no_frames):
                 raise error(f"{self._name}: `vf` {self._graph} fails: {cause}") from None
         if self._feed_error:
             raise self._feed_error
@@ -161,7 +164,7 @@ class Filtered:
         logged = self.log.first_frame()
         # A rate of 1000 or more is a time base, which FFmpeg reports when it knows no rate.
         rate = logged.rate if logged.rate and logged.rate < 1000 else original.rate
-        self._base = video.time_base
+        self._tap_time_base = video.time_base
         colour = replace(
             video.colour,
             range=RANGES_BY_NAME.get(logged.color_range, video.colour.range),
@@ -170,7 +173,7 @@ class Filtered:
         self.format = replace(
             video,
             rate=rate,
-            time_base=exact_time_base(self._base, rate),
+            time_base=exact_time_base(video.time_base, rate),
             colour=colour,
             field_order=logged.field_order,
             presentation=with_orientation(video.presentation, logged.side_data),
@@ -180,10 +183,11 @@ class Filtered:
     def frames(self, video: VideoFormat) -> Iterator[Frame]:
         """Yield every frame in the planar format of `video`."""
         converter = Converter(video, Turn())
-        clock = Clock(self._base, self.format.time_base, video.rate, 0.0, jumps=False)
-        for picture, pts, duration, _, data in self._tap.frames():
-            times = clock.tick(pts, pts, duration)
-            yield Frame(converter.planes(picture), video.depth, *times, side_data=data)
+        clock = Clock(self._tap_time_base, self.format.time_base, video.rate, 0.0, jumps=False)
+        for tapped in self._tap.frames():
+            pts, duration = clock.tick(tapped.pts, tapped.pts, tapped.duration)
+            planes = converter.planes(tapped.picture)
+            yield Frame(planes, video.depth, pts, duration, side_data=tapped.side_data)
         self._finish(EncoderError)
 
     def interrupt(self) -> None:
@@ -209,26 +213,28 @@ def filter_stream(
 def filter_framewise(
     frames: Iterable[Frame], video: VideoFormat, graph: str, name: object, result: VideoFormat
 ) -> Generator[Frame, None, None]:
-    """Filter any run of frames into the format `result`, by a graph that is framewise.
+    """Filter any run of frames into the format `result`, by a graph that treats each on its own.
 
+    ffmpeg gets only the pixels. Each result takes the times and side data of its original.
     Close the generator before the source of `frames`, which another thread is reading.
     """
-    waiting: deque[Frame] = deque()
-    ticks = video.time_base / result.time_base
+    originals: deque[Frame] = deque()
+    time_scale = video.time_base / result.time_base
 
-    def noted() -> Iterator[Frame]:
+    def renumbered() -> Iterator[Frame]:
         for index, frame in enumerate(frames):
-            waiting.append(replace(frame, planes=()))
+            originals.append(replace(frame, planes=()))
             yield replace(frame, pts=index, duration=1, side_data={})
 
-    rest = noted()
+    rest = renumbered()
     if first := next(rest, None):
         steady = replace(video, time_base=1 / video.rate)
         with filter_stream(itertools.chain([first], rest), steady, graph, name) as output:
-            for new in output.frames(result):
-                old = waiting.popleft()
-                times = round(old.pts * ticks), round(old.duration * ticks)
-                yield Frame(new.planes, new.depth, *times, side_data=old.side_data)
+            for frame in output.frames(result):
+                original = originals.popleft()
+                pts = round(original.pts * time_scale)
+                duration = round(original.duration * time_scale)
+                yield Frame(frame.planes, frame.depth, pts, duration, side_data=original.side_data)
 
 
 class FilteredSource:
@@ -240,12 +246,11 @@ class FilteredSource:
         if source.path.is_file():
             # ffmpeg decodes the file itself, so that filters see all that they would under -vf.
             inputs = [*source.input_arguments(), "-map", f"0:{source.stream.index}"]
-            jumps = Flags.ts_discont in Flags(source.container.format.flags)
             # Time counts from the file's start, as it does without a graph.
-            anchor = ffmpeg.anchor_start(["0"] if jumps else [])
+            anchor = ffmpeg.anchor_start(["0"] if source.allows_jumps else [])
             output = Filtered(graph, video, source.path, inputs, None, anchor, source.listed)
         else:
-            planar = working_format(video)[0]
+            planar, _ = working_format(video)
             output = filter_stream(source.frames(planar), planar, graph, source.path)
         self._output = source.readers.enter_context(output)
         self.format = output.format
@@ -259,8 +264,10 @@ class FilteredSource:
         yield from self._output.frames(video)
         source.warnings += self._output.notes
         if log.corrupt or log.errors > source.leading_errors:
-            # Our own decoder tells where the damage is, and judges it.
-            deque(source.frames(working_format(source.format)[0]), maxlen=0)
+            # ffmpeg's log does not say how bad the damage is. `Source` raises or warns as it does
+            # without a graph, so the file is decoded again only for that.
+            planar, _ = working_format(source.format)
+            deque(source.frames(planar), maxlen=0)
 
 
 def prefiltered(source: Source, graph: str | None) -> Source | FilteredSource:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-# Longer shots are split, where an encoder's usual settings put a key frame anyway.
+# In frames. Longer shots are split, which is free: x264's default keyint puts a key frame there.
 LONGEST_SHOT = 250
 
 
@@ -10,9 +10,9 @@ LONGEST_SHOT = 250
 class Shot:
     """`frames` frames from number `start`, and their `score` in the target's unit at `crf`.
 
-    In one pass, `crf` is their mean level. Under a JND target, `worst_jnd` is the score of their
-    worst spot. `bytes` is None where nothing was encoded. `held` says that a ceiling, such as the
-    user's CRF or cap, kept them coarser than the target asks.
+    In one pass, `crf` is the mean of the CRFs that the frames' QP offsets amount to. Under a JND
+    target, `worst_jnd` is the score of their worst spot. `bytes` is None where nothing was encoded.
+    `held` says that a limit, such as the user's CRF or cap, kept them coarser than the target asks.
     """
 
     start: int

@@ -18,16 +18,22 @@ from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.log import EncoderLog
 from jndenc.media.formats import UNSPECIFIED, VideoFormat
 
+# H.273's codes that tell ffmpeg nothing about YUV video: 0 and 3 are reserved, or mean RGB.
+_EMPTY_TAGS = (0, UNSPECIFIED, 3)
+_FIELD_ORDERS = {"tff": "tb", "bff": "bt", "": "progressive"}
+
 
 def _colour_tags(video: VideoFormat) -> dict[str, int]:
-    colour = video.colour
-    named = {"colorspace": colour.matrix, "color_primaries": colour.primaries}
-    named["color_trc"] = colour.transfer
-    return {key: value for key, value in named.items() if value not in (0, UNSPECIFIED, 3)}
+    tags = {
+        "colorspace": video.colour.matrix,
+        "color_primaries": video.colour.primaries,
+        "color_trc": video.colour.transfer,
+    }
+    return {option: code for option, code in tags.items() if code not in _EMPTY_TAGS}
 
 
 def tag_filter(video: VideoFormat) -> str:
-    """The filters that give raw frames back their tags."""
+    """The filters that restore the tags which raw frames lose in the pipe."""
     colour = video.colour
     tags = {"field_mode": video.field_order or "prog", "range": colour.range, **_colour_tags(video)}
     if colour.chroma_location:
@@ -41,11 +47,12 @@ def tag_filter(video: VideoFormat) -> str:
 
 
 def encoder_tag(name: str) -> str:
+    """The metadata that ffmpeg writes for a stream that it has encoded itself."""
     return "encoder=Lavc{}.{}.{} ".format(*av.library_versions["libavcodec"]) + name
 
 
 def mp4_time_base(time_base: Fraction) -> Fraction:
-    """What ffmpeg's MP4 muxer makes of a stream's."""
+    """The time base that ffmpeg's MP4 muxer gives a stream that has this one."""
     scale = time_base.denominator
     while scale < 10000:
         scale *= 2
@@ -56,8 +63,8 @@ def mp4_time_base(time_base: Fraction) -> Fraction:
 class PipedStream:
     """What ffmpeg is sent: packets of `codec`, or `raw` frames for it.
 
-    `pts` is the first frame's time. `early_dts` are those of the first packets, counted from it,
-    up to the first that is not negative. `encoder_tick` is as in `EncodePlan`.
+    `pts` is the first frame's time. `early_dts` has the dts of the first packets, counted from
+    `pts`, up to the first that is not negative. `encoder_tick` is as in `EncodePlan`.
     """
 
     video: VideoFormat
@@ -75,34 +82,34 @@ class PipedStream:
         """ffmpeg's options for reading the stream, `delay` seconds after its time."""
         offset = float(delay + self.pts * self.video.time_base)
         arguments = ["-f", "mov", "-probesize", "32", "-noautorotate"]
-        # Without a tag of its own, the stream gets the one that an encoder's would.
+        # Clearing the transport's codec tag lets the muxer choose one, as it does for an encoder.
         arguments += ["-c:v", "rawvideo"] if self.raw else ["-tag:v", "0"]
         return [*arguments, "-itsoffset", f"{offset:.6f}", "-i", url]
 
     def time_base(self, container: str) -> Fraction:
         """The time scale that ffmpeg alone would give an MP4, so that the files can be joined."""
-        rate = self.video.rate
-        # These store a frame rate, not times.
-        if container in ("avi", "mxf") or self.encoder.needs_steady_rate:
-            return 1 / rate
-        return mp4_time_base(1 / rate)
+        period = 1 / self.video.rate
+        stores_rate_only = container in ("avi", "mxf") or self.encoder.needs_steady_rate
+        return period if stores_rate_only else mp4_time_base(period)
 
     def _restoring_filter(self) -> str:
-        """The bitstream filter that gives the first packets the dts which the transport raised."""
+        """The bitstream filter that restores the negative dts, which `Transport` cannot carry."""
         seconds = (dts * self.video.time_base for dts in self.early_dts)
+        # not(N-n) is 1 for packet number n and 0 for all others.
         steps = (f"+not(N-{n})*(STARTPTS+round({s}/TB)-DTS)" for n, s in enumerate(seconds))
         return "setts=pts=PTS:dts=DTS" + "".join(steps)
 
     def output_options(self, time_base: Fraction) -> dict[str, str]:
-        """ffmpeg's options for writing the stream, other than the user's own."""
-        video, base = self.video, f"{time_base.numerator}/{time_base.denominator}"
+        """ffmpeg's options for writing the stream, apart from those that the user gave."""
+        video = self.video
+        base = f"{time_base.numerator}/{time_base.denominator}"
         if self.raw:
             options = {"c": self.codec, "filter": tag_filter(video), "fps_mode": "passthrough"}
-            return options | {"enc_time_base": base} | ({"threads": "1"} if is_confined() else {})
-        order = {"tff": "tb", "bff": "bt", "": "progressive"}[video.field_order]
-        # The bitstream leaves limited range unsaid, but containers record it.
-        levels = str(video.colour.range)
-        options = {"c": "copy", "time_base": base, "field_order": order, "color_range": levels}
+            options["enc_time_base"] = base
+            return options | ({"threads": "1"} if is_confined() else {})
+        options = {"c": "copy", "time_base": base, "field_order": _FIELD_ORDERS[video.field_order]}
+        # A bitstream may omit limited range, but ffmpeg alone would record it in the container.
+        options["color_range"] = str(video.colour.range)
         if any(self.early_dts):
             options["bsf"] = self._restoring_filter()
         if not self.encoder.in_process:
@@ -114,7 +121,10 @@ class PipedStream:
 
 
 class Outlet(NamedTuple):
-    """`write` raises BrokenPipeError once no more is wanted. `finish` raises if the rest failed."""
+    """An open destination. `write` raises BrokenPipeError once its reader has stopped reading.
+
+    `finish` waits for the reader, and raises if that failed.
+    """
 
     write: Callable[[Sequence[bytes | Array]], object]
     finish: Callable[[], object]
@@ -125,8 +135,8 @@ class Destination:
     """What reads an encode. `open` is called once the stream is known.
 
     `task` ends the sentence "ffmpeg failed while…". `global_header` says that the container stores
-    the codec's headers, and `default` that the stream is its default one. With a `log`, an encoder
-    in this process tells what it would inside ffmpeg. A `mark` goes into that one's first packet.
+    the codec's headers, and `default` that the stream has the default disposition. `log` gets the
+    messages of x264 or x265, as ffmpeg would show them. `mark` is put in the first packet's SEI.
     """
 
     open: Callable[[PipedStream], contextlib.AbstractContextManager[Outlet]]
@@ -149,7 +159,7 @@ def writing_to(file: IO[bytes]) -> Callable[[Sequence[bytes | Array]], None]:
 def to_ffmpeg(
     command: Callable[[PipedStream], Sequence[str]], task: str, global_header: bool = True
 ) -> Destination:
-    """An ffmpeg of its own, which reads its standard input. `command` gives its arguments."""
+    """A new ffmpeg that reads the encode from standard input. `command` gives its arguments."""
 
     @contextlib.contextmanager
     def start(stream: PipedStream) -> Iterator[Outlet]:
@@ -162,7 +172,7 @@ def to_ffmpeg(
 
 
 def to_file(path: Path, global_header: bool) -> Destination:
-    """A file that holds the transport itself."""
+    """A file that gets the bytes which an ffmpeg would have been sent."""
 
     @contextlib.contextmanager
     def start(_: PipedStream) -> Iterator[Outlet]:

@@ -1,4 +1,7 @@
-"""The last word on a frame's offsets, which follows the packets that have come back so far."""
+"""Adjust a frame's QP offsets as it enters the encoder, by the packets that have come out so far.
+
+This is the latest point at which a frame can change, so feedback acts with the least delay.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,13 +16,14 @@ from jndenc.rc.qp import add_terms
 
 
 def shown_for(frame: Frame, plan: EncodePlan) -> float:
+    """In seconds. A frame without a duration lasts one frame period."""
     return float(frame.duration * plan.coded.time_base or 1 / plan.coded.rate)
 
 
 class RateControl:
-    """Give it each frame as that enters the encoder, and then each packet.
+    """Call `entering` with each frame before the encoder gets it, and `coded` with each packet.
 
-    This one only plans a cap, for an encoder that cannot.
+    This base class only holds a VBV, for x265, which cannot do so on forced frame types.
     """
 
     def __init__(self, plan: EncodePlan) -> None:
@@ -44,11 +48,12 @@ class RateControl:
             self._cap.coded(packet.pts, 8 * packet.size)
 
     def finish(self) -> tuple[Shot, ...]:
+        """What a target did in each shot; nothing without a target."""
         return ()
 
     def close(self) -> None:
         pass
 
 
-# Makes the control of an encode, from its plan and the headers of its open encoder.
+# Makes an encode's rate control from its plan and the extradata of its open encoder.
 ControlFactory = Callable[[EncodePlan, bytes], RateControl]

@@ -23,39 +23,45 @@ from jndenc.engine.shots import Shot
 
 
 class Sender(contextlib.ExitStack):
-    """Passes samples on, and opens the destination once it has seen their early dts.
+    """Writes packets to a destination.
 
-    `ended` turns true if the destination has finished well without needing more.
+    ffmpeg's command must name the negative dts at a stream's start, so the destination is opened
+    only once those have passed. `ended` turns true if it finishes early and without an error, as
+    under -frames.
     """
 
     def __init__(self, stream: PipedStream, destination: Destination, extradata: bytes) -> None:
         super().__init__()
-        self._stream, self._destination, self.ended = stream, destination, False
+        self._stream = stream
+        self._destination = destination
         tag = None if stream.raw else stream.encoder.transport_tag
         self._transport = Transport(stream.video, tag, extradata, destination.default)
-        self._held: list[Packet] = []
+        self._waiting: list[Packet] = []
         self._outlet: Outlet | None = None
         self._first_dts = 0
+        self.ended = False
 
-    def send(self, sample: Packet, end: int | None = None) -> None:
-        """With the last sample, give the time at which the video ends."""
-        if self._destination.mark and not (self._held or self._outlet or self._stream.raw):
-            packet = b"".join(map(bytes, sample.data))
-            marked = with_text(packet, self._destination.mark, self._stream.encoder)
-            sample = sample._replace(data=[marked])
-        self._first_dts = min(self._first_dts, sample.dts)
-        self._held.append(sample if end is None else stretched(sample, self._first_dts, end))
-        if sample.dts >= 0:
+    def send(self, packet: Packet, end: int | None = None) -> None:
+        """With the last packet, give the time at which the video ends."""
+        is_first = not (self._waiting or self._outlet)
+        if is_first and self._destination.mark and not self._stream.raw:
+            data = b"".join(map(bytes, packet.data))
+            marked = with_text(data, self._destination.mark, self._stream.encoder)
+            packet = packet._replace(data=[marked])
+        self._first_dts = min(self._first_dts, packet.dts)
+        self._waiting.append(packet if end is None else stretched(packet, self._first_dts, end))
+        if packet.dts >= 0:
             self._flush()
 
     def _flush(self) -> Outlet:
-        held, self._held = self._held, []
+        packets = self._waiting
+        self._waiting = []
         if not self._outlet:
-            stream = replace(self._stream, early_dts=tuple(sample.dts for sample in held))
+            stream = replace(self._stream, early_dts=tuple(packet.dts for packet in packets))
             self._outlet = self.enter_context(self._destination.open(stream))
         try:
-            for sample in () if self.ended else held:
-                self._outlet.write(self._transport.frame(sample))
+            for packet in () if self.ended else packets:
+                self._outlet.write(self._transport.wrap(packet))
         except BrokenPipeError:
             self._outlet.finish()
             self.ended = True
@@ -68,28 +74,28 @@ class Sender(contextlib.ExitStack):
 
 
 class _EncoderClock:
-    """Times in units of `tick`, where no two frames have the same."""
+    """Converts times to the encoder's coarser time base and back. There, no two may be equal."""
 
     def __init__(self, tick: int) -> None:
         self._tick = tick
         self._last = -1
-        self._times: dict[int, int] = {}
+        self._pts_by_stamp: dict[int, int] = {}
 
     def stamp(self, pts: int) -> int:
         self._last = max(pts // self._tick, self._last + 1)
-        self._times[self._last] = pts
+        self._pts_by_stamp[self._last] = pts
         return self._last
 
     def decoding_time(self, dts: int) -> int:
-        """Each dts but the first few is the stamp of a frame."""
-        return self._times.pop(dts, dts * self._tick)
+        """An encoder reuses the frames' stamps as dts, except for the first few, negative ones."""
+        return self._pts_by_stamp.pop(dts, dts * self._tick)
 
 
 class Sink:
     """Use in a `with`, `write` each frame, then `finish`.
 
-    The frames so far last from `first_pts` to `end_pts`. After `finish`, `shots` tells what a
-    target did. A plan that meets one in this pass needs a `target_control`.
+    The frames written so far last from `first_pts` to `end_pts`. After `finish`, `shots` tells what
+    a target did. A plan that meets its target in one pass needs a `target_control`.
     """
 
     def __init__(
@@ -99,12 +105,13 @@ class Sink:
         buffer: FrameBuffer | None = None,
         target_control: ControlFactory | None = None,
     ) -> None:
-        self.plan, self._destination = plan, destination
+        self.plan = plan
+        self._destination = destination
         if plan.in_process:
             self._buffer = buffer or FrameBuffer(plan.coded, plan.has_offsets)
-        self._held: list[Frame] = []
-        # Of the frames inside the encoder, by their time on its clock; they have no planes.
-        self._inside: dict[int, Frame] = {}
+        self._waiting: list[Frame] = []
+        # The frames whose packets are still to come, by stamp. They keep no arrays, to save memory.
+        self._in_encoder: dict[int, Frame] = {}
         self._clock = _EncoderClock(plan.encoder_tick)
         self._encoder: av.VideoCodecContext | None = None
         self._sender: Sender | None = None
@@ -120,6 +127,7 @@ class Sink:
 
     @contextlib.contextmanager
     def _encoding(self) -> Iterator[None]:
+        """Wraps each call of the encoder, to explain its errors and to pass on its log."""
         try:
             yield
         except av.FFmpegError as error:
@@ -133,7 +141,8 @@ class Sink:
                 self._listener.show()
 
     def _open_encoder(self) -> av.VideoCodecContext:
-        video, context = self.plan.coded, av.CodecContext.create(self.plan.codec, "w")
+        video = self.plan.coded
+        context = av.CodecContext.create(self.plan.codec, "w")
         assert isinstance(context, av.VideoCodecContext)
         assert self.plan.in_process
         handover = self.plan.handover(self.frames, self._destination.global_header)
@@ -144,46 +153,59 @@ class Sink:
         context.options = options | (self._listener.options if self._listener else {})
         context.time_base = video.time_base * self.plan.encoder_tick
         context.framerate = video.rate
-        context.width, context.height, context.pix_fmt = video.width, video.height, video.pix_fmt
-        context.color_range, context.colorspace = video.colour.range, video.colour.matrix
-        context.color_primaries, context.color_trc = video.colour.primaries, video.colour.transfer
+        context.width = video.width
+        context.height = video.height
+        context.pix_fmt = video.pix_fmt
+        context.color_range = video.colour.range
+        context.colorspace = video.colour.matrix
+        context.color_primaries = video.colour.primaries
+        context.color_trc = video.colour.transfer
         if video.aspect:
             context.sample_aspect_ratio = video.aspect
         if self._destination.global_header:
             context.flags |= av.codec.context.Flags.global_header
         # Any other value overrides x264's own choice: frame threads, or slices for zero latency.
-        context.thread_type, context.thread_count = av.codec.context.ThreadType.NONE, 0
+        context.thread_type = av.codec.context.ThreadType.NONE
+        context.thread_count = 0
         with self._encoding():
             context.open()
         return context
 
-    def _started(self) -> Sender:
-        if not self._sender:
-            plan = self.plan
-            self._encoder = self._open_encoder() if plan.in_process else None
-            raw = not plan.in_process
-            stream = PipedStream(plan.coded, plan.codec, raw, self.first_pts, (), plan.encoder_tick)
-            extradata = self._encoder and self._encoder.extradata
-            self._sender = Sender(stream, self._destination, extradata or b"")
-            if plan.config.target:
-                assert self._target_control
-                self._control = self._target_control(plan, extradata or b"")
+    def _open_sender(self) -> Sender:
+        """The first call opens the encoder too, since the stream begins with its extradata."""
+        if self._sender:
+            return self._sender
+        plan = self.plan
+        extradata = b""
+        if plan.in_process:
+            self._encoder = self._open_encoder()
+            extradata = self._encoder.extradata or b""
+        is_raw = not plan.in_process
+        stream = PipedStream(plan.coded, plan.codec, is_raw, self.first_pts, (), plan.encoder_tick)
+        self._sender = Sender(stream, self._destination, extradata)
+        if plan.config.target:
+            assert self._target_control
+            self._control = self._target_control(plan, extradata)
         return self._sender
 
     def write(self, frame: Frame) -> None:
         if not self.frames:
             self.first_pts = frame.pts
-        self._held.append(frame)
-        self.frames, self.end_pts = self.frames + 1, frame.pts + frame.duration
+        self._waiting.append(frame)
+        self.frames += 1
+        self.end_pts = frame.pts + frame.duration
+        # A very short video must be encoded without B frames, so the encoder opens only once the
+        # video is known to be longer, or to have none anyway.
         gop = self.plan.config.gop
-        if self.frames > REORDER_FRAMES or (gop and not gop.bframes):
-            self._send_held()
+        has_no_b_frames = gop and not gop.bframes
+        if self.frames > REORDER_FRAMES or has_no_b_frames:
+            self._send_waiting()
 
     @timed("handing over")
-    def _send_held(self) -> None:
-        sender, video = self._started(), self.plan.coded
-        while self._held and not self.ended:
-            frame = self._held.pop(0)
+    def _send_waiting(self) -> None:
+        sender = self._open_sender()
+        while self._waiting and not self.ended:
+            frame = self._waiting.pop(0)
             pts = frame.pts - self.first_pts
             if self._encoder:
                 stamp = self._clock.stamp(pts)
@@ -191,41 +213,44 @@ class Sink:
                 buffer.time_base = self._encoder.time_base
                 buffer.pts = stamp
                 buffer.duration = frame.duration // self.plan.encoder_tick
-                self._inside[stamp] = replace(
+                self._in_encoder[stamp] = replace(
                     frame, planes=(), qp_offsets=None, qp_terms={}, score_forecast=None
                 )
                 self._encode(buffer)
             else:
-                planes = list(map(pad_to, frame.planes, video.plane_shapes()))
+                planes = list(map(pad_to, frame.planes, self.plan.coded.plane_shapes()))
                 sender.send(Packet(planes, pts, pts, frame.duration))
 
     def _encode(self, buffer: av.VideoFrame | None) -> None:
+        """None flushes the encoder."""
         assert self._encoder and self._sender
         with self._encoding(), step("the encoder's first thread"):
             packets = self._encoder.encode(buffer)
         for packet in packets:
             assert packet.pts is not None and packet.dts is not None
-            frame, key = self._inside.pop(packet.pts), packet.is_keyframe
+            frame = self._in_encoder.pop(packet.pts)
             self._control.coded(packet)
-            data = with_side_data(bytes(packet), key, frame.side_data, self.plan)
-            end = self.end_pts - self.first_pts if not (buffer or self._inside) else None
-            times = frame.pts - self.first_pts, self._clock.decoding_time(packet.dts)
-            self._sender.send(Packet([data], *times, frame.duration, key), end)
+            data = with_side_data(bytes(packet), packet.is_keyframe, frame.side_data, self.plan)
+            pts = frame.pts - self.first_pts
+            dts = self._clock.decoding_time(packet.dts)
+            is_last = buffer is None and not self._in_encoder
+            end = self.end_pts - self.first_pts if is_last else None
+            self._sender.send(Packet([data], pts, dts, frame.duration, packet.is_keyframe), end)
 
     def _free_encoder(self) -> None:
-        """Only now do x264 and x265 complete a first pass's files, and log their statistics."""
+        """x264 and x265 complete a first pass's files and log statistics only when freed."""
         self._encoder = None
         if self._listener:
             self._listener.close()
             self._listener = None
 
     def finish(self) -> None:
-        self._send_held()
+        self._send_waiting()
         if self._encoder and not self.ended:
             self._encode(None)
         self.shots = self._control.finish()
         self._free_encoder()
-        self._started().finish()
+        self._open_sender().finish()
 
     def __enter__(self) -> Self:
         return self

@@ -1,6 +1,5 @@
-"""Run a user's own stage on a frame, and check what it returns."""
+"""Run a custom stage, which is the user's function, on a frame and check what it returns."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +26,7 @@ class StageFrame:
 
     @cached_property
     def luma(self) -> Floats:
-        """After the filters that come earlier."""
+        """As the earlier filters have left it."""
         return self._frame.levels().astype(np.float32)
 
     @cached_property
@@ -35,16 +34,17 @@ class StageFrame:
         return self._context.thresholds.pixels.copy()
 
 
-def _result(stage: Stage, given: StageFrame, shape: tuple[int, ...], what: str) -> Floats:
-    place = f"stage {stage.name}, frame {given.index}"
-    function: Callable[[StageFrame], object] = stage.function
+def _call(stage: Stage, frame: StageFrame, shape: tuple[int, ...], what: str) -> Floats:
+    """The stage's result as an array of `shape`. `what` describes that result in an error."""
+    place = f"stage {stage.name}, frame {frame.index}"
     try:
-        returned = function(given)
+        returned = stage.function(frame)
     except (Exception, SystemExit) as error:
         raise UsageError(f"{place}: it raised {raised(error)}") from error
     try:
         array = np.asarray(returned)
     except ValueError:
+        # Ragged lists are no array. They fail the next check, as other objects do.
         array = np.asarray(None)
     if array.dtype.kind not in "buif":
         raise UsageError(f"{place}: it returned {type(returned).__name__}; return {what}")
@@ -52,12 +52,13 @@ def _result(stage: Stage, given: StageFrame, shape: tuple[int, ...], what: str) 
         raise UsageError(f"{place}: it returned shape {array.shape}; return {what}, shape {shape}")
     if not np.isfinite(array).all():
         raise UsageError(f"{place}: it returned NaN or infinity; return finite numbers")
+    # Clipped first, since a huge value would become infinite in float32.
     return np.array(np.clip(array.astype(np.float64), -1e6, 1e6), np.float32, order="C")
 
 
-def own_offsets(stage: Stage, frame: Frame, context: Context, index: int) -> Floats:
-    given = StageFrame(frame, context, index)
-    offsets = _result(stage, given, given.macroblocks, "a QP offset for each macroblock")
+def custom_offsets(stage: Stage, frame: Frame, context: Context, index: int) -> Floats:
+    argument = StageFrame(frame, context, index)
+    offsets = _call(stage, argument, argument.macroblocks, "a QP offset for each macroblock")
     if (largest := np.abs(offsets).max()) > _LARGEST_OFFSET:
         raise UsageError(
             f"stage {stage.name}, frame {index}: an offset of {largest:g} QP is out of range; "
@@ -66,9 +67,9 @@ def own_offsets(stage: Stage, frame: Frame, context: Context, index: int) -> Flo
     return offsets * np.float32(context.strength)
 
 
-def own_filter(stage: Stage, frame: Frame, context: Context, index: int) -> Frame:
-    """The result is not held to the JND: that is the user's to do, with `frame.jnd`."""
+def custom_filter(stage: Stage, frame: Frame, context: Context, index: int) -> Frame:
+    """Unlike a built-in filter, it may change pixels by more than their JND."""
     before = frame.levels()
-    after = _result(stage, StageFrame(frame, context, index), before.shape, "the filtered luma")
-    target = before + np.float32(context.strength) * (after - before)
-    return with_luma(frame, clip_to_jnd(frame, 0, target, None))
+    after = _call(stage, StageFrame(frame, context, index), before.shape, "the filtered luma")
+    scaled = before + np.float32(context.strength) * (after - before)
+    return with_luma(frame, clip_to_jnd(frame, 0, scaled, None))

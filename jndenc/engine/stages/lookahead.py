@@ -1,6 +1,8 @@
-"""The lookahead's schedule: CRFs, frame types, the prediction graph, then the window stages.
+"""The lookahead: each frame's CRF and type, the motion to its references, then window stages.
 
-It works on a batch of frames at a time, with a horizon of later frames in sight.
+Window stages, like x264's mbtree, work backwards from later frames. A window that slid by one frame
+would redo all that work each time. So they decide a whole batch of frames at once, and see a
+horizon of further frames after it.
 """
 
 import itertools
@@ -28,12 +30,18 @@ from jndenc.rc.score_forecast import Forecaster
 from jndenc.scoring import SCORE
 from jndenc.settings import Processing
 
+# By effort, in frames.
+_BATCH = {"fast": 24, "default": 24, "max": 32}
+_HORIZON = {"fast": 16, "default": 24, "max": 48}
+# The later frames that a CRF is estimated from, under a bitrate or a cap.
+_CRF_FRAMES = 16
+
 
 @dataclass(frozen=True)
-class Spans:
-    """How far each step looks ahead, in frames.
+class LookaheadDepth:
+    """How many later frames each step waits for. Together they are the lookahead's delay.
 
-    `queued` are given to the workers ahead of need.
+    `queued` is the number of frames that the worker threads get before their results are needed.
     """
 
     samples: int
@@ -44,65 +52,69 @@ class Spans:
     queued: int
 
 
-# The frames of a batch and of its horizon, by effort.
-_BATCHES = {"fast": (24, 16), "default": (24, 24), "max": (32, 48)}
-_CRF_FRAMES = 16
-
-
-def spans(config: EncoderConfig, effort: str, workers: int) -> Spans:
-    """Under a limit on the lookahead, all steps together stay within it where B frames allow."""
+def lookahead_depth(config: EncoderConfig, effort: str, workers: int) -> LookaheadDepth:
+    """Under a limit on the lookahead, the steps share that limit as far as B frames allow."""
     gop = config.gop or Gop(bframes=0)
-    samples = frame_types.reach(gop)[1]
+    _, samples = frame_types.reach(gop)
     run = gop.longest_run
-    batch, horizon = _BATCHES[effort]
     if gop.lookahead is None:
-        horizon = max(horizon, gop.wanted_lookahead - batch)
-        return Spans(samples, _CRF_FRAMES, 2 * run + 1, batch, horizon, workers)
+        batch = _BATCH[effort]
+        horizon = max(_HORIZON[effort], gop.wanted_lookahead - batch)
+        return LookaheadDepth(samples, _CRF_FRAMES, 2 * run + 1, batch, horizon, queued=workers)
     types = run + min(gop.lookahead, 1)
-    # Batch and horizon are made of whole mini-GOPs, and so may run over.
+    # Batch and horizon are made of whole mini-GOPs, so one run of B frames is kept in reserve.
     spare = max(gop.lookahead - samples - types - run, 0)
-    batch = min(spare // 2 + 1, batch)
-    return Spans(samples, 0, types, batch, min(spare - batch + 1, horizon), 0)
+    batch = min(spare // 2 + 1, _BATCH[effort])
+    horizon = min(spare - batch + 1, _HORIZON[effort])
+    return LookaheadDepth(samples, crfs=0, types=types, batch=batch, horizon=horizon, queued=0)
 
 
-def sampled(
-    analyses: Iterable[Analysis], config: EncoderConfig, rate: float, ahead: Spans, pool: Executor
+def sample_frames(
+    analyses: Iterable[Analysis],
+    config: EncoderConfig,
+    rate: float,
+    depth: LookaheadDepth,
+    pool: Executor,
 ) -> Iterator[tuple[Analysis, Samples]]:
-    """Give each frame its samples and, from those, its CRF."""
-    behind = frame_types.reach(config.gop)[0] if config.gop else 1
-    pairs = ordered_map(
-        lambda near: (near[0][near[1]], take_samples(*near)),
-        neighbourhoods(analyses, behind, ahead.samples),
-        pool,
-        ahead.queued,
-    )
+    """Match a sample of each frame's macroblocks in its neighbours, and give the frame its CRF."""
+    behind, _ = frame_types.reach(config.gop) if config.gop else (1, 0)
+
+    def with_samples(neighbourhood: tuple[list[Analysis], int]) -> tuple[Analysis, Samples]:
+        near, position = neighbourhood
+        return near[position], take_samples(near, position)
+
+    neighbours = neighbourhoods(analyses, behind, depth.samples)
+    pairs = ordered_map(with_samples, neighbours, pool, depth.queued)
     return assign_crfs(
-        pairs, config.crf, config.bitrate, config.maxrate, rate, ahead.crfs, config.calibration
+        pairs, config.crf, config.bitrate, config.maxrate, rate, depth.crfs, config.calibration
     )
 
 
-def typed(
+def assign_types(
     pairs: Iterable[tuple[Analysis, Samples]],
     config: EncoderConfig,
-    ahead: Spans,
+    depth: LookaheadDepth,
     pool: Executor,
 ) -> Iterator[list[Typed]]:
-    """Yield mini-GOPs in coding order. Frames bear their types if the encoder is to be told."""
+    """Choose frame types, and yield mini-GOPs in coding order.
+
+    A type is written into its `Frame` only if it is to be forced on the encoder.
+    """
     gop = config.gop
     assert gop
-    tuning = config.calibration.frame_types
 
     @timed("frame types")
     def costs(pair: tuple[Analysis, Samples]) -> Costs:
-        return frame_types.frame_costs(*pair, config.aq.offsets(pair[0].energy), gop, tuning)
+        analysis, samples = pair
+        aq = config.aq.offsets(analysis.energy)
+        return frame_types.frame_costs(analysis, samples, aq, gop, config.calibration.frame_types)
 
-    priced = ordered_map(costs, pairs, pool, ahead.queued)
-    for group in frame_types.choose_types(priced, gop, ahead.types, config.calibration):
-        if gop.forced:
-            group = [
-                t._replace(analysis=t.analysis.deciding(frame_type=t.frame_type)) for t in group
-            ]
-        yield group
+    def forced(frame: Typed) -> Typed:
+        return frame._replace(analysis=frame.analysis.deciding(frame_type=frame.frame_type))
+
+    all_costs = ordered_map(costs, pairs, pool, depth.queued)
+    for group in frame_types.choose_types(all_costs, gop, depth.types, config.calibration):
+        yield list(map(forced, group)) if gop.forced else group
 
 
 def stage_setup(processing: Processing, config: EncoderConfig, video: VideoFormat) -> StageSetup:
@@ -122,11 +134,11 @@ def stage_setup(processing: Processing, config: EncoderConfig, video: VideoForma
     )
 
 
-def predicted(
+def search_motion(
     groups: Iterable[list[Typed]],
     config: EncoderConfig,
     setup: StageSetup,
-    ahead: Spans,
+    depth: LookaheadDepth,
     pool: Executor,
 ) -> Iterator[MiniGop]:
     """Find the motion from each frame to its references."""
@@ -134,27 +146,32 @@ def predicted(
     assert gop
 
     def with_references() -> Iterator[tuple[Typed, list[Analysis], list[Typed]]]:
-        known: dict[int, Analysis] = {}
+        by_number: dict[int, Analysis] = {}
         for group in groups:
-            known |= {frame.analysis.index: frame.analysis for frame in group}
+            by_number |= {frame.analysis.index: frame.analysis for frame in group}
             for frame in group:
-                yield frame, [known[number] for number in frame.references], group
-            known = {group[0].analysis.index: group[0].analysis}
+                yield frame, [by_number[number] for number in frame.references], group
+            # The next mini-GOP refers only to this one's I or P frame, which is coded first.
+            anchor = group[0].analysis
+            by_number = {anchor.index: anchor}
 
     @timed("motion")
-    def node(job: tuple[Typed, list[Analysis], list[Typed]]) -> tuple[Node, int]:
+    def search(job: tuple[Typed, list[Analysis], list[Typed]]) -> tuple[Node, int]:
         frame, references, group = job
         analysis = frame.analysis
         crf = setup.timed_crf(analysis.frame)
-        is_copied = len(references) < 2 or any(analysis.index in f.references for f in group)
-        # A target's prediction of the score reads every block.
-        sparsely = setup.is_light and not (is_copied or config.target)
-        found = predict_node(analysis, references, crf, gop, config.aq, config.subme > 0, sparsely)
-        return found, len(group)
+        is_b_frame = len(references) >= 2
+        is_reference = not is_b_frame or any(analysis.index in other.references for other in group)
+        # A non-reference frame may be searched sparsely, unless a target must forecast its score.
+        needs_all_blocks = is_reference or config.target
+        sparsely = setup.is_light and not needs_all_blocks
+        node = predict_node(analysis, references, crf, gop, config.aq, config.subme > 0, sparsely)
+        return node, len(group)
 
-    nodes = ordered_map(node, with_references(), pool, 2 * ahead.queued)
-    for first, count in nodes:
-        yield [first, *(later for later, _ in itertools.islice(nodes, count - 1))]
+    # The workers take single frames, whose results are put together into mini-GOPs again here.
+    nodes = ordered_map(search, with_references(), pool, 2 * depth.queued)
+    for first, group_length in nodes:
+        yield [first, *(node for node, _ in itertools.islice(nodes, group_length - 1))]
 
 
 class WindowStages:
@@ -184,68 +201,76 @@ class WindowStages:
         self._anchor: Node | None = None
 
     def _last_key_of(self, groups: Iterable[MiniGop]) -> int:
-        return max([self._last_key, *(g[0].number for g in groups if not g[0].references)])
+        """The number of the latest key frame up to the end of these mini-GOPs."""
+        keys = [anchor.number for anchor, *_ in groups if not anchor.references]
+        return max([self._last_key, *keys])
 
     def run(
         self, batch: Sequence[MiniGop], horizon: Sequence[MiniGop], is_end: bool
     ) -> list[Analysis]:
         """Return the batch's frames in the order shown, with the stages' results."""
         groups = [*batch, *horizon]
-        before_key = self._last_key_of(groups) + self._keyint - 1 - groups[-1][0].number
-        window = Window(
-            batch, horizon, self._anchor, 0 if is_end else max(before_key, 0), self._history, is_end
-        )
+        last_frame, *_ = groups[-1]
+        next_key = self._last_key_of(groups) + self._keyint
+        frames_until_key = 0 if is_end else max(next_key - 1 - last_frame.number, 0)
+        window = Window(batch, horizon, self._anchor, frames_until_key, self._history, is_end)
         planes = {name: timed(name)(stage)(window) for name, stage in self._filters.items()}
         terms = {name: timed(name)(stage)(window) for name, stage in self._offsets.items()}
-        forecasts = {}
+        bits_forecasts = {}
         target = self._config.target
         if self._config.plans_cap or (target and target.bitrate):
             crf = cap.LOWEST_LEVEL if target else self._config.crf
             with step("predicting bits"):
-                forecasts = cap.forecasts(window, self._setup, crf)
-        outlooks = self._forecaster(window) if self._forecaster else {}
-        # The tree refers back to its window, and so would keep the frames until a collection.
+                bits_forecasts = cap.forecasts(window, self._setup, crf)
+        score_forecasts = self._forecaster(window) if self._forecaster else {}
+        # The cached tree refers back to the window. That cycle would keep the frames in memory.
         window.cache.clear()
         self._last_key = self._last_key_of(batch)
-        self._anchor = batch[-1][0]
+        self._anchor, *_ = batch[-1]
         results = []
         for node in sorted(window.batch_nodes, key=lambda node: node.number):
-            filtered = {
-                k: found[node.number] for k, found in planes.items() if node.number in found
-            }
-            qp_terms = {name: found[node.number] for name, found in terms.items()}
+            number = node.number
+            filtered = {name: frames[number] for name, frames in planes.items() if number in frames}
+            qp_terms = {name: frames[number] for name, frames in terms.items()}
             analysis = node.analysis.deciding(
-                bits_forecast=forecasts.get(node.number), score_forecast=outlooks.get(node.number)
+                bits_forecast=bits_forecasts.get(number), score_forecast=score_forecasts.get(number)
             )
             results.append(replace(analysis, filtered=filtered, qp_terms=qp_terms))
         return results
 
 
-def windowed(groups: Iterable[MiniGop], stages: WindowStages, ahead: Spans) -> Iterator[Analysis]:
+def run_windows(
+    groups: Iterable[MiniGop], stages: WindowStages, depth: LookaheadDepth
+) -> Iterator[Analysis]:
     """Yield every frame in the order shown, with the window stages' results."""
     batch: list[MiniGop] = []
     horizon: list[MiniGop] = []
     ready: deque[Analysis] = deque()
 
-    def length(held: list[MiniGop]) -> int:
-        return sum(map(len, held))
+    def frame_count(mini_gops: list[MiniGop]) -> int:
+        return sum(map(len, mini_gops))
 
-    def leave(count: int) -> Iterator[Analysis]:
+    def release(count: int) -> Iterator[Analysis]:
         for _ in range(min(count, len(ready))):
             yield ready.popleft()
 
     for group in groups:
+        # The motion search has finished with the mini-GOP before this one.
         for node in horizon[-1] if horizon else ():
             node.analysis.drop_pyramid()
         horizon.append(group)
-        while horizon and length(batch) < ahead.batch and length(horizon[1:]) >= ahead.horizon:
+        # Move mini-GOPs into the batch for as long as that leaves a full horizon.
+        while horizon and frame_count(batch) < depth.batch:
+            if frame_count(horizon[1:]) < depth.horizon:
+                break
             batch.append(horizon.pop(0))
-        if length(batch) >= ahead.batch:
-            yield from leave(len(ready))
+        if frame_count(batch) >= depth.batch:
+            yield from release(len(ready))
             ready.extend(stages.run(batch, horizon, is_end=False))
             batch = []
-        # Frames leave at the pace at which others come, so the encoder and the analysis overlap.
-        yield from leave(len(group) if ahead.queued else len(ready))
-    yield from leave(len(ready))
+        # Releasing frames as fast as new ones arrive keeps the encoder busy during the analysis.
+        # Under a limit on the delay, nothing is queued and all go at once.
+        yield from release(len(group) if depth.queued else len(ready))
+    yield from release(len(ready))
     if batch or horizon:
         yield from stages.run(batch + horizon, [], is_end=True)

@@ -5,6 +5,7 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -27,7 +28,6 @@ from jndenc.settings import STAGES, Processing
 
 if TYPE_CHECKING:
     from jndenc.analysis.context import Context
-    from jndenc.analysis.frame_types import Typed
     from jndenc.analysis.frames import Analysis
 
 R = TypeVar("R")
@@ -38,14 +38,17 @@ for _submodule in ("ctypeslib", "fft", "ma", "polynomial", "random", "rec"):
 
 # More workers than this only add frames in memory: the encoder sets the pace.
 _MOST_WORKERS = 6
-# Frames that keep the encoder busy while the lookahead walks through a batch in one thread.
-_DURING_A_WINDOW = 8
+# Frames that wait for the next step. A window's stages run in one thread and give nothing until
+# they finish, so the encoder needs more in hand to stay busy.
+_DECODED_QUEUE = 3
+_STAGED_QUEUE = 2
+_WINDOWED_QUEUE = 8
 
 
 def _with_motion(
     analyses: Iterable["Analysis"], pool: Executor, ahead: int
 ) -> Iterator["Analysis"]:
-    """Start the motion search in the workers; the steps that follow read it in one thread."""
+    """Search motion in the workers. It is lazy, and would else run in a later, serial step."""
 
     @timed("motion")
     def search(analysis: "Analysis") -> "Analysis":
@@ -56,7 +59,7 @@ def _with_motion(
     return ordered_map(search, analyses, pool, ahead)
 
 
-def _analysed(
+def _analyse(
     frames: Iterable[Frame],
     video: VideoFormat,
     processing: Processing,
@@ -65,43 +68,41 @@ def _analysed(
     pool: Executor,
     workers: int,
 ) -> Iterator["Analysis"]:
-    """Give the frames what the stages ask for: motion, a CRF, types, and what windows decide."""
+    """Run only as much of the lookahead as the stages need: motion, CRFs, types, or windows."""
     from jndenc.analysis.frames import analyse
     from jndenc.engine.stages import lookahead
     from jndenc.rc.quantiser import DEFAULT_CRF, is_estimated
 
     stages = [processing.entry(name) for name in processing.stage_names]
-    moving = any(stage.motion for stage in stages)
-    has_windows = has_lookahead(processing) or config.target is not None
-    if not (frame_types or any(stage.needs_prediction for stage in stages)):
+    needs_motion = any(stage.motion for stage in stages)
+    needs_types = frame_types or any(stage.needs_prediction for stage in stages)
+    needs_windows = has_lookahead(processing) or config.target is not None
+    if not needs_types:
         # A target still needs a guess at the types that the encoder will choose.
         guess = replace(config.gop, forced=False) if config.gop and config.target else None
         config = replace(config, gop=guess)
-    if has_windows and not config.gop:
+    if needs_windows and not config.gop:
         # With an unknown encoder, any frame may be a reference.
         config = replace(config, gop=Gop(bframes=0, forced=False))
-    stream = analyse(frames, compact=has_windows, wait=moving)
-    if moving:
+    stream = analyse(frames, compact=needs_windows, wait=needs_motion)
+    if needs_motion:
         stream = _with_motion(stream, pool, workers)
-    if not (config.gop or is_estimated(config.crf, config.bitrate, config.maxrate)):
+    needs_samples = config.gop or is_estimated(config.crf, config.bitrate, config.maxrate)
+    if not needs_samples:
         crf = DEFAULT_CRF if config.crf is None else config.crf
         return (analysis.deciding(crf=crf) for analysis in stream)
-    ahead = lookahead.spans(config, processing.effort, workers)
-    pairs = lookahead.sampled(stream, config, float(video.rate), ahead, pool)
+    depth = lookahead.lookahead_depth(config, processing.effort, workers)
+    sampled = lookahead.sample_frames(stream, config, float(video.rate), depth, pool)
     if not config.gop:
-        return (analysis for analysis, _ in pairs)
-    groups = lookahead.typed(pairs, config, ahead, pool)
-    if not has_windows:
-        return (frame.analysis for group in groups for frame in sorted(group, key=_number))
+        return (analysis for analysis, _ in sampled)
+    groups = lookahead.assign_types(sampled, config, depth, pool)
+    if not needs_windows:
+        in_shown_order = (sorted(group, key=lambda frame: frame.analysis.index) for group in groups)
+        return (frame.analysis for group in in_shown_order for frame in group)
     setup = lookahead.stage_setup(processing, config, video)
-    graph = lookahead.predicted(groups, config, setup, ahead, pool)
-    return lookahead.windowed(
-        graph, lookahead.WindowStages(processing, config, video, setup), ahead
-    )
-
-
-def _number(frame: "Typed") -> int:
-    return frame.analysis.index
+    graph = lookahead.search_motion(groups, config, setup, depth, pool)
+    window_stages = lookahead.WindowStages(processing, config, video, setup)
+    return lookahead.run_windows(graph, window_stages, depth)
 
 
 def map_contexts(
@@ -132,23 +133,18 @@ def map_contexts(
     def work(neighbourhood: tuple[list["Analysis"], int]) -> R:
         near, position = neighbourhood
         thresholds = FrameThresholds(model, near[position], display)
+        strength = processing.strength
+        effort = processing.effort
         return function(
-            Context(
-                near,
-                position,
-                thresholds,
-                processing.strength,
-                processing.effort,
-                config.gop,
-                config.calibration,
-            )
+            Context(near, position, thresholds, strength, effort, config.gop, config.calibration)
         )
 
     pool = thread_pool(workers, "stage")
     try:
-        stream = _analysed(frames, video, processing, config, frame_types, pool, workers)
+        stream = _analyse(frames, video, processing, config, frame_types, pool, workers)
         # Frames that wait for a worker would add to a latency that the user has limited.
-        queued = 0 if config.gop and config.gop.lookahead is not None else 2 * workers
+        limits_delay = config.gop and config.gop.lookahead is not None
+        queued = 0 if limits_delay else 2 * workers
         yield from ordered_map(work, neighbourhoods(stream, behind, ahead), pool, queued)
     finally:
         pool.shutdown(cancel_futures=True)
@@ -156,11 +152,12 @@ def map_contexts(
 
 def stage_runner(processing: Processing, first_frame: int = 0) -> Callable[["Context"], Frame]:
     """Return the function that applies the stages to one frame; filters run in the order given."""
-    from jndenc.engine.stages.custom_stage import own_filter, own_offsets
+    from jndenc.engine.stages.custom_stage import custom_filter, custom_offsets
     from jndenc.filters.bound import with_filtered_planes
 
-    names, own = processing.stage_names, processing.own_stages
-    modules = {name: STAGES[name].load() for name in names if name not in own}
+    names = processing.stage_names
+    custom = processing.own_stages
+    modules = {name: STAGES[name].load() for name in names if name not in custom}
 
     def run(context: "Context") -> Frame:
         analysis = context.analysis
@@ -168,25 +165,25 @@ def stage_runner(processing: Processing, first_frame: int = 0) -> Callable[["Con
         stage_terms: list[QpTerms] = []
         index = first_frame + analysis.index
         for name in names:
+            # Window stages have left their results in the analysis, not yet clipped to the JND.
             with step("the JND bound" if name in analysis.filtered else name):
                 if name in analysis.filtered:
                     frame = with_filtered_planes(analysis.filtered[name], frame, context)
                 elif name in analysis.qp_terms:
                     stage_terms.append(analysis.qp_terms[name])
-                elif name in own and own[name].filter:
-                    frame = own_filter(own[name], frame, context, index)
-                elif name in own:
-                    # Its term must not take the name of a built-in one, such as "tree".
-                    stage_terms.append(
-                        {f"own-{name}": own_offsets(own[name], frame, context, index)}
-                    )
+                elif name in custom and custom[name].filter:
+                    frame = custom_filter(custom[name], frame, context, index)
+                elif name in custom:
+                    offsets = custom_offsets(custom[name], frame, context, index)
+                    # The prefix keeps its term apart from built-in ones, such as "tree".
+                    stage_terms.append({f"own-{name}": offsets})
                 elif name in OFFSETS:
                     stage_terms.append({name.removeprefix("qp-"): modules[name].apply(context)})
                 elif not FILTERS[name].lookahead:
                     frame = modules[name].apply(frame, context)
         if not stage_terms:
             return frame
-        terms = {name: term for given in stage_terms for name, term in given.items()}
+        terms = {name: term for of_stage in stage_terms for name, term in of_stage.items()}
         return replace(frame, qp_offsets=add_terms(stage_terms), qp_terms=terms)
 
     return run
@@ -197,28 +194,27 @@ def _field(frame: Frame, parity: int) -> Frame:
 
 
 def _weave(top: Frame, bottom: Frame) -> Frame:
+    """Join two fields into a frame, which takes the top field's offsets and forecast."""
     planes = []
     for even, odd in zip(top.planes, bottom.planes, strict=True):
         plane = np.empty((len(even) + len(odd), even.shape[1]), even.dtype)
-        plane[::2], plane[1::2] = even, odd
+        plane[::2] = even
+        plane[1::2] = odd
         planes.append(plane)
 
     def doubled(offsets: Any) -> Any:
-        """From a field's macroblocks to the frame's; None and numbers stay."""
-        return (
-            offsets.repeat(2, axis=0)[: block_count(len(planes[0]))]
-            if np.ndim(offsets)
-            else offsets
-        )
+        """A field's macroblock spans two of the frame's. None and single numbers need no change."""
+        if not np.ndim(offsets):
+            return offsets
+        return offsets.repeat(2, axis=0)[: block_count(len(planes[0]))]
 
-    terms = {name: doubled(term) for name, term in top.qp_terms.items()}
-    forecast = top.bits_forecast and top.forecast._replace(bits=2 * top.forecast.bits)
+    forecast = top.bits_forecast
     return replace(
         top,
         planes=tuple(planes),
         qp_offsets=doubled(top.qp_offsets),
-        qp_terms=terms,
-        bits_forecast=forecast,
+        qp_terms={name: doubled(term) for name, term in top.qp_terms.items()},
+        bits_forecast=forecast and forecast._replace(bits=2 * forecast.bits),
     )
 
 
@@ -229,23 +225,24 @@ def apply_stages(
     config: EncoderConfig,
     frame_types: bool = False,
 ) -> Generator[Frame, None, None]:
-    """Yield each frame after the stages. `frames` is read in the caller's own thread."""
+    """Yield each frame after the stages. `frames` is read in the calling thread."""
     runner = stage_runner(processing, config.first_frame)
-    if not (video.field_order and video.height >= 4):
+    has_fields = video.field_order and video.height >= 4
+    if not has_fields:
         yield from map_contexts(runner, frames, video, processing, config, frame_types)
         return
     # Each field is treated as a video of its own, so that no filter mixes the two.
-    half = replace(
+    field_config = replace(
         config,
         bitrate=config.bitrate and config.bitrate / 2,
         maxrate=config.maxrate and config.maxrate / 2,
     )
-    first, second = itertools.tee(frames)
-    tops, bottoms = (
-        map_contexts(runner, fields, video, processing, half, frame_types)
-        for fields in ((_field(f, 0) for f in first), (_field(f, 1) for f in second))
-    )
-    yield from map(_weave, tops, bottoms)
+    for_top, for_bottom = itertools.tee(frames)
+    tops = (_field(frame, 0) for frame in for_top)
+    bottoms = (_field(frame, 1) for frame in for_bottom)
+    staged_tops = map_contexts(runner, tops, video, processing, field_config, frame_types)
+    staged_bottoms = map_contexts(runner, bottoms, video, processing, field_config, frame_types)
+    yield from map(_weave, staged_tops, staged_bottoms)
 
 
 def process(
@@ -259,29 +256,26 @@ def process(
 
     Close the generator before the source of `frames`, which another thread is reading.
     """
-    decoded = prefetch(timed_items("reading frames", frames), 3)
-    try:
+    with closing(prefetch(timed_items("reading frames", frames), _DECODED_QUEUE)) as decoded:
         if processing.stage_names or frame_types or config.target:
             staged = apply_stages(decoded, video, processing, config, frame_types)
-            yield from prefetch(
-                timed_items("frame types", staged),
-                _DURING_A_WINDOW if has_lookahead(processing) else 2,
-            )
+            queue = _WINDOWED_QUEUE if has_lookahead(processing) else _STAGED_QUEUE
+            yield from prefetch(timed_items("frame types", staged), queue)
         else:
             yield from decoded
-    finally:
-        decoded.close()
 
 
 def warm_up(video: VideoFormat, processing: Processing, config: EncoderConfig) -> None:
     """Compile or load the kernels that `process` needs, by running it on two small noisy pans."""
-    small, rng = replace(video, width=96, height=64, regions=()), np.random.default_rng(0)
-    dtype, peak = np.uint8 if video.depth == 8 else np.uint16, 1 << video.depth
-    scenes = [[rng.integers(0, peak, shape, dtype) for shape in small.plane_shapes()] for _ in "ab"]
-    frames = (
-        Frame(tuple(np.roll(scene, 2 * n, axis=1) for scene in scenes[n // 9]), video.depth, n, 1)
-        for n in range(12)
-    )
-    # The user's own code is not to see frames that are not theirs.
+    small = replace(video, width=96, height=64, regions=())
+    rng = np.random.default_rng(0)
+    dtype = np.uint8 if video.depth == 8 else np.uint16
+    frames: list[Frame] = []
+    for shot_length in (9, 3):
+        noise = [rng.integers(0, 1 << video.depth, shape, dtype) for shape in small.plane_shapes()]
+        for pts in range(len(frames), len(frames) + shot_length):
+            planes = tuple(np.roll(plane, 2 * pts, axis=1) for plane in noise)
+            frames.append(Frame(planes, video.depth, pts, duration=1))
+    # A custom stage may have side effects, so it must not see these made-up frames.
     processing = processing.with_stages(name for name in processing.stage_names if name in STAGES)
     deque(process(frames, small, processing, config), maxlen=0)

@@ -10,16 +10,15 @@ from jndenc.settings import DEFAULT_STAGES, Processing
 def _obstacle(name: str, processing: Processing, config: EncoderConfig) -> str:
     """Why a stage cannot take effect; "" if it can."""
     entry = processing.entry(name)
-    if (
-        processing.gives_offsets(name)
-        and config.no_offsets
-        and not (config.adds_aq and entry.lookahead)
-    ):
+    # An encoder ignores offsets without AQ, which jndenc turns on only for a lookahead stage.
+    turns_aq_on = config.adds_aq and entry.lookahead
+    offsets_are_ignored = config.no_offsets and not turns_aq_on
+    if processing.gives_offsets(name) and offsets_are_ignored:
         return config.no_offsets
     if entry.needs_prediction and config.intra_only:
         return "no frame is predicted from another"
     if name == "qp-tree":
-        # On frame types that the encoder does not follow, a tree is worse than none.
+        # A tree built for other frame types than the encoder's does more harm than good.
         return config.keeps_tree or config.keeps_types
     if name == "reference" and config.gop and config.gop.lookahead == 0:
         return "the encoder is set to read no frame ahead"
@@ -27,7 +26,7 @@ def _obstacle(name: str, processing: Processing, config: EncoderConfig) -> str:
 
 
 def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
-    """The default, adapted to what the user has asked of the encoder."""
+    """The default stages that suit the encoder's settings, and warnings about the others."""
     offsets = tuple(name for name in DEFAULT_STAGES if name in OFFSETS)
     if config.lossless:
         return (), ["no stage is applied, since the encode is lossless"]
@@ -40,48 +39,59 @@ def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
     if config.keeps_tree and not config.frame_qp.tree_frames:
         return (), [f"no stage is applied: {config.keeps_tree}, and none saves bits without a tree"]
     if config.keeps_tree:
-        # Beside the encoder's own tree, the guard costs more than it gains.
+        # On top of mbtree or cutree, qp-guard costs more bits than the quality it adds is worth.
         return ("reference",), [f"only the filter reference is applied: {config.keeps_tree}"]
     return DEFAULT_STAGES, []
 
 
+def _needless_settings(processing: Processing, config: EncoderConfig) -> list[str]:
+    """The settings that the user has changed, and that none of the stages reads."""
+    entries = [processing.entry(name) for name in processing.stage_names]
+    needless = []
+    if processing.model != DEFAULT_MODEL and not any(entry.thresholds for entry in entries):
+        needless.append("model")
+    if processing.geometry.is_panorama and not (entries or config.target):
+        needless.append("projection")
+    if processing.strength not in (0, 1) and not entries:
+        needless.append("strength")
+    if processing.effort != "default" and not any(entry.heeds_effort for entry in entries):
+        needless.append("effort")
+    return needless
+
+
 def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, list[str]]:
-    """Leave out the stages that cannot take effect, and say so."""
+    """Leave out the stages that cannot take effect. Return the rest, and warnings."""
     is_default = processing.stages is None
     names, notes = _default_stages(config) if is_default else (processing.stage_names, [])
-    blocked: dict[str, list[str]] = {}
+    by_obstacle: dict[str, list[str]] = {}
     for name in names:
-        blocked.setdefault(_obstacle(name, processing, config), []).append(name)
-    names = tuple(blocked.pop("", ()))
-    for reason, left_out in blocked.items():
+        by_obstacle.setdefault(_obstacle(name, processing, config), []).append(name)
+    kept = by_obstacle.pop("", [])
+    for obstacle, left_out in by_obstacle.items():
         verb = "is" if len(left_out) == 1 else "are"
-        notes.append(f"{' and '.join(left_out)} {verb} not applied: {reason}")
-    if processing.strength == 0 and names:
-        names, notes = (), [*notes, "no stage is applied at strength 0"]
-    chooses_types = (
-        any(processing.entry(name).needs_prediction for name in names) and not config.keeps_types
-    )
+        notes.append(f"{' and '.join(left_out)} {verb} not applied: {obstacle}")
+    if processing.strength == 0 and kept:
+        kept = []
+        notes.append("no stage is applied at strength 0")
+    processing = processing.with_stages(kept)
+    needs_types = any(processing.entry(name).needs_prediction for name in kept)
+    chooses_types = needs_types and not config.keeps_types
     if config.replaced and chooses_types:
         notes.append(f"{config.replaced} has no effect, since jndenc chooses the frame types")
-    idle = {
-        "model": processing.model != DEFAULT_MODEL
-        and not any(processing.entry(name).thresholds for name in names),
-        "projection": processing.geometry.is_panorama and not (names or config.target),
-        "strength": processing.strength not in (0, 1) and not names,
-        "effort": processing.effort != "default"
-        and not any(processing.entry(name).heeds_effort for name in names),
-    }
-    notes += [f"`{name}` has no effect on these stages" for name, unused in idle.items() if unused]
-    return processing.with_stages(names), notes
+    for name in _needless_settings(processing, config):
+        notes.append(f"`{name}` has no effect on these stages")
+    return processing, notes
 
 
 def geometry_notes(processing: Processing, video: VideoFormat) -> list[str]:
+    """Warn if the JND model and the stereo layout do not go together."""
+    # The usual case has nothing to warn of, and returns before OpenCV and numba are imported.
     if processing.model == DEFAULT_MODEL and not processing.geometry.is_stereo:
         return []
     from jndenc.models.geometry import stereo_notes
 
-    found = video.declaring(processing.geometry).geometry
-    return stereo_notes(load_model(processing.model), processing.geometry, found)
+    geometry = video.declaring(processing.geometry).geometry
+    return stereo_notes(load_model(processing.model), processing.geometry, geometry)
 
 
 def has_lookahead(processing: Processing) -> bool:
@@ -90,8 +100,8 @@ def has_lookahead(processing: Processing) -> bool:
 
 def reach(processing: Processing) -> tuple[int, int]:
     """How many frames the stages read behind and ahead, apart from the lookahead."""
-    spans = [
-        processing.entry(name).reach.get(processing.effort, (0, 0))
-        for name in processing.stage_names
-    ]
-    return max((span[0] for span in spans), default=0), max((span[1] for span in spans), default=0)
+    entries = map(processing.entry, processing.stage_names)
+    reaches = [entry.reach.get(processing.effort, (0, 0)) for entry in entries]
+    behind = max((behind for behind, _ in reaches), default=0)
+    ahead = max((ahead for _, ahead in reaches), default=0)
+    return behind, ahead
