@@ -1,4 +1,4 @@
-"""The records that hold a user's own code: a stage, and a score to aim at."""
+"""The records that hold custom code, which a user writes: a stage, and a score to aim at."""
 
 import contextlib
 import inspect
@@ -13,7 +13,7 @@ from typing import Any
 from jndenc.core.arguments import check_fields
 from jndenc.core.errors import UsageError
 
-_IN_A_FILE = re.compile(r"(.+\.py):(\w+)")
+_FILE_AND_NAME = re.compile(r"(?P<path>.+\.py):(?P<name>\w+)")
 
 
 def raised(error: BaseException) -> str:
@@ -27,24 +27,26 @@ def _digest(function: Callable[..., Any]) -> str:
         text = inspect.getsource(function)
     except (OSError, TypeError):
         text = getattr(function, "__qualname__", type(function).__qualname__)
-    held = []
+    captured = []
     for cell in getattr(function, "__closure__", None) or ():
         # A variable that is assigned later has no value yet.
         with contextlib.suppress(ValueError):
-            held.append(cell.cell_contents)
-    held += getattr(function, "__defaults__", None) or ()
-    held += [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
-    plain = [value for value in held if isinstance(value, int | float | str)]
-    return str(zlib.crc32(f"{text}{plain}".encode(errors="replace")))
+            captured.append(cell.cell_contents)
+    captured += getattr(function, "__defaults__", None) or ()
+    # The arguments of a `functools.partial`.
+    captured += [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
+    # Other objects may print their address, which differs from run to run.
+    constants = [value for value in captured if isinstance(value, int | float | str)]
+    return str(zlib.crc32(f"{text}{constants}".encode(errors="replace")))
 
 
-def _remember(record: object, label: str, function: Callable[..., Any]) -> None:
-    """A farm's worker gets the function without its text, so the digest travels with the record."""
+def _store_identity(record: object, label: str, function: Callable[..., Any]) -> None:
+    """Store it now: a farm's worker gets the function without the source that the digest needs."""
     vars(record)["_identity"] = f"{label} {_digest(function)}"
 
 
 def identity(record: "Stage | Target") -> str:
-    """What stands for the record in a batch's fingerprint."""
+    """A text that changes with the record's code, so that a batch knows which files to redo."""
     return vars(record)["_identity"]
 
 
@@ -67,7 +69,7 @@ class Stage:
             raise UsageError(f"{self.name!r} cannot name a stage; use letters, digits and hyphens")
         if (self.offsets is None) == (self.filter is None):
             raise UsageError(f"stage {self.name} needs one function: give offsets= or filter=")
-        _remember(self, self.name, self.function)
+        _store_identity(self, self.name, self.function)
 
     @property
     def function(self) -> Callable[[Any], Any]:
@@ -77,7 +79,7 @@ class Stage:
 
     @property
     def flag_text(self) -> str:
-        """As --stages would name it."""
+        """The FILE.py:NAME that would select this stage in --stages."""
         code = getattr(self.function, "__code__", None)
         return f"{code.co_filename if code else 'FILE.py'}:{self.name}"
 
@@ -97,7 +99,7 @@ class Target:
         check_fields(self)
         if not math.isfinite(self.at_least):
             raise UsageError(f"`at_least` takes a finite number, not {self.at_least}")
-        _remember(self, str(self), self.score)
+        _store_identity(self, str(self), self.score)
 
     def __str__(self) -> str:
         return f"score={self.at_least:g}"
@@ -110,28 +112,30 @@ def is_in_a_file(name: str) -> bool:
 def _stage_in_file(text: str) -> Stage:
     import runpy
 
-    found = _IN_A_FILE.fullmatch(text)
-    if not found:
+    match = _FILE_AND_NAME.fullmatch(text)
+    if not match:
         raise UsageError(f"{text}: name the stage in the file too, as in file.py:name")
-    path, name = Path(found[1]), found[2]
+    path = Path(match["path"])
+    name = match["name"]
     if not path.is_file():
         raise UsageError(f"{path}: no such file; check the path in `stages`")
     try:
-        defined = runpy.run_path(str(path.resolve()))
+        variables = runpy.run_path(str(path.resolve()))
     except (Exception, SystemExit) as error:
         raise UsageError(f"{path}: it raised {raised(error)}; correct the file") from error
-    stages = {key: value for key, value in defined.items() if isinstance(value, Stage)}
-    stages = {stage.name: stage for stage in stages.values()} | stages
+    by_variable = {key: value for key, value in variables.items() if isinstance(value, Stage)}
+    by_name = {stage.name: stage for stage in by_variable.values()}
+    stages = by_name | by_variable
     if name not in stages:
-        known = f"; it has {', '.join(stages)}" if stages else ""
+        others = f"; it has {', '.join(stages)}" if stages else ""
         raise UsageError(
-            f'{path}: {name} is no stage{known}; write {name} = jndenc.Stage("{name}", offsets=…)'
+            f'{path}: {name} is no stage{others}; write {name} = jndenc.Stage("{name}", offsets=…)'
         )
     return stages[name]
 
 
 def stages_from_flag(text: str | None) -> str | list[str | Stage] | None:
-    """Run the files that --stages names. Nothing else does, so a manifest never runs code."""
+    """Run the files that --stages names. Only this flag does, so a manifest can never run code."""
     names = [name.strip() for name in (text or "").split(",")]
     if not any(map(is_in_a_file, names)):
         return text

@@ -1,4 +1,4 @@
-"""A user's own score of pictures, as a metric."""
+"""A custom score, which is the user's function of two pictures, as a metric."""
 
 import math
 from collections.abc import Callable
@@ -12,12 +12,13 @@ from jndenc.core.planes import Array
 from jndenc.metrics.metric import Metric
 
 Score = Callable[[Any, Any], Any]
-# An exact copy has an infinite PSNR, which must not outweigh a shot's other frames without end.
+# Scores are clipped to this. An exact copy has an infinite PSNR, which would make a shot's mean
+# infinite too.
 _LARGEST = 1e9
 
 
 def checked_score(score: Score, source: Array, coded: Array, place: str) -> float:
-    """`place` names the picture in an error."""
+    """Call the user's `score`, and require one number. `place` names the picture in an error."""
     try:
         returned = score(source, coded)
     except (Exception, SystemExit) as error:
@@ -33,7 +34,7 @@ def checked_score(score: Score, source: Array, coded: Array, place: str) -> floa
 
 
 class CustomScore(Metric):
-    """Gives "score", the mean over frames that are numbered from `first`."""
+    """Gives "score", the mean over the frames. Errors number the frames from `first`."""
 
     def __init__(self, score: Score, rgb: Callable[[Frame], Array], first: int) -> None:
         self._score = score
@@ -46,5 +47,5 @@ class CustomScore(Metric):
         self._values.append(checked_score(self._score, self._rgb(source), self._rgb(coded), place))
 
     def result(self) -> dict[str, float]:
-        # Rounding must not take the mean of equal scores under their own value.
+        # The mean of equal scores may round to just under them, and so miss a target they meet.
         return {"score": max(fmean(self._values), min(self._values))}

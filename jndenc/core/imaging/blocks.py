@@ -1,4 +1,4 @@
-"""The sizes of the DCT blocks in which a plane of coefficients, or of their thresholds, is laid."""
+"""How a plane of DCT coefficients, or of their thresholds, is divided into blocks."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -9,9 +9,12 @@ from jndenc.core.imaging import dct
 from jndenc.core.planes import MACROBLOCK, Array, Floats, block_means, crop_like, expand, pad
 
 BlockOption = Literal["4", "8", "16", "32", "auto"]
-# The four 8×8 parts of a macroblock are alike if their means lie within this many levels, and
-# their deviations within this ratio. Deviations under the floor count as equal.
-_MEANS_APART, _DEVIATIONS_APART, _DEVIATION_FLOOR = 12.0, 1.5, 2.0
+# A macroblock's four 8×8 blocks merge if their means differ by at most this many levels,
+_LARGEST_MEAN_GAP = 12.0
+# and their standard deviations by at most this ratio.
+_LARGEST_DEVIATION_RATIO = 1.5
+# Smaller deviations count as this, or the ratio between two flat blocks would be noise.
+_DEVIATION_FLOOR = 2.0
 
 
 class Blocks(NamedTuple):
@@ -21,7 +24,7 @@ class Blocks(NamedTuple):
     merged: Array | None = None
 
     def each(self, function: Callable[[int], Array], like: Array) -> Floats:
-        """A plane as large as `like`, that is everywhere `function` of the block size there."""
+        """A plane of the size of `like`. Each pixel is from `function` for its block's size."""
         result = crop_like(function(self.size), like)
         if self.merged is None:
             return result
@@ -33,7 +36,7 @@ class Blocks(NamedTuple):
         return self.size == 8 and self.merged is None
 
     def grown(self, plane: Array) -> Array:
-        """Padded to whole blocks and macroblocks."""
+        """Padded to padded blocks and macroblocks."""
         return pad(plane, multiple=max(self.size, MACROBLOCK))
 
     def forward(self, plane: Array) -> Floats:
@@ -59,10 +62,10 @@ def chosen_blocks(luma: Array, block: BlockOption) -> Blocks:
     """With "auto", a macroblock whose 8×8 parts are alike is one block, as in Ma et al., 2011."""
     if block != "auto":
         return Blocks(int(block))
-    whole = pad(luma).astype(np.float32)
-    means = block_means(whole, 8)
-    variances = np.maximum(block_means(whole**2, 8) - means**2, _DEVIATION_FLOOR**2)
+    padded = pad(luma).astype(np.float32)
+    means = block_means(padded, 8)
+    variances = np.maximum(block_means(padded**2, 8) - means**2, _DEVIATION_FLOOR**2)
     deviations = _quarters(np.sqrt(variances))
-    is_level = np.ptp(_quarters(means), axis=0) <= _MEANS_APART
-    is_even = deviations.max(axis=0) <= _DEVIATIONS_APART * deviations.min(axis=0)
-    return Blocks(8, is_level & is_even)
+    means_agree = np.ptp(_quarters(means), axis=0) <= _LARGEST_MEAN_GAP
+    deviations_agree = deviations.max(axis=0) <= _LARGEST_DEVIATION_RATIO * deviations.min(axis=0)
+    return Blocks(8, means_agree & deviations_agree)

@@ -1,4 +1,4 @@
-"""The orthonormal DCT-II, by default of 8×8, with coefficients in place of their blocks."""
+"""The orthonormal DCT-II, 8×8 by default. A block's coefficients take the place of its pixels."""
 
 import numpy as np
 
@@ -32,16 +32,17 @@ def _transform(plane: Array, matrix: Floats) -> Floats:
 
 
 def _of_any_size(plane: Array, size: int, inverted: bool) -> Floats:
+    """As `_transform`, which is faster but takes only 8×8."""
     matrix = (basis(size).T if inverted else basis(size)).astype(np.float32)
-    whole = pad(plane, multiple=max(size, 16)).astype(np.float32)
-    columns = matrix @ bands(whole, size)
-    return (columns.reshape(-1, size) @ matrix.T).reshape(whole.shape)
+    padded = pad(plane, multiple=max(size, 16)).astype(np.float32)
+    columns = matrix @ bands(padded, size)
+    return (columns.reshape(-1, size) @ matrix.T).reshape(padded.shape)
 
 
 def forward(plane: Array, size: int = 8) -> Floats:
     """Transform a uint8 or float32 plane, first padded to a multiple of 16 and of `size`.
 
-    DC is size·mean.
+    A block's DC coefficient is `size` times its mean.
     """
     return _transform(pad(plane), _FORWARD) if size == 8 else _of_any_size(plane, size, False)
 
@@ -69,7 +70,7 @@ def spread(values: Array, size: int = 8) -> Array:
 
 
 @kernel
-def _raise_ratio(coefficients: Floats, base: Floats, power: float, most: float) -> None:
+def _self_masking(coefficients: Floats, base: Floats, power: float, most: float) -> None:
     for y in range(base.shape[0]):
         for x in range(0, base.shape[1], 16):
             ratio = simd.absolute(simd.load(coefficients, y, x)) / simd.load(base, y, x)
@@ -79,5 +80,5 @@ def _raise_ratio(coefficients: Floats, base: Floats, power: float, most: float) 
 
 def self_masking(coefficients: Floats, base: Floats, power: float, most: float = 1e9) -> Floats:
     """Overwrite C with clip(|C/base|^power, 1, most). `base` and the result are `bands`."""
-    _raise_ratio(coefficients, base.reshape(coefficients.shape), power, float(most))
+    _self_masking(coefficients, base.reshape(coefficients.shape), power, float(most))
     return coefficients.reshape(base.shape)

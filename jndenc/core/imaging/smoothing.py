@@ -1,4 +1,4 @@
-"""Separable correlation."""
+"""Separable filters, such as the Gaussian."""
 
 import numpy as np
 
@@ -14,19 +14,22 @@ def correlate_row(
     """Correlate both axes around row `y`, into `out[at]`. `line` is from `line_buffer`."""
     before = (len(taps) - 1) // 2
     for x in range(0, width, 32):
-        # Two sums at once hide the latency of each.
+        # Two independent sums keep the processor busy while each waits for its last addition.
         second = min(x + 16, plane.shape[1] - 16)
         a = b = simd.splat(0.0)
         for k in range(len(taps)):
             row = min(max(y + k - before, 0), plane.shape[0] - 1)
-            tap = np.float32(0) if zeros and row != y + k - before else taps[k]
+            is_outside = row != y + k - before
+            tap = np.float32(0) if zeros and is_outside else taps[k]
             a += simd.load(plane, row, x) * tap
             b += simd.load(plane, row, second) * tap
         simd.store(line, 0, before + x, a)
         simd.store(line, 0, before + second, b)
-    for k in range(len(taps) - 1):
-        x, edge = (k, 0) if k < before else (width + k, width - 1)
-        line[0, x] = 0 if zeros else line[0, before + edge]
+    # Pad the line at both ends for the horizontal pass.
+    for x in range(before):
+        line[0, x] = 0 if zeros else line[0, before]
+    for x in range(before + width, width + len(taps) - 1):
+        line[0, x] = 0 if zeros else line[0, before + width - 1]
     for x in range(0, width, 32):
         second = min(x + 16, plane.shape[1] - 16)
         a = b = simd.splat(0.0)

@@ -1,4 +1,4 @@
-"""8×8 DCT blocks as JPEG lists them. Plain NumPy, so that a photo needs no compiled kernel."""
+"""8×8 DCTs in JPEG's zigzag order. Plain NumPy, so that a photo needs no compiled kernel."""
 
 import numpy as np
 
@@ -11,24 +11,25 @@ def norms(size: int) -> np.ndarray:
 
 def basis(size: int) -> np.ndarray:
     """The orthonormal DCT-II, with a row for each frequency."""
-    frequency, place = np.indices((size, size))
-    return norms(size)[:, None] * np.cos(np.pi * frequency * (2 * place + 1) / (2 * size))
+    frequency, position = np.indices((size, size))
+    return norms(size)[:, None] * np.cos(np.pi * frequency * (2 * position + 1) / (2 * size))
 
 
 BASIS = basis(8)
 
 _row, _column = np.indices((8, 8)).reshape(2, 64)
 _diagonal = _row + _column
-# The position, counted along rows, of each coefficient of the zigzag.
+# The raster position of each coefficient of the zigzag.
 ZIGZAG = np.lexsort((np.where(_diagonal % 2, _row, _column), _diagonal))
-ROW, COLUMN = _row[ZIGZAG], _column[ZIGZAG]
+ROW = _row[ZIGZAG]
+COLUMN = _column[ZIGZAG]
 _TRANSFORM = np.kron(BASIS, BASIS)[ZIGZAG].T.astype(np.float32, order="C")
 
 
-def blocks(plane: Array, multiple: int = 8) -> Array:
-    """View a plane, padded to `multiple`, as (block rows, block columns, 8, 8)."""
-    whole = pad(plane, multiple=multiple)
-    return whole.reshape(len(whole) // 8, 8, -1, 8).swapaxes(1, 2)
+def blocks(plane: Array) -> Array:
+    """View a plane, padded to whole blocks, as (block rows, block columns, 8, 8)."""
+    padded = pad(plane, multiple=8)
+    return padded.reshape(len(padded) // 8, 8, -1, 8).swapaxes(1, 2)
 
 
 def spectra(pixels: Array) -> Floats:
@@ -39,8 +40,9 @@ def spectra(pixels: Array) -> Floats:
 
 
 def spread_sample(shape: tuple[int, ...], most: int) -> tuple[Array, Array]:
-    """The indices of all blocks, or of `most` that cover the picture evenly."""
-    count, columns = shape[0] * shape[1], shape[1]
+    """The rows and columns of all blocks, or of `most` that cover the picture evenly."""
+    rows, columns = shape[:2]
+    count = rows * columns
     chosen = np.arange(count)
     if count > most:
         # The jitter keeps a regular pattern from lining up with the sample.

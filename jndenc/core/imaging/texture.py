@@ -6,6 +6,7 @@ from jndenc.core.kernels import simd
 from jndenc.core.kernels.jit import helper, kernel
 from jndenc.core.planes import Array, Floats
 
+# Masks for the left and the right 8 lanes of a vector.
 _HALVES = np.eye(2, dtype=np.float32).repeat(8, axis=1)
 
 
@@ -32,28 +33,31 @@ def highpass_block(plane: Array, y: int, x: int, block: Floats) -> float:
 @kernel
 def detail_energy(plane: Array, border: int) -> Floats:
     """Per macroblock of a padded plane, the mean square of a sample minus its 9×9 mean."""
-    rows, columns = (plane.shape[0] - 2 * border) // 16, (plane.shape[1] - 2 * border) // 16
+    rows = (plane.shape[0] - 2 * border) // 16
+    columns = (plane.shape[1] - 2 * border) // 16
     energy = np.empty((rows, columns), np.float32)
     block = np.empty((24, 16), np.float32)
     for row in range(rows):
+        top = border + 16 * row
         for column in range(columns):
-            energy[row, column] = highpass_block(
-                plane, border + 16 * row, border + 16 * column, block
-            )
+            left = border + 16 * column
+            energy[row, column] = highpass_block(plane, top, left, block)
     return energy
 
 
 @kernel
 def _moments(plane: Array, border: int, height: int, unit: int) -> Floats:
     """The sum and the sum of squares, about mid grey, of each block of 8 columns."""
-    rows, vectors = (plane.shape[0] - 2 * border) // height, (plane.shape[1] - 2 * border) // 16
+    rows = (plane.shape[0] - 2 * border) // height
+    vectors = (plane.shape[1] - 2 * border) // 16
     moments = np.empty((2, rows, 2 * vectors), np.float32)
     for row in range(rows):
         for x in range(vectors):
             sums = squares = simd.splat(0.0)
             for y in range(border + height * row, border + height * (row + 1)):
                 value = simd.load(plane, y, border + 16 * x) * (1 / unit) - 128.0
-                sums, squares = sums + value, squares + value * value
+                sums += value
+                squares += value * value
             for half in range(2):
                 lanes = simd.load(_HALVES, half, 0)
                 moments[0, row, 2 * x + half] = simd.total(sums * lanes)
@@ -66,6 +70,7 @@ def block_energy(plane: Array, border: int, size: tuple[int, int], unit: int) ->
 
     Blocks are 8 or 16 samples a side. `unit` is the code values in one 8-bit level.
     """
-    moments = _moments(plane, border, size[0], unit)
-    sums, squares = moments[..., ::2] + moments[..., 1::2] if size[1] == 16 else moments
-    return np.maximum(squares - sums * sums / (size[0] * size[1]), 0)
+    height, width = size
+    moments = _moments(plane, border, height, unit)
+    sums, squares = moments[..., ::2] + moments[..., 1::2] if width == 16 else moments
+    return np.maximum(squares - sums * sums / (height * width), 0)

@@ -11,13 +11,18 @@ from jndenc.core.kernels.linking import ForInlining, ForRunning
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp"}}
-_OPTIONS |= {"no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: F) -> F:
     """Compile `function` on first use."""
     compiled = numba.njit(pipeline_class=ForRunning, **_OPTIONS)(function)
+    # A function without a source file cannot be cached.
     with contextlib.suppress(RuntimeError):
         compiled._cache = KernelCache(function)
     return cast(F, compiled)
@@ -34,7 +39,7 @@ def helper(function: F) -> F:
 
 @helper
 def bit_length(value: int) -> int:
-    """For kernels, where a non-negative integer has no such method."""
+    """`int.bit_length` of a non-negative number, which numba lacks."""
     bits = 0
     while value >> bits:
         bits += 1

@@ -1,7 +1,7 @@
 """Keep compiled kernels on disk. This uses numba's internals.
 
-numba's own cache wants one writable folder. Here a kernel is also found in a folder that is
-read-only, as in a container image, and what is missing there is kept in the next one.
+numba's cache needs one writable folder. This one also reads from read-only folders, such as those
+of a container image, and saves what they lack in the first folder that is writable.
 """
 
 import contextlib
@@ -35,31 +35,32 @@ def _user_id() -> int:
 
 
 def _candidates() -> list[Path]:
-    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    roots = [Path(user, "jndenc"), Path(tempfile.gettempdir(), f"jndenc-{_user_id()}")]
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    return [Path(chosen, "jndenc"), *roots] if chosen else roots
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    roots = [Path(user_cache, "jndenc"), Path(tempfile.gettempdir(), f"jndenc-{_user_id()}")]
+    configured = os.environ.get("NUMBA_CACHE_DIR")
+    return [Path(configured, "jndenc"), *roots] if configured else roots
 
 
 def _is_trusted(root: Path) -> bool:
     """The cache holds machine code, so it must be this user's, or one that only root can change."""
-    facts = root.stat()
-    open_to_others = facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    return facts.st_uid == _user_id() or (facts.st_uid == 0 and not open_to_others)
+    status = root.stat()
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    is_system_folder = status.st_uid == 0 and not others_may_write
+    return status.st_uid == _user_id() or is_system_folder
 
 
 @functools.cache
 def _roots() -> tuple[Path, ...]:
     """The folders to look in, which end with the first that is writable."""
-    found = []
+    roots = []
     for root in _candidates():
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             if _is_trusted(root):
-                found.append(root)
+                roots.append(root)
                 if os.access(root, os.W_OK):
                     break
-    return tuple(found)
+    return tuple(roots)
 
 
 @functools.cache
@@ -69,6 +70,7 @@ def _digest(*paths: Path) -> str:
 
 @functools.cache
 def _announce() -> None:
+    """Explain the wait for the compiler. Being cached, this logs once in a process."""
     note = "set NUMBA_CACHE_DIR to a writable folder to keep them"
     if _roots() and os.access(_roots()[-1], os.W_OK):
         note = f"this happens once, and they are kept in {_roots()[-1]}"
@@ -79,7 +81,8 @@ class _Locator:
     """Tells numba where a kernel belongs within any root, and when it is out of date."""
 
     def __init__(self, source: Path, line: int) -> None:
-        self._source, self._line = source, line
+        self._source = source
+        self._line = line
 
     @classmethod
     def from_function(cls, function: Callable[..., Any], file: str) -> Self | None:
@@ -88,10 +91,11 @@ class _Locator:
 
     def get_cache_path(self) -> str:
         # numba notices a change to a kernel's own file only, not to helpers from other files.
-        inlined = _digest(*(Path(__file__).parents[2] / f"{n}.py" for n in _INLINED.split()))
+        package = Path(__file__).parents[2]
+        inlined = _digest(*(package / f"{module}.py" for module in _INLINED.split()))
         # Two installations would otherwise replace each other's kernels.
-        place = hashlib.sha256(os.fsencode(self._source.parent)).hexdigest()[:12]
-        return os.path.join(inlined, f"{self._source.parent.name}_{place}")
+        installation = hashlib.sha256(os.fsencode(self._source.parent)).hexdigest()[:12]
+        return os.path.join(inlined, f"{self._source.parent.name}_{installation}")
 
     def get_source_stamp(self) -> str:
         return _digest(self._source)
@@ -112,19 +116,22 @@ class _Files:
 
     def __init__(self, naming: _Naming) -> None:
         folders = [root / naming.locator.get_cache_path() for root in _roots()]
-        identity = naming.filename_base, naming.locator.get_source_stamp()
-        self._files = {f: caching.IndexDataCacheFile(str(f), *identity) for f in folders}
+        stamp = naming.locator.get_source_stamp()
+        self._files = {
+            folder: caching.IndexDataCacheFile(str(folder), naming.filename_base, stamp)
+            for folder in folders
+        }
 
     def load(self, key: Any) -> Any:
         for file in self._files.values():
             with contextlib.suppress(OSError, *_DAMAGED):
-                if found := file.load(key):
-                    return found
+                if compiled := file.load(key):
+                    return compiled
         _announce()
         return None
 
     def save(self, key: Any, data: Any) -> None:
-        # Without its cache a kernel still runs.
+        # If no folder takes it, the kernel still runs, and is compiled again next time.
         for folder, file in self._files.items():
             with contextlib.suppress(OSError):
                 folder.mkdir(parents=True, exist_ok=True)
@@ -152,6 +159,7 @@ class KernelCache(caching.FunctionCache):
 
     @timed("loading kernels")
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # numba would first import all that it can compile, SciPy too. Machine code needs only this.
+        # numba would first import every library that it supports, even SciPy. That is slow, and
+        # cached machine code needs only the runtime.
         rtsys.initialize(context)
         return self._load_overload(signature, context)

@@ -40,24 +40,29 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any, flags: tuple[str, ...] = ()) -> Any:
+    """Emit a call of the LLVM intrinsic `name`, which returns the type `result`."""
     signature = ir.FunctionType(result, [value.type for value in values])
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
     return builder.call(function, values, fastmath=flags)
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    """Repeat a number in every lane; a vector passes through."""
+def _broadcast(builder: Any, number: Any) -> Any:
+    """Repeat a number in every lane."""
+    empty = ir.VectorType(number.type, LANES)(ir.Undefined)
+    first = builder.insert_element(empty, number, _INT(0))
+    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _VECTOR:
         return value
-    number = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_FLOATS(ir.Undefined), number, _INT(0))
-    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+    return _broadcast(builder, context.cast(builder, value, kind, types.float32))
 
 
 def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, value, kind) for value, kind in pairs))
+        return emit(builder, *(_as_vector(context, builder, value, kind) for value, kind in pairs))
 
     return generate
 
@@ -65,7 +70,8 @@ def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
 def _lanewise(emit: Callable[..., Any]) -> Any:
     """Make an operation on one or two vectors from a function that emits its code."""
     generate = _generator(emit)
-    if emit.__code__.co_argcount == 2:
+    is_unary = emit.__code__.co_argcount == 2
+    if is_unary:
         return intrinsic(lambda _, a: (_VECTOR(a), generate))
     return intrinsic(lambda _, a, b: (_VECTOR(a, b), generate))
 
@@ -100,12 +106,14 @@ _from_bits = _lanewise(lambda builder, a: builder.bitcast(builder.fptosi(a, _INT
 
 def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     """Address the 16 elements from `plane[y, x]` on. Rows may be strided, elements may not."""
-    plane = context.make_array(kinds[0])(context, builder, values[0])
-    y, x = (context.cast(builder, values[i], kinds[i], types.intp) for i in (1, 2))
-    row = cgutils.pointer_add(
-        builder, plane.data, builder.mul(y, builder.extract_value(plane.strides, 0))
-    )
-    element = context.get_data_type(kinds[0].dtype)
+    plane_type, y_type, x_type, *_ = kinds
+    plane, y, x, *_ = values
+    plane = context.make_array(plane_type)(context, builder, plane)
+    y = context.cast(builder, y, y_type, types.intp)
+    x = context.cast(builder, x, x_type, types.intp)
+    row_bytes = builder.extract_value(plane.strides, 0)
+    row = cgutils.pointer_add(builder, plane.data, builder.mul(y, row_bytes))
+    element = context.get_data_type(plane_type.dtype)
     start = builder.gep(builder.bitcast(row, element.as_pointer()), [x])
     return builder.bitcast(start, ir.VectorType(element, LANES).as_pointer())
 
@@ -128,7 +136,7 @@ def store(_: Any, plane: Any, y: Any, x: Any, vector: Any) -> Any:
     """Write `plane[y, x:x + 16]`. For an integer plane the lanes must be whole and in range."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = values[3]
+        *_, lanes = values
         if plane.dtype != types.float32:
             narrow = ir.VectorType(context.get_data_type(plane.dtype), LANES)
             lanes = builder.trunc(builder.fptosi(lanes, _INTS), narrow)
@@ -142,20 +150,21 @@ def store(_: Any, plane: Any, y: Any, x: Any, vector: Any) -> Any:
 def weighted(_: Any, plane: Any, y: Any, x: Any, step: Any, taps: Any) -> Any:
     """Sum `taps[k]` times the 16 samples from `x + k * step` on, in an integer plane's row `y`.
 
-    The taps are a tuple of int16. For uint8 the sum is too, which is twice as fast, and must fit.
+    The taps are a tuple of int16. A uint8 plane is summed in int16, which is twice as fast as
+    float32, so the sum must fit in that.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         element = ir.IntType(2 * plane.dtype.bitwidth)
         kind = ir.VectorType(element, LANES)
-        result, place = kind(None), values[2]
-        for tap in cgutils.unpack_tuple(builder, values[4]):
-            pointer = _pointer(context, builder, signature.args, (*values[:2], place))
+        samples, row, column, stride, weights = values
+        result = kind(None)
+        for tap in cgutils.unpack_tuple(builder, weights):
+            pointer = _pointer(context, builder, signature.args, (samples, row, column))
             lanes = builder.zext(builder.load(pointer, align=1), kind)
-            factor = builder.insert_element(kind(ir.Undefined), builder.sext(tap, element), _INT(0))
-            factor = builder.shuffle_vector(factor, factor, _INTS([0] * LANES))
+            factor = _broadcast(builder, builder.sext(tap, element))
             result = builder.add(result, builder.mul(lanes, factor))
-            place = builder.add(place, values[3])
+            column = builder.add(column, stride)
         return builder.sitofp(result, _FLOATS)
 
     return _VECTOR(plane, y, types.intp, types.intp, taps), generate
@@ -168,7 +177,7 @@ def total(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         zero = ir.FloatType()(0)
         name = "vector.reduce.fadd.v16f32"
-        return _call(builder, name, zero.type, zero, values[0], flags=("reassoc", "nsz"))
+        return _call(builder, name, zero.type, zero, *values, flags=("reassoc", "nsz"))
 
     return types.float32(vector), generate
 
@@ -179,10 +188,8 @@ def block_sad(_: Any, a: Any, ay: Any, ax: Any, b: Any, by: Any, bx: Any) -> Any
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         wide = ir.VectorType(_INT, LANES * LANES)
-        left, right = (
-            builder.zext(_block(context, builder, signature.args[i:], values[i:]), wide)
-            for i in (0, 3)
-        )
+        left = builder.zext(_block(context, builder, signature.args[:3], values[:3]), wide)
+        right = builder.zext(_block(context, builder, signature.args[3:], values[3:]), wide)
         gaps = _call(builder, "abs.v256i32", wide, builder.sub(left, right), ir.IntType(1)(0))
         return _call(builder, "vector.reduce.add.v256i32", _INT, gaps)
 
@@ -191,7 +198,7 @@ def block_sad(_: Any, a: Any, ay: Any, ax: Any, b: Any, by: Any, bx: Any) -> Any
 
 def _block(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     """Join 16 rows into one long vector, so that the sum over its lanes is taken only once."""
-    plane, y, x = values[:3]
+    plane, y, x = values
     rows = (builder.add(y, y.type(row)) for row in range(LANES))
     parts = [builder.load(_pointer(context, builder, kinds, (plane, r, x)), align=1) for r in rows]
     while len(parts) > 1:
@@ -201,18 +208,19 @@ def _block(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return parts[0]
 
 
-def _shuffle(order: list[int]) -> Any:
-    return _lanewise(lambda builder, a: builder.shuffle_vector(a, a, _INTS(order)))
+def _swap(gap: int) -> Any:
+    """Each lane trades places with the one `gap` away, within groups of twice that many."""
+    order = _INTS([lane ^ gap for lane in range(LANES)])
+    return _lanewise(lambda builder, a: builder.shuffle_vector(a, a, order))
 
 
-# Each lane trades places with the one 1, 2, 4 or 8 away, within groups of twice that.
-swap1, swap2, swap4, swap8 = (_shuffle([n ^ gap for n in range(LANES)]) for gap in (1, 2, 4, 8))
+swap1 = _swap(1)
+swap2 = _swap(2)
+swap4 = _swap(4)
+swap8 = _swap(8)
 # The even lanes of one vector, with the odd lanes of another.
-alternate = _lanewise(
-    lambda builder, a, b: builder.shuffle_vector(
-        a, b, _INTS([n + n % 2 * LANES for n in range(LANES)])
-    )
-)
+_ALTERNATING = _INTS([lane + lane % 2 * LANES for lane in range(LANES)])
+alternate = _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, _ALTERNATING))
 
 
 @intrinsic(prefer_literal=True)
@@ -220,20 +228,16 @@ def scratch(_: Any, rows: Any, columns: Any) -> Any:
     """An uninitialised float32 array on the stack. Its size is constant; never return it."""
     if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
         return None
-    kind, height, width = (
-        types.Array(types.float32, 2, "C"),
-        rows.literal_value,
-        columns.literal_value,
-    )
+    kind = types.Array(types.float32, 2, "C")
+    height = rows.literal_value
+    width = columns.literal_value
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         memory = cgutils.alloca_once(builder, ir.FloatType(), size=height * width)
         memory.align = 64
         array = context.make_array(kind)(context, builder)
-        shape, strides = (
-            [context.get_constant(types.intp, n) for n in pair]
-            for pair in ((height, width), (4 * width, 4))
-        )
+        shape = [context.get_constant(types.intp, side) for side in (height, width)]
+        strides = [context.get_constant(types.intp, stride) for stride in (4 * width, 4)]
         context.populate_array(
             array, data=memory, shape=shape, strides=strides, itemsize=4, meminfo=None
         )
@@ -254,6 +258,7 @@ def exp2(power: Vector) -> Vector:
     whole = floor(power)
     f = power - whole
     fraction = 1.0 + f * (0.69304484 + f * (0.24128022 + f * (0.05224247 + f * 0.01342668)))
+    # This writes `whole` into a float32's exponent field: 127 is its bias, and 8388608 is 2**23.
     return fraction * _from_bits((whole + 127.0) * 8388608.0)
 
 
