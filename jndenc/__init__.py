@@ -12,149 +12,120 @@ if importlib.util.find_spec("jndenc.filters") is None:
     __path__.append(os.path.dirname(__path__[0]))
 
 from jndenc import former_modules
-from jndenc.catalogue import list_models, list_stages
-from jndenc.core.custom import Stage, Target
-from jndenc.core.errors import EncoderError, InputError, JndencError, OutputError, UsageError
-from jndenc.models import Model
-from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing, Training
 
+# For type checkers and editors, which take `as` for an export. Python itself uses `_PUBLIC`.
 if TYPE_CHECKING:
-    from jndenc.api.encode import encode
-    from jndenc.api.filter import FilterResult, filter_video
-    from jndenc.api.frame_filter import filter_frames
-    from jndenc.api.job import EncodeResult
-    from jndenc.api.writer import Writer
-    from jndenc.blind.pool import PoolResult, pool_answers
-    from jndenc.blind.prepare import BlindResult, write_blind_test
-    from jndenc.engine.shots import Shot
-    from jndenc.experiments.inject import InjectResult, inject_noise
-    from jndenc.experiments.maps import MapResult, jnd_map, jnd_parts, write_map
-    from jndenc.experiments.qp import QpResult, export_qp
-    from jndenc.experiments.train import TrainResult, train_model
-    from jndenc.experiments.visibility import VisibilityResult, write_visibility
-    from jndenc.farm.audit import score_folders
-    from jndenc.farm.batch import encode_batch
-    from jndenc.farm.results import BatchResult, FileResult
-    from jndenc.ladder.encode import encode_ladder
-    from jndenc.ladder.result import LadderResult, Rung
-    from jndenc.metrics.recognition import satisfied_machines
-    from jndenc.metrics.visibility import pspnr, sapd, visibility_map
-    from jndenc.photo.compress import JpegResult, PhotosResult, compress_photo, compress_photos
-    from jndenc.reports.compare import compare
-    from jndenc.reports.compare_result import Comparison
-    from jndenc.reports.score import score
-    from jndenc.reports.score_result import ScoreResult
-    from jndenc.wrapper.compare import compare_command
-    from jndenc.wrapper.wrap import WrappedVideo, WrapResult, wrap_ffmpeg
+    from jndenc.api.encode import encode as encode
+    from jndenc.api.filter import FilterResult as FilterResult
+    from jndenc.api.filter import filter_video as filter_video
+    from jndenc.api.frame_filter import filter_frames as filter_frames
+    from jndenc.api.job import EncodeResult as EncodeResult
+    from jndenc.api.writer import Writer as Writer
+    from jndenc.blind.pool import PoolResult as PoolResult
+    from jndenc.blind.pool import pool_answers as pool_answers
+    from jndenc.blind.prepare import BlindResult as BlindResult
+    from jndenc.blind.prepare import write_blind_test as write_blind_test
+    from jndenc.catalogue import list_models as list_models
+    from jndenc.catalogue import list_stages as list_stages
+    from jndenc.core.custom import Stage as Stage
+    from jndenc.core.custom import Target as Target
+    from jndenc.core.errors import EncoderError as EncoderError
+    from jndenc.core.errors import InputError as InputError
+    from jndenc.core.errors import JndencError as JndencError
+    from jndenc.core.errors import OutputError as OutputError
+    from jndenc.core.errors import UsageError as UsageError
+    from jndenc.engine.shots import Shot as Shot
+    from jndenc.experiments.inject import InjectResult as InjectResult
+    from jndenc.experiments.inject import inject_noise as inject_noise
+    from jndenc.experiments.maps import MapResult as MapResult
+    from jndenc.experiments.maps import jnd_map as jnd_map
+    from jndenc.experiments.maps import jnd_parts as jnd_parts
+    from jndenc.experiments.maps import write_map as write_map
+    from jndenc.experiments.qp import QpResult as QpResult
+    from jndenc.experiments.qp import export_qp as export_qp
+    from jndenc.experiments.train import TrainResult as TrainResult
+    from jndenc.experiments.train import train_model as train_model
+    from jndenc.experiments.visibility import VisibilityResult as VisibilityResult
+    from jndenc.experiments.visibility import write_visibility as write_visibility
+    from jndenc.farm.audit import score_folders as score_folders
+    from jndenc.farm.batch import encode_batch as encode_batch
+    from jndenc.farm.results import BatchResult as BatchResult
+    from jndenc.farm.results import FileResult as FileResult
+    from jndenc.ladder.encode import encode_ladder as encode_ladder
+    from jndenc.ladder.result import LadderResult as LadderResult
+    from jndenc.ladder.result import Rung as Rung
+    from jndenc.metrics.recognition import satisfied_machines as satisfied_machines
+    from jndenc.metrics.visibility import pspnr as pspnr
+    from jndenc.metrics.visibility import sapd as sapd
+    from jndenc.metrics.visibility import visibility_map as visibility_map
+    from jndenc.models import Model as Model
+    from jndenc.photo.compress import JpegResult as JpegResult
+    from jndenc.photo.compress import PhotosResult as PhotosResult
+    from jndenc.photo.compress import compress_photo as compress_photo
+    from jndenc.photo.compress import compress_photos as compress_photos
+    from jndenc.reports.compare import compare as compare
+    from jndenc.reports.compare_result import Comparison as Comparison
+    from jndenc.reports.score import score as score
+    from jndenc.reports.score_result import ScoreResult as ScoreResult
+    from jndenc.settings import Batch as Batch
+    from jndenc.settings import Encoder as Encoder
+    from jndenc.settings import Jpeg as Jpeg
+    from jndenc.settings import Ladder as Ladder
+    from jndenc.settings import Processing as Processing
+    from jndenc.settings import Training as Training
+    from jndenc.wrapper.compare import compare_command as compare_command
+    from jndenc.wrapper.wrap import WrappedVideo as WrappedVideo
+    from jndenc.wrapper.wrap import WrapResult as WrapResult
+    from jndenc.wrapper.wrap import wrap_ffmpeg as wrap_ffmpeg
 
 __version__ = "0.3.0"
 
 former_modules.install()
 
-# Jobs load on first use, since they import PyAV, OpenCV and numba.
-_LAZY = {
+# By module. Each loads on first use, since most import PyAV, OpenCV and numba.
+_PUBLIC = {
+    "api.encode": ("encode",),
+    "api.filter": ("FilterResult", "filter_video"),
+    "api.frame_filter": ("filter_frames",),
+    "api.job": ("EncodeResult",),
+    "api.writer": ("Writer",),
     "blind.pool": ("PoolResult", "pool_answers"),
     "blind.prepare": ("BlindResult", "write_blind_test"),
-    "wrapper.compare": ("compare_command",),
-    "farm.batch": ("encode_batch",),
+    "catalogue": ("list_models", "list_stages"),
+    "core.custom": ("Stage", "Target"),
+    "core.errors": ("EncoderError", "InputError", "JndencError", "OutputError", "UsageError"),
+    "engine.shots": ("Shot",),
+    "experiments.inject": ("InjectResult", "inject_noise"),
+    "experiments.maps": ("MapResult", "jnd_map", "jnd_parts", "write_map"),
+    "experiments.qp": ("QpResult", "export_qp"),
+    "experiments.train": ("TrainResult", "train_model"),
+    "experiments.visibility": ("VisibilityResult", "write_visibility"),
     "farm.audit": ("score_folders",),
+    "farm.batch": ("encode_batch",),
     "farm.results": ("BatchResult", "FileResult"),
     "ladder.encode": ("encode_ladder",),
     "ladder.result": ("LadderResult", "Rung"),
-    "reports.compare": ("compare",),
-    "api.encode": ("encode",),
-    "api.job": ("EncodeResult",),
-    "api.filter": ("FilterResult", "filter_video"),
-    "experiments.inject": ("InjectResult", "inject_noise"),
-    "photo.compress": ("JpegResult", "PhotosResult", "compress_photo", "compress_photos"),
-    "experiments.maps": ("MapResult", "jnd_map", "jnd_parts", "write_map"),
-    "experiments.qp": ("QpResult", "export_qp"),
-    "api.frame_filter": ("filter_frames",),
-    "api.writer": ("Writer",),
-    "engine.shots": ("Shot",),
-    "experiments.train": ("TrainResult", "train_model"),
-    "experiments.visibility": ("VisibilityResult", "write_visibility"),
-    "wrapper.wrap": ("WrapResult", "WrappedVideo", "wrap_ffmpeg"),
-    "reports.score_result": ("ScoreResult",),
-    "reports.score": ("score",),
-    "reports.compare_result": ("Comparison",),
     "metrics.recognition": ("satisfied_machines",),
     "metrics.visibility": ("pspnr", "sapd", "visibility_map"),
+    "models": ("Model",),
+    "photo.compress": ("JpegResult", "PhotosResult", "compress_photo", "compress_photos"),
+    "reports.compare": ("compare",),
+    "reports.compare_result": ("Comparison",),
+    "reports.score": ("score",),
+    "reports.score_result": ("ScoreResult",),
+    "settings": ("Batch", "Encoder", "Jpeg", "Ladder", "Processing", "Training"),
+    "wrapper.compare": ("compare_command",),
+    "wrapper.wrap": ("WrappedVideo", "WrapResult", "wrap_ffmpeg"),
 }
 
-__all__ = [
-    "Batch",
-    "BatchResult",
-    "BlindResult",
-    "Comparison",
-    "EncodeResult",
-    "Encoder",
-    "EncoderError",
-    "FileResult",
-    "FilterResult",
-    "InjectResult",
-    "InputError",
-    "JndencError",
-    "Jpeg",
-    "JpegResult",
-    "Ladder",
-    "LadderResult",
-    "MapResult",
-    "Model",
-    "OutputError",
-    "PhotosResult",
-    "PoolResult",
-    "Processing",
-    "QpResult",
-    "Rung",
-    "ScoreResult",
-    "Shot",
-    "Stage",
-    "Target",
-    "TrainResult",
-    "Training",
-    "UsageError",
-    "VisibilityResult",
-    "WrapResult",
-    "WrappedVideo",
-    "Writer",
-    "compare",
-    "compare_command",
-    "compress_photo",
-    "compress_photos",
-    "encode",
-    "encode_batch",
-    "encode_ladder",
-    "export_qp",
-    "filter_frames",
-    "filter_video",
-    "inject_noise",
-    "jnd_map",
-    "jnd_parts",
-    "list_models",
-    "list_stages",
-    "pool_answers",
-    "pspnr",
-    "sapd",
-    "satisfied_machines",
-    "score",
-    "score_folders",
-    "train_model",
-    "visibility_map",
-    "wrap_ffmpeg",
-    "write_blind_test",
-    "write_map",
-    "write_visibility",
-]
-
 if not TYPE_CHECKING:
+    __all__ = sorted(name for names in _PUBLIC.values() for name in names)
 
     def __getattr__(name: str) -> Any:
-        for module, names in _LAZY.items():
+        for module, names in _PUBLIC.items():
             if name in names:
                 return getattr(importlib.import_module(f"jndenc.{module}"), name)
         raise AttributeError(f"module 'jndenc' has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

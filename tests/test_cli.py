@@ -1,4 +1,6 @@
+import inspect
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -156,6 +158,12 @@ def test_help_imports_nothing_heavy():
 
 def test_every_public_name_loads():
     assert all(callable(getattr(jndenc, name)) for name in jndenc.__all__)
+
+
+def test_type_checkers_see_the_same_public_names():
+    imports = re.findall(r"from (\S+) import (\w+) as \2", inspect.getsource(jndenc))
+    assert sorted(name for _, name in imports) == jndenc.__all__
+    assert all(getattr(jndenc, name).__module__ == module for module, name in imports)
 
 
 def test_an_encode_ends_with_both_sizes_and_what_was_done(cli, clip, tmp_path):
