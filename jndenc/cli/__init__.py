@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, with_qualifiers
 from jndenc.cli.streams import flush_results, secure_streams
-from jndenc.core.errors import FULL_DISK, JndencError, OutputError, UsageError, describe
+from jndenc.core.errors import OutputError, UsageError, describe, is_expected
 from jndenc.core.signals import ending_signals
 from jndenc.core.wording import command_line, for_reader
 
@@ -39,12 +39,10 @@ def _interrupt(_: int, __: FrameType | None) -> NoReturn:
 
 
 def _status(error: Exception) -> tuple[int, str]:
-    if isinstance(error, JndencError):
-        return (_USAGE if isinstance(error, UsageError) else _FAILED), str(error)
+    if is_expected(error):
+        return (_USAGE if isinstance(error, UsageError) else _FAILED), describe(error)
     if hasattr(error, "format_message"):
         return _USAGE, f"{error.format_message().rstrip('.')}; see --help"
-    if isinstance(error, MemoryError) or getattr(error, "errno", None) in FULL_DISK:
-        return _FAILED, describe(error)
     return _FAILED, f"{describe(error)}; --debug shows where"
 
 
@@ -119,7 +117,7 @@ def timing(wanted: bool) -> Iterator[None]:
 
     with (
         stopwatch.running(lambda table: print(table, file=sys.stderr)),
-        stopwatch.step("imports, planning and checking"),
+        stopwatch.timed("imports, planning and checking"),
     ):
         yield
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import jndenc
 from jndenc import Encoder
@@ -14,11 +14,8 @@ from jndenc.core.sizes import format_size
 
 
 def blind(
-    source: Annotated[Path, Argument(metavar="SOURCE", help="A video.", readable=False)],
-    encodes: Annotated[
-        list[Path] | None,
-        Argument(metavar="[ENCODE...]", help="Encodes of it to test.", readable=False),
-    ] = None,
+    source: Annotated[Path, o.path("SOURCE", "A video.")],
+    encodes: Annotated[list[Path] | None, o.path("[ENCODE...]", "Encodes of it to test.")] = None,
     *,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the page and its clips.")],
     excerpts: Annotated[int, Option(help="How many parts of the video are shown.")] = 3,
@@ -43,9 +40,7 @@ def blind(
 
 
 def pool(
-    answers: Annotated[
-        list[Path], Argument(metavar="ANSWERS...", help="Saved from the page.", readable=False)
-    ],
+    answers: Annotated[list[Path], o.path("ANSWERS...", "Saved from the page.")],
     page: o.Report = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,

@@ -1,5 +1,6 @@
 """The commands that make smaller files."""
 
+import functools
 import shlex
 import sys
 from pathlib import Path
@@ -39,9 +40,7 @@ def report_encode(
 ) -> None:
     before = result.source_bytes
     sizes = format_size(result.bytes) if before is None else saving(before, result.bytes)
-    when = (
-        f"forecast, in about {clock(result.seconds)}" if dry_run else f"in {clock(result.seconds)}"
-    )
+    when = f"{'forecast, in about' if dry_run else 'in'} {clock(result.seconds)}"
     rate = "at its default quality"
     if encoder.size is not None:
         rate = f"within {encoder.size}"
@@ -102,13 +101,10 @@ def ffmpeg(
     json: o.Json = False,
 ) -> None:
     """Run an existing ffmpeg command line, with the JND stages put in."""
-    if (
-        json
-        and not dry_run
-        and "null" not in arguments
-        and {"-", "pipe:", "pipe:1"} & set(arguments[-1:])
-    ):
+    writes_to_stdout = "null" not in arguments and {"-", "pipe:", "pipe:1"} & set(arguments[-1:])
+    if json and writes_to_stdout and not dry_run:
         raise UsageError("--json and the video cannot share standard output; write to a file")
+    ask = functools.partial(typer.confirm, err=True)
     result = jndenc.wrap_ffmpeg(
         arguments,
         processing,
@@ -116,9 +112,7 @@ def ffmpeg(
         dry_run=dry_run,
         strict=strict,
         allow_damaged=allow_damaged,
-        confirm=(lambda question: typer.confirm(question, err=True))
-        if sys.stdin.isatty()
-        else None,
+        confirm=ask if sys.stdin.isatty() else None,
     )
     aimed = [video for video in result.videos if video.shots]
     lines = [f"{v.output}, {v.width}x{v.height}: {_shots(v.shots)}" for v in aimed]

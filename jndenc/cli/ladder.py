@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import jndenc
 from jndenc import Encoder, Ladder
@@ -29,7 +29,7 @@ _ENCODER = Group(
 
 def ladder(
     source: o.Input,
-    out: Annotated[Path, Argument(metavar="DIR", help="The folder to write.", readable=False)],
+    out: Annotated[Path, o.path("DIR", "The folder to write.")],
     *,
     settings: Annotated[Ladder, Group(Ladder)],
     encoder: Annotated[Encoder, _ENCODER],

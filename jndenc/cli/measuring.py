@@ -5,9 +5,9 @@ import shlex
 import textwrap
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import jndenc
 from jndenc import Encoder, Processing, UsageError
@@ -52,10 +52,8 @@ def _report_folders(result: "jndenc.BatchResult", as_json: bool) -> None:
 
 
 def score(
-    source: Annotated[
-        Path, Argument(metavar="SOURCE", help="A video, a photo or a folder.", readable=False)
-    ],
-    encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of it.", readable=False)],
+    source: Annotated[Path, o.path("SOURCE", "A video, a photo or a folder.")],
+    encoded: Annotated[Path, o.path("ENCODE", "An encode of it.")],
     *,
     display: o.Display,
     shown_size: o.ShownSize,
@@ -66,32 +64,18 @@ def score(
     json: o.Json = False,
 ) -> None:
     """Score how visibly any encode differs from its source, in JNDs."""
+    shared: dict[str, Any] = {"display": display or "desktop", "shown_size": shown_size}
+    shared |= {"report": page, "overwrite": overwrite}
     if source.is_dir() or encoded.is_dir():
         if projection or stereo:
             raise UsageError("--projection and --stereo are for one file; folders go by their tags")
         with progress("files") as advance:
-            many = jndenc.score_folders(
-                source,
-                encoded,
-                display=display or "desktop",
-                shown_size=shown_size,
-                report=page,
-                overwrite=overwrite,
-                progress=advance,
-            )
+            many = jndenc.score_folders(source, encoded, **shared, progress=advance)
         _report_folders(many, json)
         return
     with progress() as advance:
         result = jndenc.score(
-            source,
-            encoded,
-            display=display or "desktop",
-            shown_size=shown_size,
-            projection=projection,
-            stereo=stereo,
-            report=page,
-            overwrite=overwrite,
-            progress=advance,
+            source, encoded, **shared, projection=projection, stereo=stereo, progress=advance
         )
     report(result, json, f"Report: {page}" if page else "")
     if json:
@@ -109,9 +93,7 @@ def score(
 
 
 def compare(
-    sources: Annotated[
-        list[Path] | None, Argument(metavar="IN...", help="Videos.", readable=False)
-    ] = None,
+    sources: Annotated[list[Path] | None, o.path("IN...", "Videos.")] = None,
     command: Annotated[
         str | None,
         Option(metavar="'ffmpeg …'", help="Your ffmpeg command; or write it last, unquoted."),
@@ -242,7 +224,7 @@ def inject(
 
 def visibility(
     source: o.Input,
-    encoded: Annotated[Path, Argument(metavar="ENCODE", help="An encode of IN.", readable=False)],
+    encoded: Annotated[Path, o.path("ENCODE", "An encode of IN.")],
     output: o.Output,
     *,
     model: o.ModelName,
@@ -252,12 +234,7 @@ def visibility(
     """Map where an encode differs visibly from its source: .npy, .png or .mp4."""
     with progress() as advance:
         result = jndenc.write_visibility(
-            source,
-            encoded,
-            output,
-            model,
-            overwrite=overwrite,
-            progress=advance,
+            source, encoded, output, model, overwrite=overwrite, progress=advance
         )
     summary = (
         f"{output}: {result.visible:.1%} of pixels pass the JND; PSPNR {decibels(result.pspnr)}"

@@ -1,7 +1,7 @@
 """The arguments and options that commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -9,8 +9,14 @@ from jndenc.cli.groups import Group, Single
 from jndenc.core.errors import UsageError
 from jndenc.settings import Batch, Encoder, ModelFlags, Processing, ViewerFlags
 
-Input = Annotated[Path, Argument(metavar="IN", help="The file to read.", readable=False)]
-Output = Annotated[Path, Argument(metavar="OUT", help="The file to write.", readable=False)]
+
+def path(metavar: str, help: str) -> Any:
+    """An argument that typer does not check, since the library has better messages for it."""
+    return Argument(metavar=metavar, help=help, readable=False)
+
+
+Input = Annotated[Path, path("IN", "The file to read.")]
+Output = Annotated[Path, path("OUT", "The file to write.")]
 
 EncoderFlags = Annotated[Encoder, Group(Encoder, before={"target": "encoder_params"})]
 ProcessingFlags = Annotated[Processing, Group(Processing)]

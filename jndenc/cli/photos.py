@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import jndenc
 from jndenc import Jpeg, Training
@@ -13,8 +13,8 @@ from jndenc.cli.output import progress, report, report_many, saving
 
 
 def jpeg(
-    source: Annotated[Path, Argument(metavar="IN", help="A photo or a folder.", readable=False)],
-    output: Annotated[Path, Argument(metavar="OUT", help="A .jpg or a folder.", readable=False)],
+    source: Annotated[Path, o.path("IN", "A photo or a folder.")],
+    output: Annotated[Path, o.path("OUT", "A .jpg or a folder.")],
     *,
     settings: Annotated[Jpeg, Group(Jpeg, before={"target": "method"})],
     overwrite: o.Overwrite = False,
@@ -53,10 +53,8 @@ def jpeg(
 
 
 def train(
-    sources: Annotated[
-        list[Path], Argument(metavar="IN...", help="Photos or folders.", readable=False)
-    ],
-    output: Annotated[Path, Argument(metavar="OUT", help="A .safetensors file.", readable=False)],
+    sources: Annotated[list[Path], o.path("IN...", "Photos or folders.")],
+    output: Annotated[Path, o.path("OUT", "A .safetensors file.")],
     holdout: Annotated[
         list[Path] | None, Option(help="A photo or folder for scoring only; may be repeated.")
     ] = None,

@@ -28,14 +28,25 @@ class EncoderError(JndencError):
     """ffmpeg or an encoder failed."""
 
 
-def describe(error: Exception) -> str:
-    """One line for any error."""
+def reason_for(error: Exception) -> str:
+    """What went wrong, in one line."""
     if isinstance(error, MemoryError):
         return "out of memory; use a smaller picture or a faster preset"
     if isinstance(error, OSError) and error.errno in FULL_DISK:
         return f"{error.filename or 'a write failed'}: {error.strerror}; {MAKE_ROOM}"
-    text = " ".join(str(error).splitlines())
-    return text if isinstance(error, JndencError) else f"unexpected {type(error).__name__}: {text}"
+    return " ".join(str(error).splitlines())
+
+
+def is_expected(error: Exception) -> bool:
+    """Whether it is no sign of a bug."""
+    is_full_disk = isinstance(error, OSError) and error.errno in FULL_DISK
+    return is_full_disk or isinstance(error, JndencError | MemoryError)
+
+
+def describe(error: Exception) -> str:
+    """One line for any error."""
+    prefix = "" if is_expected(error) else f"unexpected {type(error).__name__}: "
+    return prefix + reason_for(error)
 
 
 def require_choice(kind: str, name: str, choices: Iterable[str]) -> None:

@@ -1,59 +1,44 @@
-"""The CPU time of each step of a job, for `--debug`. Until it is started, it costs nothing."""
+"""The CPU time of each step of a job, for `--debug`. Nothing is measured until it is started."""
 
 import contextlib
-import functools
 import os
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
-P = ParamSpec("P")
 R = TypeVar("R")
-
-_IDLE = contextlib.nullcontext()
 
 
 class _Stopwatch:
     def __init__(self) -> None:
         self.started = time.perf_counter()
         self.seconds = defaultdict(float, {"starting Python": time.process_time()})
-        self._lock = threading.Lock()
-        self._thread = threading.local()
-
-    @contextlib.contextmanager
-    def step(self, name: str) -> Iterator[None]:
-        """A step within another counts only for itself."""
-        outer = getattr(self._thread, "inner", 0.0)
-        self._thread.inner = 0.0
-        before = time.thread_time()
-        try:
-            yield
-        finally:
-            taken = time.thread_time() - before
-            with self._lock:
-                self.seconds[name] += taken - self._thread.inner
-            self._thread.inner = outer + taken
+        self.lock = threading.Lock()
+        self.thread = threading.local()
 
 
 _running: _Stopwatch | None = None
 
 
-def step(name: str) -> contextlib.AbstractContextManager[None]:
-    return _running.step(name) if _running else _IDLE
-
-
-def timed(name: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            with step(name):
-                return function(*args, **kwargs)
-
-        return call
-
-    return decorate
+@contextlib.contextmanager
+def timed(name: str) -> Iterator[None]:
+    """Time a block or a function as the step `name`. Steps within it count only for themselves."""
+    watch = _running
+    if not watch:
+        yield
+        return
+    outer = getattr(watch.thread, "inner", 0.0)
+    watch.thread.inner = 0.0
+    before = time.thread_time()
+    try:
+        yield
+    finally:
+        taken = time.thread_time() - before
+        with watch.lock:
+            watch.seconds[name] += taken - watch.thread.inner
+        watch.thread.inner = outer + taken
 
 
 def timed_items(name: str, items: Iterable[R]) -> Iterator[R]:
@@ -61,7 +46,7 @@ def timed_items(name: str, items: Iterable[R]) -> Iterator[R]:
     iterator = iter(items)
     try:
         while True:
-            with step(name):
+            with timed(name):
                 try:
                     item = next(iterator)
                 except StopIteration:

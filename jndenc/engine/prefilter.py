@@ -10,7 +10,6 @@ import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Self
 
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError, UsageError
@@ -71,7 +70,7 @@ class _Log:
         return self._first_frame
 
 
-class Filtered:
+class Filtered(contextlib.ExitStack):
     """A filter graph's output, with the interface of a `Source`. `original` describes its input.
 
     `inputs` are ffmpeg's input arguments. With `feed`, they name standard input, which gets those
@@ -88,6 +87,7 @@ class Filtered:
         more_outputs: Sequence[str] = (),
         listed: str = "",
     ) -> None:
+        super().__init__()
         graph_text.check_syntax(graph)
         self._graph = graph
         self._name = name
@@ -120,7 +120,7 @@ class Filtered:
                 cleanup.callback(feeder.join)
             cleanup.callback(self.interrupt)
             self._open(original)
-            self._cleanup = cleanup.pop_all()
+            self.push(cleanup.pop_all())
 
     def _feed(self, frames: Iterable[Frame], video: VideoFormat) -> None:
         pipe = self._process.child.stdin
@@ -192,12 +192,6 @@ class Filtered:
 
     def interrupt(self) -> None:
         self._process.child.kill()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
 
 
 def filter_stream(

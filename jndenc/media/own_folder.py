@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jndenc.core.errors import OutputError, describe
+from jndenc.core.errors import OutputError, reason_for
 from jndenc.media.files import TEMPORARY_PREFIX, check_distinct
 
 
@@ -67,7 +67,7 @@ class OwnFolder(NamedTuple):
             self.check(out, inputs, overwrite)
             self.publish(home / self.kind, final)
         except OSError as error:
-            cause = describe(error).removeprefix(f"unexpected {type(error).__name__}: ")
+            cause = reason_for(error)
             raise OutputError(f"{out}: not written ({cause}); check the disk") from error
         finally:
             shutil.rmtree(home, ignore_errors=True)

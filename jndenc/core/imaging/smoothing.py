@@ -67,6 +67,6 @@ def gaussian_taps(size: int, sigma: float) -> Floats:
     return floats(taps / taps.sum())
 
 
-def gaussian(plane: Array, size: int, sigma: float, *, zeros: bool = True) -> Floats:
-    """Smooth with a size×size Gaussian of sum 1."""
-    return separable(plane, gaussian_taps(size, sigma), zeros=zeros)
+def gaussian(plane: Array, size: int, sigma: float) -> Floats:
+    """Smooth with a size×size Gaussian of sum 1. Beyond the plane is 0."""
+    return separable(plane, gaussian_taps(size, sigma), zeros=True)

@@ -10,7 +10,7 @@ import av
 from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import pad_to
-from jndenc.core.stopwatch import step, timed
+from jndenc.core.stopwatch import timed
 from jndenc.encoders.frame_buffer import FrameBuffer
 from jndenc.encoders.in_process import REORDER_FRAMES
 from jndenc.encoders.log import Listener
@@ -224,7 +224,7 @@ class Sink:
     def _encode(self, buffer: av.VideoFrame | None) -> None:
         """None flushes the encoder."""
         assert self._encoder and self._sender
-        with self._encoding(), step("the encoder's first thread"):
+        with self._encoding(), timed("the encoder's first thread"):
             packets = self._encoder.encode(buffer)
         for packet in packets:
             assert packet.pts is not None and packet.dts is not None

@@ -19,7 +19,7 @@ from jndenc.analysis.gop import Gop
 from jndenc.analysis.graph import Node, predict_node
 from jndenc.analysis.samples import Samples, take_samples
 from jndenc.analysis.window import MiniGop, StageSetup, Window, WindowFilter, WindowOffsets
-from jndenc.core.stopwatch import step, timed
+from jndenc.core.stopwatch import timed
 from jndenc.core.streaming import neighbourhoods, ordered_map
 from jndenc.encoders.config import EncoderConfig
 from jndenc.filters import FILTERS
@@ -220,7 +220,7 @@ class WindowStages:
         target = self._config.target
         if self._config.plans_cap or (target and target.bitrate):
             crf = cap.LOWEST_LEVEL if target else self._config.crf
-            with step("predicting bits"):
+            with timed("predicting bits"):
                 bits_forecasts = cap.forecasts(window, self._setup, crf)
         score_forecasts = self._forecaster(window) if self._forecaster else {}
         # The cached tree refers back to the window. That cycle would keep the frames in memory.

@@ -15,7 +15,7 @@ from jndenc.analysis.gop import Gop
 from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.geometry import Geometry
 from jndenc.core.planes import block_count
-from jndenc.core.stopwatch import step, timed, timed_items
+from jndenc.core.stopwatch import timed, timed_items
 from jndenc.core.streaming import core_count, neighbourhoods, ordered_map, prefetch, thread_pool
 from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.stages.selection import has_lookahead, reach
@@ -166,7 +166,7 @@ def stage_runner(processing: Processing, first_frame: int = 0) -> Callable[["Con
         index = first_frame + analysis.index
         for name in names:
             # Window stages have left their results in the analysis, not yet clipped to the JND.
-            with step("the JND bound" if name in analysis.filtered else name):
+            with timed("the JND bound" if name in analysis.filtered else name):
                 if name in analysis.filtered:
                     frame = with_filtered_planes(analysis.filtered[name], frame, context)
                 elif name in analysis.qp_terms:
