@@ -2,7 +2,7 @@
 
 import contextlib
 import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import ffmpeg as graphs
@@ -19,15 +19,15 @@ METRICS = (*PERCEPTUAL, "psnr_y", "psnr_uv")
 # ffmpeg's libvmaf filter crashes on smaller pictures.
 SMALLEST_SIDE = 32
 
-# Each metric's filter, its options, and what reads its result from the log. "ssim" is in dB.
-_FILTERS: dict[str, tuple[str, dict[str, str], Callable[[str], float]]] = {
-    "vmaf": ("libvmaf", {"model": "version=vmaf_v0.6.1"}, scores.vmaf),
-    "vmaf_neg": ("libvmaf", {"model": "version=vmaf_v0.6.1neg"}, scores.vmaf),
-    "ssim": ("ssim", {}, scores.ssim_y_db),
-    "plain_ssim": ("ssim", {}, scores.ssim_y),
-    "xpsnr": ("xpsnr", {}, scores.xpsnr_y),
-    "psnr_y": ("psnr", {}, scores.psnr_y),
-    "psnr_uv": ("psnr", {}, scores.psnr_uv),
+# Each metric's filter, its options, and its result's name in the log. "ssim" is in dB.
+_FILTERS: dict[str, tuple[str, dict[str, str], str]] = {
+    "vmaf": ("libvmaf", {"model": "version=vmaf_v0.6.1"}, "vmaf"),
+    "vmaf_neg": ("libvmaf", {"model": "version=vmaf_v0.6.1neg"}, "vmaf"),
+    "ssim": ("ssim", {}, "ssim_y_db"),
+    "plain_ssim": ("ssim", {}, "ssim_y"),
+    "xpsnr": ("xpsnr", {}, "xpsnr_y"),
+    "psnr_y": ("psnr", {}, "psnr_y"),
+    "psnr_uv": ("psnr", {}, "psnr_uv"),
 }
 
 
@@ -80,7 +80,7 @@ class FfmpegMetrics(Metric):
     def result(self) -> dict[str, float]:
         self._process.finish("scoring")
         log = "\n".join(self._process.log)
-        return {name: _FILTERS[name][2](log) for name in self._names}
+        return {name: scores.read(_FILTERS[name][2], log) for name in self._names}
 
     def __exit__(self, *error: object) -> None:
         self._process.__exit__(*error)

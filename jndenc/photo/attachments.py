@@ -1,7 +1,7 @@
 """What a phone's JPEG holds besides its picture: a gain map, a depth map, a motion video.
 
 They follow the picture's end, and are copied as they are. Most are found from the end of the file
-or by their lengths. Only the multi-picture format (MPF) has offsets that need to be mended.
+or by their lengths. Only the multi-picture format (MPF) has offsets that need to be corrected.
 """
 
 import re
@@ -31,7 +31,7 @@ class Attachments:
     base: int = 0
     obstacle: str = ""
 
-    def mended_index(self, end: int, base: int) -> bytes:
+    def corrected_index(self, end: int, base: int) -> bytes:
         tiff = Tiff(self.index)
         entry = tiff.entries(tiff.first).get(_MPF_ENTRIES)
         if entry is None:
@@ -53,7 +53,7 @@ class Attachments:
         if self.index:
             base = len(segments.START) + len(header) + 4 + len(_MPF_PREFIX)
             end = len(segments.with_header(data, header)) + 4 + len(_MPF_PREFIX) + len(self.index)
-            header += segments.segment(_MPF, _MPF_PREFIX + self.mended_index(end, base))
+            header += segments.segment(_MPF, _MPF_PREFIX + self.corrected_index(end, base))
         return segments.with_header(data, header) + self.trailer
 
 
@@ -74,7 +74,7 @@ def read(data: bytes) -> Attachments:
     found = Attachments(b"".join(kept), trailer, index, end, base, obstacle)
     try:
         if index:
-            found.mended_index(end, base)
+            found.corrected_index(end, base)
     except ValueError:
         return Attachments(obstacle="the index of its further pictures cannot be read")
     return found

@@ -28,7 +28,7 @@ _CHROMA_LOSS = 0.6
 _Curves = Callable[[float], tuple[Floats, ...]]
 
 
-class _Channel:
+class _PlaneQuantiser:
     """One plane's blocks, ready to be quantised at any scale."""
 
     def __init__(self, plane: Array, masking: Floats, curves: _Curves, t: Tuning):
@@ -66,7 +66,7 @@ def _halved(plane: Floats) -> tuple[Floats, float]:
 
 def _channels(
     image: Image.Image, luma: Array, target: float, t: Tuning, bounds: Bounds
-) -> list[_Channel]:
+) -> list[_PlaneQuantiser]:
     planes, subsampled = [luma], False
     if image.mode == "RGB":
         _, cr, cb = cv2.split(cv2.cvtColor(np.asarray(image), cv2.COLOR_RGB2YCrCb))
@@ -77,7 +77,9 @@ def _channels(
     coarse = np.exp(block_means(np.log(masking), 2)) if subsampled else masking
     curves = functools.partial(jpeg_tables.curves, t=t, bounds=bounds)
     return [
-        _Channel(plane, coarse if i else masking, functools.partial(curves, i, subsampled), t)
+        _PlaneQuantiser(
+            plane, coarse if i else masking, functools.partial(curves, i, subsampled), t
+        )
         for i, plane in enumerate(planes)
     ]
 

@@ -1,4 +1,4 @@
-"""Guard a JPEG's colours, which a target in luma does not see.
+"""ColourGuard a JPEG's colours, which a target in luma does not see.
 
 A file is decoded and compared with its source. Where colour has suffered, it is coded again within
 tighter `Bounds`. Nearly all photos pass at once; text, drawings and flat colours do not.
@@ -76,7 +76,7 @@ def _moments(strips: Iterator[Array]) -> tuple[Floats, Floats]:
     return np.vstack(means), np.vstack(squares)
 
 
-class Guard:
+class ColourGuard:
     """Judges the files made from one grey or RGB `image`."""
 
     def __init__(self, image: Image.Image) -> None:

@@ -64,7 +64,7 @@ def jpeg_name(path: Path) -> Path:
     return path if path.suffix.lower() in _JPEG_SUFFIXES else path.with_suffix(".jpg")
 
 
-def _own_data(source: Path, photo: photos.Photo, strip: bool) -> bytes:
+def _original_data(source: Path, photo: photos.Photo, strip: bool) -> bytes:
     """The source as an output, if it is a JPEG that can serve as one."""
     if photo.format not in photos.JPEG_FORMATS or not source.is_file():
         return b""
@@ -103,12 +103,12 @@ def _compress(
         if found.psnr < psnr:
             photo.warnings.append(f"no JPEG reaches {psnr:.2f} dB; the best is {found.psnr:.2f} dB")
     elif target.score:
-        psnr, quality, found, own = aim_at_custom(
+        psnr, quality, found, custom = aim_at_custom(
             image, luma, settings.method, target, psnr, str(source)
         )
-        scores["score"] = own
-        if own < target.value:
-            photo.warnings.append(f"no JPEG reaches {settings.target}; the best is {own:.4g}")
+        scores["score"] = custom
+        if custom < target.value:
+            photo.warnings.append(f"no JPEG reaches {settings.target}; the best is {custom:.4g}")
     else:
         psnr, quality, found, score = aim(image, luma, settings.method, target, psnr)
         scores["jnd"] = score.jnd
@@ -144,30 +144,28 @@ def compress_photo(
         photo = photos.read_photo(source, photos.colour(settings.background), whole=True)
         if max(photo.image.size) > _LARGEST_SIDE:
             raise InputError(f"{source}: JPEG holds {_LARGEST_SIDE} pixels a side; scale it down")
-        own = _own_data(source, photo, settings.strip)
-        if settings.strip:
-            photo.strip()
+        original = _original_data(source, photo, settings.strip)
+        strip_warnings = photo.strip() if settings.strip else []
         luma = photo.luma()
         mgm = first_jnd.mean_gradient(luma, settings.regional)
         target = first_jnd.first_jnd_psnr(mgm, settings.level) + settings.bias
         quality: int | None
         goal = settings.parsed_target
         mark = Mark.of(goal, *photo.image.size) if goal and not goal.score else None
-        earlier = Mark.found_in(segments.mark_text(own))
+        earlier = Mark.found_in(segments.mark_text(original))
         is_coarser = bool(mark and earlier and mark.is_coarser_than(earlier))
-        is_done = segments.is_marked(own) and not is_coarser
+        is_done = segments.is_marked(original) and not is_coarser
         reason = "jndenc wrote it" if is_done else photo.attached.obstacle
         if not reason:
             target, quality, (data, psnr), scores = _compress(source, photo, luma, target, settings)
             header, lost = segments.header(photo.metadata, mark.text if mark else "")
             data = photo.attached.around(data, header)
             photo.lost += lost
-            reason = "it would not shrink" if 0 < len(own) <= len(data) else ""
-            reason = f"{photo.lost[0]} would be lost" if own and photo.lost else reason
+            reason = "it would not shrink" if 0 < len(original) <= len(data) else ""
+            reason = f"{photo.lost[0]} would be lost" if original and photo.lost else reason
         if reason:
-            quality, data, psnr, scores = None, own, paper.LOSSLESS_DB, {"satisfied": 100.0}
-            stripping = [note for note in photo.warnings if note.startswith("stripped")]
-            photo.warnings = [f"kept as it is, since {reason}", *stripping]
+            quality, data, psnr, scores = None, original, paper.LOSSLESS_DB, {"satisfied": 100.0}
+            photo.warnings = [f"kept as it is, since {reason}", *strip_warnings]
         elif photo.lost:
             photo.warnings.append(_keep_original(source, output, photo.lost))
         temporary.write_bytes(data)

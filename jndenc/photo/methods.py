@@ -4,7 +4,7 @@ from PIL import Image
 
 from jndenc.core.planes import Array
 from jndenc.photo import paper
-from jndenc.photo.chroma import UNBOUNDED, Bounds, Guard
+from jndenc.photo.chroma import UNBOUNDED, Bounds, ColourGuard
 from jndenc.photo.paper import Attempt
 
 
@@ -16,7 +16,7 @@ class Coder:
 
     def __init__(self, image: Image.Image, luma: Array, method: str, least_psnr: float) -> None:
         self._image, self._luma, self._method = image, luma, method
-        self._guard = Guard(image)
+        self._guard = ColourGuard(image)
         self._least_psnr = least_psnr
 
     def _tighter(self, bounds: Bounds, found: Attempt, psnr: float) -> Bounds:

@@ -93,6 +93,6 @@ def compress(
     """
     quality, found = _search(image, luma, target, bounds)
     if found.psnr < target and image.mode == "RGB" and bounds.may_halve:
-        # Blurred chroma clips at saturated edges, which no quality mends.
+        # Blurred chroma clips at saturated edges, which no quality repairs.
         return _search(image, luma, target, replace(bounds, may_halve=False))
     return quality, found

@@ -59,19 +59,23 @@ class Photo:
         is_whole = is_sphere and self.image.width == 2 * self.image.height
         return given._replace(projection=given.projection or ("equirect" if is_whole else None))
 
-    def strip(self) -> None:
-        """Drop the metadata, and convert to sRGB and turn so that the picture looks the same."""
+    def strip(self) -> list[str]:
+        """Drop the metadata, and convert to sRGB and turn so that the picture looks the same.
+
+        If a gain map or the like goes too, return the warning that this adds to `warnings`.
+        """
         if self.attached.trailer:
             self.image.info["exif"] = self.metadata.get("exif", b"")
             self.image = ImageOps.exif_transpose(self.image)
         if "icc_profile" in self.metadata:
             self.image = _to_srgb(self.image, self).convert(self.image.mode)
-        if self.attached.trailer or self.lost:
-            parts = (
-                " and ".join(self.lost) or "what came with the picture, such as a gain map or video"
-            )
-            self.warnings.append(f"stripped {parts}")
-        self.metadata, self.attached, self.lost = {}, Attachments(), []
+        parts = " and ".join(self.lost) or "what came with the picture, such as a gain map or video"
+        notes = [f"stripped {parts}"] if self.attached.trailer or self.lost else []
+        self.warnings += notes
+        self.metadata = {}
+        self.attached = Attachments()
+        self.lost = []
+        return notes
 
 
 def colour(text: str) -> tuple[int, ...]:
@@ -106,9 +110,8 @@ def is_still(path: Path) -> bool:
     """Whether the file is an image and no animation."""
     try:
         with open_image(path) as image:
-            return image.format in ("MPO", "TIFF", "HEIF") or not getattr(
-                image, "is_animated", False
-            )
+            is_animated = getattr(image, "is_animated", False)
+            return image.format in ("MPO", "TIFF", "HEIF") or not is_animated
     except Image.DecompressionBombError:
         return True
     except (OSError, ValueError, SyntaxError):

@@ -23,9 +23,9 @@ _UPLOAD = re.compile(r"(?:^|,)((?:format=(\w+)[^,;]*,)?hwupload[^,;]*)$")
 def split_upload(chain: str) -> tuple[str, str, str]:
     """A video's filters, the upload to a device that ends them, and the format that this takes."""
     found = _UPLOAD.search(chain)
-    return (
-        (chain[: found.start()] or "null", found[1], found[2] or "") if found else (chain, "", "")
-    )
+    if not found:
+        return chain, "", ""
+    return chain[: found.start()] or "null", found[1], found[2] or ""
 
 
 def for_stream(options: Mapping[str, Option] | Mapping[str, str], index: int) -> list[str]:
@@ -85,10 +85,8 @@ def stand_in_for(output: Output, videos: Mapping[int, Mapping[str, str]], loops:
             arguments += for_stream(_video_options(output, index, videos[index], mode), position)
         elif stream.from_graph or (stream.kind == "audio" and stream.encoder and exact):
             codec = "pcm_f32le" if stream.kind == "audio" else "wrapped_avframe"
-            arguments += for_stream(
-                output.options_of(index, {"filter", "apad", "frames"}), position
-            )
-            arguments += [f"-c:{position}", codec]
+            options = output.options_of(index, {"filter", "apad", "frames"})
+            arguments += [*for_stream(options, position), f"-c:{position}", codec]
         else:
             arguments += [f"-c:{position}", "copy"]
     arguments += words(option for option in output.file.options if option.name in _SPAN)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from jndenc.encoders.log import EncoderLog
 from jndenc.ffmpeg.log import mapping, messages
 from jndenc.ffmpeg.log.levels import LEVELS, Verbosity, verbosity
-from jndenc.ffmpeg.log.lines import Lines
+from jndenc.ffmpeg.log.lines import LineAssembler
 from jndenc.ffmpeg.process import can_log_piecewise
 from jndenc.media import tap
 from jndenc.wrapper.arguments import Command
@@ -78,7 +78,7 @@ class MergedLog:
         return text
 
     def _reader(self, rule: _Rule) -> Callable[[bytes], None]:
-        lines = Lines(can_log_piecewise())
+        lines = LineAssembler(can_log_piecewise())
         heading = ""
 
         def take(line: str, intrudes: bool) -> None:

@@ -41,7 +41,6 @@ class Relay(contextlib.ExitStack):
         self._broken = False
         self._ending = False
         self.process: ffmpeg.Process | None = None
-        self._threads: list[threading.Thread] = []
 
     def _forward(self, number: int) -> None:
         queue = self._queues[number]
@@ -82,10 +81,7 @@ class Relay(contextlib.ExitStack):
                 streams = [self._streams[n] for n in range(len(self._queues))]
                 self.process = self.enter_context(self._start(streams, self._channels))
                 for n in range(len(streams)):
-                    self._threads.append(
-                        threading.Thread(target=self._forward, args=(n,), daemon=True)
-                    )
-                    self._threads[-1].start()
+                    threading.Thread(target=self._forward, args=(n,), daemon=True).start()
         yield Outlet(lambda parts: self._write(number, parts), self._check)
 
     def _check(self) -> None:
@@ -103,15 +99,13 @@ class Relay(contextlib.ExitStack):
         # Wait until ffmpeg has read one video to its end and takes no more of the others.
         while child.poll() is None:
             before = unread
-            unread = [len(queue) + channel.unread() for queue, channel in self._pairs()]
+            pairs = zip(self._queues, self._channels, strict=True)
+            unread = [len(queue) + channel.unread() for queue, channel in pairs]
             if before and not all(before) and before == unread:
                 break
             time.sleep(0.2)
         child.send_signal(signal)
         time.sleep(patience + 0.1)
-
-    def _pairs(self) -> Iterator[tuple[deque[Sequence[bytes | Array]], Channel]]:
-        return zip(self._queues, self._channels, strict=True)
 
     def finish(self) -> int:
         """Pass on the videos' ends, and return ffmpeg's status."""

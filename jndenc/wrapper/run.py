@@ -172,8 +172,8 @@ class Transcode:
 
     def _treat(self, position: int, tap: Tap, confined: bool) -> Encoded:
         video = self._split.videos[position]
-        (number, index) = video.place
-        relay = self._relays[video.place[0]]
+        number, index = video.place
+        relay = self._relays[number]
         output = self._split.selection.outputs[number]
         plan = video.plan_for(tap.open())
         self._log.release()
@@ -195,14 +195,11 @@ class Transcode:
         if outcome.ended_early:
             self._cut_short.add(number)
             if len(self._cut_short) == len(self._split.selection.outputs):
-                self._stop_front()
+                assert self._front
+                self._front.child.kill()
             deque(frames, maxlen=0)
         new_notes = (note for note in plan.notes if note not in video.plan.notes)
         return replace(outcome, warnings=(*plan.padding_warnings, *new_notes, *outcome.warnings))
-
-    def _stop_front(self) -> None:
-        assert self._front
-        self._front.child.kill()
 
     def _outcomes(self, taps: Sequence[Tap]) -> list[Encoded]:
         with futures.ThreadPoolExecutor(len(taps), "jndenc-video") as pool:
@@ -221,9 +218,8 @@ class Transcode:
             self._finish_front()
         backs = (relay.process.child for relay in self._relays.values() if relay.process)
         self.status = next(filter(None, (child.poll() for child in backs)), self.status)
-        self._stop_front()
-        for relay in self._relays.values():
-            relay.abort()
+        self._front.child.kill()
+        self._abort_relays()
 
     def _finish_front(self) -> None:
         assert self._front
@@ -250,7 +246,9 @@ class Transcode:
                 relay.process.wait(relay.task)
 
     def _why_no_frames(self) -> str:
-        if self._failure and not str(self._failure).endswith(failures.LOOPBACK_WITHOUT_FRAMES):
+        assert self._front
+        is_empty = ffmpeg.cause(self._front.log).endswith(failures.LOOPBACK_WITHOUT_FRAMES)
+        if self._failure and not is_empty:
             return str(self._failure)
         return "the command selects no video frames; check -ss, -t and -vf"
 

@@ -114,11 +114,8 @@ class StandIn:
     def _stop_early(self, number: int) -> None:
         """A signal during the trials. What has come through a pipe is still encoded."""
         feeds = self._inputs.feeds.values()
-        if (
-            self._signals
-            or len(feeds) < len(self._command.inputs)
-            or not all(f.size for f in feeds)
-        ):
+        all_are_fed = len(feeds) == len(self._command.inputs) and all(feed.size for feed in feeds)
+        if self._signals or not all_are_fed:
             sys.exit(_status_after(number))
         self._signals.append(number)
         for feed in feeds:

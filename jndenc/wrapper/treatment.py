@@ -291,9 +291,9 @@ def treat(
     request: Request,
 ) -> Treated:
     """Prepare one video's encode. Its tap point has yet to be numbered."""
-    output = selection.outputs[place[0]]
-    index = place[1]
-    (video, listed) = negotiated
+    number, index = place
+    output = selection.outputs[number]
+    video, listed = negotiated
     encoder = output.streams[index].encoder
     described = av.VideoFormat(video.pix_fmt)
     if is_rgb(video.pix_fmt) or any(component.is_alpha for component in described.components):
@@ -327,7 +327,7 @@ def treat(
     applied = front.TAG_OPTIONS | ({"force_key_frames"} if plan.in_process else set())
     given = {name: o.value or "" for name, o in output.options_of(index, applied).items()}
     same = video.pix_fmt.replace("yuvj", "yuv") == plan.working.pix_fmt
-    stream = f"{place[0]}:{front.stream_position(output, index)}"
+    stream = f"{number}:{front.stream_position(output, index)}"
     point = TapPoint(stream, 0, None if same else plan.working.pix_fmt, given, more)
     shares_times = output.value(index, "fps_mode") in ("passthrough", "0")
     url = output.file.url

@@ -112,8 +112,8 @@ def _stage(
 
 def _verify(split: SplitCommand, outcomes: Sequence[Encoded], temporaries: dict[int, Path]) -> None:
     for video, outcome in zip(split.videos, outcomes, strict=True):
-        (number, index) = video.place
-        output = split.selection.outputs[video.place[0]]
+        number, index = video.place
+        output = split.selection.outputs[number]
         cut = outcome.ended_early or any(map(output.has, ("fs", "shortest", "frames")))
         earlier = sum(s.kind == "video" and not s.is_cover for s in output.streams[:index])
         if number in temporaries and not cut:

@@ -8,7 +8,7 @@ from support import make_clip, run_ffmpeg, shared
 
 from jndenc import ffmpeg
 from jndenc.ffmpeg.log import failures, listing, mapping, messages, scores, showinfo
-from jndenc.ffmpeg.log.lines import Lines
+from jndenc.ffmpeg.log.lines import LineAssembler
 from jndenc.media import probe, tap
 
 PICTURE = "-f lavfi -i testsrc2=s=64x48:r=30000/1001:d=0.1"
@@ -151,7 +151,7 @@ def test_showinfo_describes_the_first_frame():
 def test_kinds_of_line(level):
     second = "-c:v libx264 -qp 51 -x264-params keyint=infinite -flags +global_header -f null -"
     log = log_of(f"-v {level} {PICTURE} -f null - {second}")
-    reader = Lines(piecewise=False)
+    reader = LineAssembler(piecewise=False)
     lines = [line.text for line in reader.add(log.encode() + b"half a li")]
     assert reader.add(b"") == [("half a li", False)] and "".join(lines) == log
     found = [messages.without_prefix(line) for line in lines]
@@ -172,11 +172,11 @@ def test_scores():
         return log_of(f"{PICTURE} -filter_complex {graph} -f null -")
 
     log = compared("psnr")
-    assert scores.psnr_y(log) == pytest.approx(20 * math.log10(255 / 2), abs=0.3)
-    assert scores.psnr_uv(log) == pytest.approx(20 * math.log10(255 / 4), abs=0.6)
-    assert math.isnan(scores.vmaf(log))
+    assert scores.read("psnr_y", log) == pytest.approx(20 * math.log10(255 / 2), abs=0.3)
+    assert scores.read("psnr_uv", log) == pytest.approx(20 * math.log10(255 / 4), abs=0.6)
+    assert math.isnan(scores.read("vmaf", log))
     log = compared("ssim")
-    in_db = -10 * math.log10(1 - scores.ssim_y(log))
-    assert scores.ssim_y_db(log) == pytest.approx(in_db, abs=0.1)
-    assert 20 < scores.xpsnr_y(compared("xpsnr")) < 70
-    assert 80 < scores.vmaf(compared("libvmaf")) <= 100
+    in_db = -10 * math.log10(1 - scores.read("ssim_y", log))
+    assert scores.read("ssim_y_db", log) == pytest.approx(in_db, abs=0.1)
+    assert 20 < scores.read("xpsnr_y", compared("xpsnr")) < 70
+    assert 80 < scores.read("vmaf", compared("libvmaf")) <= 100

@@ -23,7 +23,7 @@ class Line(NamedTuple):
     intrudes: bool = False
 
 
-class Lines:
+class LineAssembler:
     """Give `add` what ffmpeg writes, and b"" at the end.
 
     Only if that comes `piecewise`, one write at a time, can an intruding message be told apart.
