@@ -31,7 +31,7 @@ EFFORTS = ("fast", "default", "max")
 MAX_STRENGTH = 4.0
 # The fields of `Encoder` that exclude each other.
 RATE_CONTROLS = ("crf", "bitrate", "target", "size")
-_OWN_STAGE = StageEntry("", "a stage of the user's own")
+_CUSTOM_STAGE = StageEntry("", "a stage of the user's own")
 # What a ladder's top rung meets, unless it is given a target.
 LADDER_TARGET = "jnd:satisfied=90"
 # Of JSON results, and of the copy of one inside a report.
@@ -193,7 +193,7 @@ class Processing:
 
     def entry(self, name: str) -> StageEntry:
         """What a built-in stage, or one of `own_stages`, needs."""
-        return STAGES.get(name, _OWN_STAGE)
+        return STAGES.get(name, _CUSTOM_STAGE)
 
     def gives_offsets(self, name: str) -> bool:
         stage = self.own_stages.get(name)

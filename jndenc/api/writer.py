@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from PIL import Image
 
-_Job = PushedJob[Frame, EncodeResult]
+_WriterJob = PushedJob[Frame, EncodeResult]
 
 
 @contextlib.contextmanager
@@ -63,7 +63,7 @@ def _copied_into(file: IO[bytes], name: Path) -> Iterator[Path]:
             raise OutputError(f"{name}: {error}; keep the file open and writable") from error
 
 
-class _Output:
+class _OutputFile:
     """A path or a file object, with its container. `name` is "-" if it has none."""
 
     def __init__(self, target: PathLike | IO[bytes], format: str | None, overwrite: bool) -> None:
@@ -85,11 +85,11 @@ class _Output:
 
 
 def _encode(
-    output: _Output,
+    output: _OutputFile,
     prepare: Callable[[VideoFormat], EncodePlan],
     video: VideoFormat,
     graph: str | None,
-    job: _Job,
+    job: _WriterJob,
 ) -> EncodeResult:
     """Runs in the job's thread. The frames come in the format `video`."""
     container = output.container
@@ -148,7 +148,7 @@ class Writer:
         self._started = clock.perf_counter()
         self._rate = None if rate is None else parse_rate(rate)
         self._encoder, self._processing = encoder, processing
-        self._output = _Output(output, format, overwrite)
+        self._output = _OutputFile(output, format, overwrite)
         # What can be refused without a frame is refused now.
         codec = find_encoder(encoder.codec).name
         self._output.container.check_codec(codec, self._output.name)
@@ -157,11 +157,11 @@ class Writer:
         load_model(processing.model)
         if encoder.vf:
             graph_text.check_syntax(encoder.vf)
-        self._job: _Job | None = None
+        self._job: _WriterJob | None = None
         self._result: EncodeResult | None = None
         self._closed = False
 
-    def _start(self, first: object) -> _Job:
+    def _start(self, first: object) -> _WriterJob:
         self._source = MemorySource(first, self._rate, self._output.name)
         prepare: Callable[[VideoFormat], EncodePlan]
         prepare = functools.partial(plan_encode, encoder=self._encoder, processing=self._processing)

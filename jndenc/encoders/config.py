@@ -66,7 +66,7 @@ class EncoderConfig:
     first_pass: FirstPass | None = field(default=None, repr=False)
     # The target that the offsets meet within this one encode. `crf` is then where they start from.
     target: Target | None = None
-    # The number of the first frame in the whole video, for a stage of the user's own.
+    # The number of the first frame in the whole video, for a custom stage.
     first_frame: int = 0
     # What the encoder has said of settings that it ignores or cannot keep to.
     complaints: tuple[str, ...] = ()

@@ -197,9 +197,8 @@ def export_qp(
                 arrays["terms"].append(_term_fields(frame.qp_terms, frame.qp_offsets.shape))
             means.append(float(frame.qp_offsets.mean()))
             frame_types.append(frame.frame_type or "P")
-            base = (
-                frame.crf if replaces_tree else exports.base_qp(frame.crf, float(plan.working.rate))
-            )
+            rate = float(plan.working.rate)
+            base = frame.crf if replaces_tree else exports.base_qp(frame.crf, rate)
             qps.append(base + means[-1])
             lowest = min(lowest, frame.qp_offsets.min())
             highest = max(highest, frame.qp_offsets.max())

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from jndenc.core.planes import Array
 from jndenc.models.learned import attention, losses
-from jndenc.models.learned.networks import Network, device
+from jndenc.models.learned.networks import HvsSdNetwork, device
 from jndenc.settings import Training
 
 # Bits per pixel that one unit of squared error, on the 8-bit scale, is worth.
@@ -41,7 +41,7 @@ class Trainer:
         self._images, self._settings, self._device = images, settings, device()
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
-            self.network = Network(settings.size).to(self._device)
+            self.network = HvsSdNetwork(settings.size).to(self._device)
         self._optimiser = torch.optim.Adam(self.network.parameters())
         self.losses: list[float] = []
 

@@ -64,11 +64,6 @@ def make_folder(path: Path) -> None:
         raise OutputError(f"{path}: cannot make the folder ({error.strerror})") from error
 
 
-def _prepare_like(temporary: Path, older: Path) -> None:
-    """What replaces a private file is private from its first byte."""
-    temporary.touch(stat.S_IMODE(older.stat().st_mode) | 0o600)
-
-
 def replace_keeping_mode(temporary: Path, final: Path) -> None:
     """Rename a file over another, and give it that one's mode and, where allowed, its owner."""
     with contextlib.suppress(OSError):
@@ -94,7 +89,8 @@ def staged(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator
     temporary = final.with_name(f"{TEMPORARY_PREFIX}{secrets.token_hex(6)}{path.suffix}")
     try:
         if final.exists():
-            _prepare_like(temporary, final)
+            # What replaces a private file is private from its first byte.
+            temporary.touch(stat.S_IMODE(final.stat().st_mode) | 0o600)
         yield temporary
         # A file may have taken the name during a long encode.
         check_output(path, inputs, overwrite)

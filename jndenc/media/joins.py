@@ -24,7 +24,7 @@ class Shift(NamedTuple):
     seconds: float
 
 
-class _Timeline:
+class _PlacedRuns:
     """The runs that have been placed so far."""
 
     def __init__(self) -> None:
@@ -81,19 +81,19 @@ def shifts_at_joins(tracks: Mapping[int, Track], video: int) -> dict[int, list[S
     for index in steady:
         for run in tracks[index].runs:
             sounds[max(bisect.bisect(places, run.anchor) - 1, 0)][index].append(run)
-    timeline = _Timeline()
+    placed = _PlacedRuns()
     for picture, own in zip(pictures, sounds, strict=True):
-        shift = timeline.of_picture(video, picture, own)
-        timeline.place(video, picture, shift)
+        shift = placed.of_picture(video, picture, own)
+        placed.place(video, picture, shift)
         for index, runs in own.items():
             for run in runs:
-                timeline.place(index, run, timeline.of_sound(index, run, picture, shift))
+                placed.place(index, run, placed.of_sound(index, run, picture, shift))
     # Subtitles are too sparse to show a jump, so they go with the frames that they lie among.
     for index in others.keys() - steady:
-        later = zip(pictures[1:], timeline.shifts[video][1:], strict=True)
+        later = zip(pictures[1:], placed.shifts[video][1:], strict=True)
         shifts = [Shift(picture.before[index], shift.seconds) for picture, shift in later]
-        timeline.shifts[index] = [Shift(0, 0.0), *shifts]
-    return timeline.shifts
+        placed.shifts[index] = [Shift(0, 0.0), *shifts]
+    return placed.shifts
 
 
 def shift_of(shifts: Sequence[Shift], packet: int) -> float:

@@ -61,7 +61,7 @@ def _own_time(frame: av.VideoFrame) -> Fraction | None:
     return frame.pts * frame.time_base if frame.pts is not None and frame.time_base else None
 
 
-class Timeline:
+class FrameTimer:
     """Gives each frame a time in `time_base`: the caller's, its own, or the next at the rate."""
 
     def __init__(self, first: av.VideoFrame, rate: Fraction) -> None:
@@ -132,8 +132,8 @@ class MemorySource:
         frame = self._as_frame(first)
         probe.check_size(frame.width, frame.height, name)
         rate = rate or own_rate(frame)
-        self._timeline = Timeline(frame, rate)
-        video = probe.describe_frame(frame, self._timeline.time_base, rate)
+        self._timer = FrameTimer(frame, rate)
+        video = probe.describe_frame(frame, self._timer.time_base, rate)
         self._aspect = own_aspect(frame) if frame is first else None
         video = replace(video, aspect=self._aspect)
         if is_rgb(video.pix_fmt):
@@ -172,13 +172,13 @@ class MemorySource:
         if turn not in self._converters:
             self._converters[turn] = Converter(video, turn)
         planes = tuple(plane.copy() for plane in self._converters[turn].planes(frame))
-        times = self._timeline.tick(frame, time)
+        times = self._timer.tick(frame, time)
         return Frame(planes, video.depth, *times, side_data=side_data.of_frame(frame))
 
     @property
     def warnings(self) -> list[str]:
         notes = list(self._notes)
-        timeline = self._timeline
+        timer = self._timer
         if any(turn.skewed for turn in self._converters):
             notes.append("the display rotation is rounded to a quarter turn")
         if any(converter.resized for converter in self._converters.values()):
@@ -186,11 +186,11 @@ class MemorySource:
             notes.append(f"the picture size changes; all frames are scaled to {size}")
         if 0 < self._brightest_uint16 < 4096:
             notes.append("the frames look like 10 or 12 bits, but white in uint16 is 65535")
-        if timeline.moved:
-            notes.append(f"the frames' own times go back {timeline.moved} times, and were moved on")
-        if self._rate and timeline.uses_own and abs(timeline.mean_rate / self._rate - 1) > 0.03:
+        if timer.moved:
+            notes.append(f"the frames' own times go back {timer.moved} times, and were moved on")
+        if self._rate and timer.uses_own and abs(timer.mean_rate / self._rate - 1) > 0.03:
             notes.append(
-                f"the frames keep their own times, {timeline.mean_rate:.4g} a second; "
+                f"the frames keep their own times, {timer.mean_rate:.4g} a second; "
                 "set their pts to None to make them follow `rate`"
             )
         return notes

@@ -15,23 +15,16 @@ def _of_size(luma: Array, distance: float, size: int) -> Floats:
 
     whole = Blocks(size).grown(luma)
     mean = block_means(whole, size) / 255
-    dark, bright = (
-        (np.maximum(0.3 - mean, 0) / 0.2) ** 0.8,
-        (np.maximum(mean - 0.3, 0) / 0.6) ** 0.6,
-    )
-    result = dct.tile(base * (2.468e-4 * f**2 + 4.466e-3 * f + 0.14), whole) * dct.spread(
-        dark, size
-    )
-    result += dct.tile(base * (1.230e-3 * f**2 + 1.433e-2 * f + 0.34), whole) * dct.spread(
-        bright, size
-    )
+    dark = dct.spread((np.maximum(0.3 - mean, 0) / 0.2) ** 0.8, size)
+    bright = dct.spread((np.maximum(mean - 0.3, 0) / 0.6) ** 0.6, size)
+    result = dct.tile(base * (2.468e-4 * f**2 + 4.466e-3 * f + 0.14), whole) * dark
+    result += dct.tile(base * (1.230e-3 * f**2 + 1.433e-2 * f + 0.34), whole) * bright
     result += dct.tile(base, whole)
 
     density = viewing.edge_density(luma, 50, 150, whole, size)
     slope = 2.817 + 1.558 * np.exp(-(((f - 4.12) / 7.16) ** 2))
-    contrast = dct.tile(slope, whole) * dct.spread(
-        np.where(density <= 0.2, density / 2, density), size
-    )
+    texture = np.where(density <= 0.2, density / 2, density)
+    contrast = dct.tile(slope, whole) * dct.spread(texture, size)
     contrast += 1
     result *= contrast
     return result.reshape(whole.shape)

@@ -13,7 +13,7 @@ from jndenc.models import Chroma, Parts
 from jndenc.models.learned import require_torch
 
 if TYPE_CHECKING:
-    from jndenc.models.learned.networks import Network
+    from jndenc.models.learned.networks import HvsSdNetwork
 
 _LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)
 # torch uses every core for one picture, so more at once would only take memory.
@@ -21,13 +21,13 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 @functools.lru_cache(maxsize=2)
-def _load(path: Path, changed: int) -> "Network":
+def _load(path: Path, changed: int) -> "HvsSdNetwork":
     from jndenc.models.learned import networks, weights
 
     return weights.load_network(path).to(networks.device())
 
 
-def prepare(weights: str = "") -> "Network":
+def prepare(weights: str = "") -> "HvsSdNetwork":
     require_torch("the model hvs-sd")
     from jndenc.models.learned.weights import SHIPPED
 

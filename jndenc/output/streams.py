@@ -42,7 +42,7 @@ class MappedStream:
         return ffmpeg.as_arguments({k: v for k, v in options.items() if v}, str(position))
 
 
-class _Trial(NamedTuple):
+class _MuxTrial(NamedTuple):
     """`cause` is why it failed, unless the container is to blame. `layout` is that of its sound."""
 
     passed: bool
@@ -152,7 +152,7 @@ class StreamPlan:
             # MXF takes no other rate.
             yield MappedStream(stream, "", filters="aresample=48000")
 
-    def _remixing(self, mapped: MappedStream, trial: _Trial) -> str:
+    def _remixing(self, mapped: MappedStream, trial: _MuxTrial) -> str:
         """What an encoder does to the channels of a sound track, or "" if it keeps them."""
         found = source_layouts(self._source, mapped.stream)
         if mapped.codec == "copy" or not (found and trial.layout):
@@ -161,7 +161,7 @@ class StreamPlan:
         is_remixed = layouts.is_remixed(before, trial.layout)
         return f"mixed {label(mapped.stream)} from {before} to {trial.layout}" if is_remixed else ""
 
-    def _keep(self, mapped: MappedStream, trial: _Trial) -> MappedStream:
+    def _keep(self, mapped: MappedStream, trial: _MuxTrial) -> MappedStream:
         if remixing := self._remixing(mapped, trial):
             self.warnings.append(remixing)
         return mapped
@@ -242,18 +242,18 @@ class StreamPlan:
         """Nothing is written until a late track's encoder has begun, so the rest must queue."""
         return [*self._options, "-max_muxing_queue_size", str(10**7)]
 
-    def _try(self, streams: Sequence[MappedStream]) -> _Trial:
+    def _try(self, streams: Sequence[MappedStream]) -> _MuxTrial:
         """Write the first moments of these streams, and see whether they read back as such."""
         if any(self._is_mangled(mapped.stream) for mapped in streams):
-            return _Trial(False)
+            return _MuxTrial(False)
         arguments = self._trial_arguments(streams)
         if ffmpeg.succeeds(arguments, self._path, unless=failures.muxed_as_private_data):
             return self._read_back(streams)
         done = ffmpeg.run(arguments)
         is_refusal = not done.returncode or "Could not write header" in done.stderr
-        return _Trial(False, "" if is_refusal else failures.cause(done.stderr.splitlines()))
+        return _MuxTrial(False, "" if is_refusal else failures.cause(done.stderr.splitlines()))
 
-    def _read_back(self, streams: Sequence[MappedStream]) -> _Trial:
+    def _read_back(self, streams: Sequence[MappedStream]) -> _MuxTrial:
         wanted = Counter(mapped.stream.type for mapped in streams)
         is_transport_stream = self._container.name == "mpegts"
         with (
@@ -267,6 +267,6 @@ class StreamPlan:
             is_hidden = is_transport_stream and found["subtitle"] < wanted["subtitle"]
             is_alike = found["audio"] == wanted["audio"] and found["data"] <= wanted["data"]
             sounds = [s.layout.name for s in written.streams.audio if s.codec_context]
-            return _Trial(is_alike and not (is_hidden or renamed), layout="".join(sounds[:1]))
+            return _MuxTrial(is_alike and not (is_hidden or renamed), layout="".join(sounds[:1]))
         # Subtitles that begin later leave a file with nothing to read.
-        return _Trial(not (wanted["audio"] or is_transport_stream))
+        return _MuxTrial(not (wanted["audio"] or is_transport_stream))

@@ -27,7 +27,7 @@ _LENGTH_SLACK = 0.3
 
 
 @dataclass
-class _Track:
+class _TrackTimes:
     """In seconds. An edit list may hide the packets from `stored` to `first`."""
 
     packets: int = 0
@@ -53,8 +53,8 @@ class _Track:
             self.played += length
 
 
-def _tracks(container: InputContainer, streams: Sequence[Stream]) -> list[_Track]:
-    found: dict[int, _Track] = defaultdict(_Track)
+def _tracks(container: InputContainer, streams: Sequence[Stream]) -> list[_TrackTimes]:
+    found: dict[int, _TrackTimes] = defaultdict(_TrackTimes)
     # Damage in a source has been judged already, and in an output it leaves the tracks short.
     with contextlib.suppress(av.FFmpegError):
         for packet in probe.demux(container, *streams) if streams else ():
@@ -77,7 +77,7 @@ class Sound:
     probing: Mapping[str, str]
 
 
-def _length_fault(old: _Track, new: _Track) -> str:
+def _length_fault(old: _TrackTimes, new: _TrackTimes) -> str:
     # Containers close or keep a gap in the sound as they see fit.
     before, after = (sorted((t.played or t.end - t.first, t.end - t.first)) for t in (old, new))
     slack = _LENGTH_SLACK + 2 * min(old.longest, 1) + old.first - old.stored
@@ -85,7 +85,9 @@ def _length_fault(old: _Track, new: _Track) -> str:
     return "" if fits else f"lasts {after[1]:.2f} s, not {before[0]:.2f} s"
 
 
-def _offset_fault(old: _Track, new: _Track, starts: tuple[float, float], jumps: bool) -> str:
+def _offset_fault(
+    old: _TrackTimes, new: _TrackTimes, starts: tuple[float, float], jumps: bool
+) -> str:
     due = old.first - starts[0]
     found = new.first - starts[1]
     if jumps and abs(due) > DISCONTINUITY - 1:
@@ -96,7 +98,7 @@ def _offset_fault(old: _Track, new: _Track, starts: tuple[float, float], jumps: 
 
 
 def _stream_faults(
-    sound: Sound, written: Sequence[tuple[Stream, _Track]], start: float, timed: bool
+    sound: Sound, written: Sequence[tuple[Stream, _TrackTimes]], start: float, timed: bool
 ) -> list[str]:
     faults = []
     rest = list(written)
@@ -129,7 +131,7 @@ def verify(
         moving = [s for s in container.streams.video if not probe.is_cover(s)]
         streams = list(container.streams)
         pairs = list(zip(streams, _tracks(container, streams), strict=True))
-        video = pairs.pop(moving[index].index)[1] if index < len(moving) else _Track()
+        video = pairs.pop(moving[index].index)[1] if index < len(moving) else _TrackTimes()
         faults = []
         # Some encoders add packets, but none may go missing.
         if video.packets < frames:

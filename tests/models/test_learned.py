@@ -72,7 +72,7 @@ def test_the_papers_size_has_its_table_1(cli, folder, tmp_path):
 
 
 def test_files_that_are_not_weights_are_refused(tmp_path):
-    state, path = networks.Network("small").state_dict(), tmp_path / "w.safetensors"
+    state, path = networks.HvsSdNetwork("small").state_dict(), tmp_path / "w.safetensors"
     torch.save(state, tmp_path / "pickled")
     for data, cause in (
         ((tmp_path / "pickled").read_bytes(), "not weights"),

@@ -7,7 +7,7 @@ import pytest
 
 import jndenc
 from jndenc.ffmpeg.log.levels import verbosity
-from jndenc.ffmpeg.log.lines import Lines
+from jndenc.ffmpeg.log.lines import LineAssembler
 
 pytestmark = pytest.mark.usefixtures("both")
 
@@ -58,7 +58,7 @@ def test_levels(values, level, flags):
 def test_a_message_in_the_middle_of_the_stream_list_is_a_line_of_its_own(listed):
     message = b"x1:0 x2:127 crop=128:96:0:0\n"
     for place in range(1, len(listed)):
-        reader = Lines(piecewise=True)
+        reader = LineAssembler(piecewise=True)
         pieces = [*listed[:place], message, b"[info] ", *listed[place:]]
         lines = [line for piece in pieces for line in reader.add(piece)]
         assert lines == [(message.decode(), True), (b"".join(listed).decode(), False)]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from jndenc.core.planes import Array, Floats
 from jndenc.models.learned import attention
-from jndenc.models.learned.networks import STRIDE, Network
+from jndenc.models.learned.networks import STRIDE, HvsSdNetwork
 
 TILE = 512
 # How far a pixel's gradient through the codec, and its threshold, depend on other pixels. With
@@ -42,7 +42,7 @@ def _as_batch(rgb: Array, device: torch.device) -> Tensor:
 
 
 @torch.no_grad()
-def analyse(network: Network, rgb: Array, tile: int = TILE) -> dict[str, Floats]:
+def analyse(network: HvsSdNetwork, rgb: Array, tile: int = TILE) -> dict[str, Floats]:
     """From (height, width, 3) on the 8-bit scale: thresholds as "rgb", and the codec's maps."""
     image = _as_batch(rgb, network.codec.centre.device)
     decoded, gradient, jnd = (torch.empty_like(image) for _ in range(3))

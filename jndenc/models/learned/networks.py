@@ -106,7 +106,7 @@ class Generator(nn.Module):
         return 0.5 * torch.sigmoid(self.last(x) - 3)
 
 
-class Network(nn.Module):
+class HvsSdNetwork(nn.Module):
     def __init__(self, size: str) -> None:
         super().__init__()
         hidden, latent, width = SIZES[size]

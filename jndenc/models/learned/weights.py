@@ -9,7 +9,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from jndenc.core.errors import InputError
-from jndenc.models.learned.networks import SIZES, Network
+from jndenc.models.learned.networks import SIZES, HvsSdNetwork
 
 SHIPPED = Path(__file__).with_name("hvs-sd.safetensors")
 VERSION = 1
@@ -34,12 +34,12 @@ def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         raise InputError(f"{path}: these are not weights of hvs-sd; {remedy}") from error
 
 
-def load_network(path: Path) -> Network:
+def load_network(path: Path) -> HvsSdNetwork:
     tensors, facts = read(path)
     damaged = InputError(f"{path}: the weights are incomplete or damaged; train again")
     if str(facts.get("size")) not in SIZES or not all(t.isfinite().all() for t in tensors.values()):
         raise damaged
-    network = Network(facts["size"])
+    network = HvsSdNetwork(facts["size"])
     try:
         network.load_state_dict(tensors)
     except RuntimeError as error:

@@ -8,14 +8,7 @@ from jndenc.core.planes import Array
 from jndenc.experiments.colours import HEAT_SCALES, OFFSET_SCALE
 from jndenc.reports.compare_result import ClipComparison, Comparison
 from jndenc.reports.pages import charts, html
-from jndenc.reports.pages.compare_table import (
-    CAPTION,
-    LABELS,
-    column_names,
-    commands,
-    legend,
-    summary_tables,
-)
+from jndenc.reports.pages.compare_table import CAPTION, LABELS, commands, legend, summary_tables
 
 _UNITLESS = ("vmaf_neg", "ssimu2")
 _WIPE = "this.previousElementSibling.style.setProperty('--at', this.value + '%')"
@@ -40,7 +33,7 @@ class Stills:
 
 
 def _section(clip: ClipComparison, stills: Stills) -> str:
-    names = ["plain ffmpeg", *column_names(clip.outcomes)]
+    names = ["plain ffmpeg", *(saving.name for saving in clip.outcomes)]
     series = [clip.plain, *(saving.points for saving in clip.outcomes)]
     curves = "".join(
         charts.rate_quality_chart(

@@ -23,10 +23,6 @@ CAPTION = (
 )
 
 
-def column_names(savings: Sequence[Saving]) -> list[str]:
-    return [saving.name for saving in savings]
-
-
 def legend(comparison: Comparison) -> list[str]:
     """The settings, and the stages that took effect in each column."""
     lines = [
@@ -45,7 +41,7 @@ def commands(comparison: Comparison) -> list[tuple[str, str]]:
 
 
 def _table(title: str, savings: Sequence[Saving]) -> list[list[str]]:
-    rows = [[title, *column_names(savings)]]
+    rows = [[title, *(saving.name for saving in savings)]]
     if savings[0].bytes_change is not None:
         rows.append(
             ["Bytes at your settings", *(f"{saving.bytes_change:+.1f}%" for saving in savings)]
