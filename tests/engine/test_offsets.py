@@ -102,6 +102,12 @@ def test_interlaced_x264_is_reported(tmp_path):
     assert not result.stages and "interlaced" in result.warnings[0]
 
 
+def test_interlaced_x265_gets_the_tree_under_a_cap(tmp_path):
+    source = make_clip(tmp_path / "in.mkv", "-vf", "setfield=tff", "-flags", "+ildct")
+    encoder = jndenc.Encoder(codec="x265", params="vbv-maxrate=200:vbv-bufsize=400")
+    assert "qp-tree" in jndenc.encode(source, tmp_path / "out.mkv", encoder).stages
+
+
 @pytest.mark.parametrize("words", [6, 7, 8])
 def test_an_unknown_record_layout_is_never_written(words):
     memory = np.zeros((7, words), np.int32)
