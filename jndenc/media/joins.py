@@ -8,7 +8,7 @@ import bisect
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from jndenc.media.packets import STEP_BACK, Run, Track
+from jndenc.media.packets import STEP_BACK, PacketRun, StreamScan
 from jndenc.media.timing import DISCONTINUITY
 
 # Sound that jumps for no longer than this, in seconds, only has a damaged timestamp.
@@ -30,19 +30,21 @@ class _PlacedRuns:
     def __init__(self) -> None:
         self.shifts: dict[int, list[Shift]] = {}
         self.ends: dict[int, float] = {}
-        self.latest: dict[int, Run] = {}
+        self.latest: dict[int, PacketRun] = {}
 
-    def place(self, index: int, run: Run, seconds: float) -> None:
+    def place(self, index: int, run: PacketRun, seconds: float) -> None:
         shifts = self.shifts.setdefault(index, [])
         shifts.append(Shift(run.before[index] if shifts else 0, seconds))
         self.ends[index] = run.end + seconds
         self.latest[index] = run
 
-    def closing(self, index: int, run: Run) -> float:
+    def closing(self, index: int, run: PacketRun) -> float:
         """The shift with which a run follows the one before it without a gap."""
         return self.ends[index] - run.start
 
-    def of_picture(self, video: int, run: Run, sounds: Mapping[int, Sequence[Run]]) -> float:
+    def of_picture(
+        self, video: int, run: PacketRun, sounds: Mapping[int, Sequence[PacketRun]]
+    ) -> float:
         """The shift for a run of frames, given the runs of sound that begin with it."""
         if video not in self.ends:
             return 0.0
@@ -58,7 +60,7 @@ class _PlacedRuns:
         near = [(n, r) for n, r in openers if abs(r.start - run.start) < DISCONTINUITY]
         return max([closing, *(self.closing(*opener) for opener in near)])
 
-    def of_sound(self, index: int, run: Run, picture: Run, shift: float) -> float:
+    def of_sound(self, index: int, run: PacketRun, picture: PacketRun, shift: float) -> float:
         """A run of sound keeps the `shift` of its picture, unless its times cannot be true."""
         if index not in self.ends:
             return shift
@@ -69,7 +71,7 @@ class _PlacedRuns:
         return closing if overlaps or is_stray or is_beyond else shift
 
 
-def shifts_at_joins(tracks: Mapping[int, Track], video: int) -> dict[int, list[Shift]]:
+def shifts_at_joins(tracks: Mapping[int, StreamScan], video: int) -> dict[int, list[Shift]]:
     """Each stream's shifts, by its index; none if no time jumps."""
     pictures = tracks[video].runs
     if not pictures or all(len(track.runs) <= 1 for track in tracks.values()):
@@ -77,7 +79,7 @@ def shifts_at_joins(tracks: Mapping[int, Track], video: int) -> dict[int, list[S
     others = {n: track for n, track in tracks.items() if n != video}
     steady = [n for n, track in others.items() if track.kind in ("audio", "video")]
     places = [run.place for run in pictures]
-    sounds: list[dict[int, list[Run]]] = [{index: [] for index in steady} for _ in pictures]
+    sounds: list[dict[int, list[PacketRun]]] = [{index: [] for index in steady} for _ in pictures]
     for index in steady:
         for run in tracks[index].runs:
             sounds[max(bisect.bisect(places, run.anchor) - 1, 0)][index].append(run)

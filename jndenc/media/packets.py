@@ -41,7 +41,7 @@ _NEVER_BLANK |= {"prores", "dnxhd", "dvvideo", "ffv1"}
 
 
 @dataclass
-class Run:
+class PacketRun:
     """Packets of one stream whose times follow on, from `start` to `end` seconds.
 
     `before` has the number of packets that each stream had before it. It begins at the byte
@@ -61,14 +61,14 @@ class Run:
 
 
 @dataclass
-class Track:
+class StreamScan:
     """One stream's packets. `layouts` are the channel layouts that samples of its sound have."""
 
     kind: str
     packets: int = 0
     bytes: int = 0
     first_byte: int = 0
-    runs: list[Run] = field(default_factory=list)
+    runs: list[PacketRun] = field(default_factory=list)
     layouts: set[str] = field(default_factory=set)
     decoded_at: float = 0.0
 
@@ -90,7 +90,7 @@ class Packets:
     kinds of the streams that appear too late to be probed. `error` is why reading stopped early.
     """
 
-    tracks: dict[int, Track]
+    tracks: dict[int, StreamScan]
     probing: dict[str, str]
     unreached: list[str]
     allows_jumps: bool
@@ -127,7 +127,7 @@ def _note_time(found: Packets, packet: av.Packet) -> None:
     jumps = track.kind in ("video", "audio") and not -STEP_BACK < step < DISCONTINUITY
     if jumps or not track.runs:
         before = {index: other.packets for index, other in found.tracks.items()}
-        track.runs.append(Run(before, place))
+        track.runs.append(PacketRun(before, place))
     track.decoded_at = stamp * tick
     run = track.runs[-1]
     run.start = min(run.start, shown)
@@ -160,7 +160,7 @@ def _note_frame(found: Packets, packet: av.Packet, never_blank: bool) -> None:
         found.blank_frames += 1
 
 
-def _note_layout(track: Track, packet: av.Packet) -> None:
+def _note_layout(track: StreamScan, packet: av.Packet) -> None:
     decoder = packet.stream.codec_context
     if decoder and decoder.codec.canonical_name in _SWITCHING_CODECS:
         with contextlib.suppress(av.FFmpegError):
@@ -189,7 +189,7 @@ def _read(container: InputContainer, video: int, found: Packets) -> None:
 
 def _pass(path: Path, video: int, probing: dict[str, str], unreached: list[str]) -> Packets:
     with probe.open_input(path, probing) as container:
-        tracks = {stream.index: Track(stream.type) for stream in container.streams}
+        tracks = {stream.index: StreamScan(stream.type) for stream in container.streams}
         found = Packets(tracks, probing, unreached, probe.allows_jumps(container))
         try:
             _read(container, video, found)
