@@ -23,7 +23,7 @@ from jndenc.core.viewing import DISPLAYS
 from jndenc.filters import FILTERS
 from jndenc.models import DEFAULT_MODEL, MODELS, Model, with_weights
 from jndenc.rc import OFFSETS
-from jndenc.rc.target import Target, inheriting, with_options
+from jndenc.rc.target import ParsedTarget, inheriting, with_options
 
 STAGES = FILTERS | OFFSETS
 DEFAULT_STAGES = ("reference", "qp-tree", "qp-guard")
@@ -275,7 +275,7 @@ class Encoder:
         if self.crf is not None and self.bitrate is not None:
             raise UsageError("`crf` and `bitrate` exclude each other; give one")
         if self.target is not None:
-            Target.parse(self.target)
+            ParsedTarget.parse(self.target)
         if self.audio is not None and not re.fullmatch(_AUDIO, self.audio):
             raise UsageError(f"cannot read `audio` {self.audio!r}; write copy, none or aac:128k")
         if self.crf is not None and not 0 <= self.crf <= 255:
@@ -287,8 +287,8 @@ class Encoder:
         return " ".join(filter(None, (self.vf, self.pix_fmt)))
 
     @property
-    def parsed_target(self) -> Target | None:
-        return None if self.target is None else Target.parse(self.target)
+    def parsed_target(self) -> ParsedTarget | None:
+        return None if self.target is None else ParsedTarget.parse(self.target)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -397,8 +397,8 @@ class Jpeg:
             )
 
     @property
-    def parsed_target(self) -> Target | None:
-        return None if self.target is None else Target.parse(self.target)
+    def parsed_target(self) -> ParsedTarget | None:
+        return None if self.target is None else ParsedTarget.parse(self.target)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ import re
 import zlib
 from typing import NamedTuple
 
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import FIRST_VERSION, SCORE
 
 # At most 31 characters, which is all that MP4 has for an encoder's name.
@@ -31,10 +31,12 @@ class Mark(NamedTuple):
     score_version: int = FIRST_VERSION
 
     @classmethod
-    def of(cls, target: Target, width: int, height: int, changes: str = "") -> "Mark":
+    def of(cls, target: ParsedTarget, width: int, height: int, changes: str = "") -> "Mark":
         value = target.value
         if target.metric == "jnd":
-            gap = target.usual_crf(width, height) - Target.parse("jnd").usual_crf(width, height)
+            gap = target.usual_crf(width, height) - ParsedTarget.parse("jnd").usual_crf(
+                width, height
+            )
             value = math.exp(gap * target.usual_slope)
         return cls(target.metric, round(value, 3), _digest(changes), SCORE.version)
 
@@ -56,8 +58,8 @@ class Mark(NamedTuple):
         return f"{self.metric}={self.value:g}"
 
     @property
-    def target(self) -> Target:
-        return Target(self.metric, max(self.value, 1e-3), slack=0)
+    def target(self) -> ParsedTarget:
+        return ParsedTarget(self.metric, max(self.value, 1e-3), slack=0)
 
     def has_had(self, changes: str) -> bool:
         return self.changes == _digest(changes)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 
 _MOST_TRIALS = 8
 # On x264's scale: the first step of a bisection, and the interval at which it ends.
@@ -25,7 +25,7 @@ class Scale:
         return round(round(min(max(crf, self.lowest), self.highest) / self.step) * self.step, 2)
 
 
-def next_crf(losses: dict[float, float], target: Target, scale: Scale) -> float:
+def next_crf(losses: dict[float, float], target: ParsedTarget, scale: Scale) -> float:
     """The CRF expected in the middle of the target's window, from the `losses` of those tried."""
     aim = target.window.middle
     usual = target.usual_slope * scale.worth
@@ -74,7 +74,7 @@ def _bisect(meets: Callable[[float], bool], scale: Scale, crf: float) -> float:
     return good if math.isfinite(good) else bad
 
 
-def _best_of(scores: dict[float, float], target: Target) -> float:
+def _best_of(scores: dict[float, float], target: ParsedTarget) -> float:
     """Among trials that all lie outside the window, the one to keep.
 
     Those near enough go first. Then those that meet the target go before those that do not, the
@@ -88,7 +88,9 @@ def _best_of(scores: dict[float, float], target: Target) -> float:
     return min(scores, key=rank)
 
 
-def search(trial: Callable[[float], float], target: Target, scale: Scale, crf: float) -> float:
+def search(
+    trial: Callable[[float], float], target: ParsedTarget, scale: Scale, crf: float
+) -> float:
     """Try CRFs from `crf` on, until the score that `trial` returns is in the target's window."""
     if target.score:
         return _bisect(lambda tried: not target.is_missed(trial(tried)), scale, crf)

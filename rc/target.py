@@ -12,7 +12,7 @@ from jndenc.scoring import SCORE
 
 
 class _MetricFacts(NamedTuple):
-    """The range of its targets. `slack` is as in `Target`, and `slope` is `Target.usual_slope`.
+    """The range of its targets. `slack` and the usual `slope` are as in `ParsedTarget`.
 
     A result may be worse than the target by `tolerance` before that counts as missed. Like
     `slack`, it is a share for "jnd", and else in the metric's unit.
@@ -80,7 +80,7 @@ def _parts(text: str) -> list[_Part]:
 
 
 @dataclass(frozen=True)
-class Target:
+class ParsedTarget:
     """A `value` to stay under for "jnd", or to reach for "vmaf", "xpsnr" and a user's "score".
 
     `slack` is how much better a result may be: a share for "jnd", else in the metric's unit.
@@ -97,7 +97,7 @@ class Target:
     score: Callable[[Any, Any], Any] | None = None
 
     @classmethod
-    def parse(cls, text: str | custom.Target) -> "Target":
+    def parse(cls, text: str | custom.Target) -> "ParsedTarget":
         if isinstance(text, custom.Target):
             return cls("score", text.at_least, slack=0, score=text.score)
         goal, *rest = _parts(text)
@@ -184,7 +184,7 @@ def for_photos(text: str | custom.Target | None) -> str | custom.Target | None:
     """A video's target without its limits on the CRF; None if a photo cannot have it."""
     if isinstance(text, custom.Target):
         return text
-    if text is None or Target.parse(text).metric != "jnd":
+    if text is None or ParsedTarget.parse(text).metric != "jnd":
         return None
     kept = (part for part in _parts(text) if part.key.replace("_", "-") not in _CRF_OPTIONS)
     return ":".join(part.text for part in kept)

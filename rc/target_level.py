@@ -12,7 +12,7 @@ import numpy as np
 from jndenc.calibration.common import ONE_PASS
 from jndenc.core.frame import ScoreForecast
 from jndenc.core.planes import Array
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import SCORE, Energies
 from jndenc.scoring.predictor import LEVELS
 
@@ -41,7 +41,7 @@ def _level_for(energies: Array, wanted: float) -> float:
     return float(np.interp(math.log(wanted), np.log(energies), _GRID))
 
 
-def steady_level(means: Array, spots: Array, target: Target) -> float:
+def steady_level(means: Array, spots: Array, target: ParsedTarget) -> float:
     """The one level at which frames with these curves, a row each, would meet the target."""
     mean = np.exp(means @ _TO_GRID).mean(axis=0)
     spot = np.exp(spots.max(axis=0) @ _TO_GRID)
@@ -98,7 +98,7 @@ class LevelControl:
     `rate` is in frames a second, and `usual` is the level that typical video would get.
     """
 
-    def __init__(self, target: Target, rate: float, usual: float) -> None:
+    def __init__(self, target: ParsedTarget, rate: float, usual: float) -> None:
         self._usual = usual
         self._target = target
         self._rate = rate

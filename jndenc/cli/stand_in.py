@@ -64,7 +64,7 @@ def _run(command: Command, own: list[str]) -> int | None:
     from jndenc.cli.notices import show_notices
     from jndenc.ffmpeg.log.levels import LEVELS
     from jndenc.models import DEFAULT_MODEL, load_model
-    from jndenc.rc.target import Target
+    from jndenc.rc.target import ParsedTarget
     from jndenc.settings import Processing
     from jndenc.wrapper.log import verbosity_of
     from jndenc.wrapper.stand_in import StandIn
@@ -85,7 +85,7 @@ def _run(command: Command, own: list[str]) -> int | None:
     )
     if processing.model != DEFAULT_MODEL:
         load_model(processing.model)
-    target = None if values["target"] is None else Target.parse(values["target"])
+    target = None if values["target"] is None else ParsedTarget.parse(values["target"])
     # That kernels are being compiled is the one such notice, and it explains a long silence.
     if verbosity_of(command).level > LEVELS["quiet"]:
         show_notices()

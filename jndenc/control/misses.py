@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from jndenc.engine.shots import Shot
 from jndenc.media.formats import VideoFormat
 from jndenc.models import hdr
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import Visibility
 
 
-def _missed_shots(target: Target, shots: Sequence[Shot], is_retried: bool) -> str:
+def _missed_shots(target: ParsedTarget, shots: Sequence[Shot], is_retried: bool) -> str:
     missed = [shot for shot in shots if target.is_missed(shot.score, shot.worst_jnd)]
     if not missed:
         return ""
@@ -24,7 +24,7 @@ def _missed_shots(target: Target, shots: Sequence[Shot], is_retried: bool) -> st
 
 
 def target_warnings(
-    target: Target, shots: Sequence[Shot], video: VideoFormat, is_retried: bool
+    target: ParsedTarget, shots: Sequence[Shot], video: VideoFormat, is_retried: bool
 ) -> list[str]:
     """`is_retried` says that a shot which missed was encoded again, as far as that helps."""
     notes = [_missed_shots(target, shots, is_retried)]
@@ -33,7 +33,9 @@ def target_warnings(
     return list(filter(None, notes))
 
 
-def rung_warnings(target: Target, rung: Visibility, video: VideoFormat, limit: str) -> list[str]:
+def rung_warnings(
+    target: ParsedTarget, rung: Visibility, video: VideoFormat, limit: str
+) -> list[str]:
     """For the rung that was to meet the target. `limit` names what may have kept it from that."""
     notes = target_warnings(target, (), video, is_retried=True)
     if target.is_missed(*rung):

@@ -24,7 +24,7 @@ from jndenc.pieces.encoder import PieceEncoder
 from jndenc.pieces.joining import Piece, coded_bytes
 from jndenc.pieces.spool import Spool
 from jndenc.rc.search import Scale, next_crf, search
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 
 # Where nothing predicts its score, a shot longer than this is first tried on an excerpt.
 _SHORT_SECONDS = 3.0
@@ -43,7 +43,7 @@ _AHEAD_BYTES = 100 << 20
 _TRIAL_SHARE = 0.7
 
 
-def checked_target(plan: EncodePlan) -> Target:
+def checked_target(plan: EncodePlan) -> ParsedTarget:
     """The plan's target, provided that a search can meet it."""
     target = plan.target
     assert target

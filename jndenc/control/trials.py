@@ -22,7 +22,7 @@ from jndenc.pieces.encoder import PieceEncoder
 from jndenc.pieces.joining import Piece
 from jndenc.pieces.spool import Spool
 from jndenc.rc.qp import add_terms
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.rc.target_level import steady_level
 from jndenc.scoring import SCORE
 
@@ -51,7 +51,7 @@ class Trials:
     def __init__(
         self,
         encoder: PieceEncoder,
-        target: Target,
+        target: ParsedTarget,
         read: Callable[[], Iterable[Frame]],
         staged: Spool,
         path: Path,

@@ -8,7 +8,7 @@ from jndenc.analysis.quantiser import AdaptiveQuant, FrameQp
 from jndenc.calibration import Calibration, load_calibration
 from jndenc.encoders.first_pass import FirstPass
 from jndenc.media.formats import VideoFormat
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 
 
 class Buffer(NamedTuple):
@@ -65,7 +65,7 @@ class EncoderConfig:
     # What the log says that a later pass reads.
     first_pass: FirstPass | None = field(default=None, repr=False)
     # The target that the offsets meet within this one encode. `crf` is then where they start from.
-    target: Target | None = None
+    target: ParsedTarget | None = None
     # The number of the first frame in the whole video, for a custom stage.
     first_frame: int = 0
     # What the encoder has said of settings that it ignores or cannot keep to.

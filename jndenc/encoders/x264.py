@@ -67,7 +67,8 @@ class X264(InProcessEncoder):
     def _default_params(self, handover: Handover) -> list[str]:
         params = super()._default_params(handover)
         colour = handover.video.colour
-        if handover.has_offsets and not handover.replaces_tree:
+        is_piece_with_tree = handover.in_pieces and handover.config.frame_qp.tree_frames
+        if (handover.has_offsets or is_piece_with_tree) and not handover.replaces_tree:
             # Its AVX-512 mbtree code gives another result on each run in this process.
             params.append("cpu-independent=1")
         if handover.in_pieces:

@@ -12,7 +12,7 @@ from jndenc.core.errors import UsageError
 from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.config import EncoderConfig
 from jndenc.media.formats import VideoFormat
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 
 
 class TargetSetup(NamedTuple):
@@ -20,11 +20,11 @@ class TargetSetup(NamedTuple):
 
     options: Mapping[str, str]
     config: EncoderConfig
-    target: Target | None
+    target: ParsedTarget | None
     notes: tuple[str, ...] = ()
 
 
-def _why_not_one_pass(target: Target, config: EncoderConfig, video: VideoFormat) -> str:
+def _why_not_one_pass(target: ParsedTarget, config: EncoderConfig, video: VideoFormat) -> str:
     """Why the target needs a search; "" if it does not."""
     if target.metric != "jnd":
         return f"{target.metric} is not predicted"
@@ -35,7 +35,9 @@ def _why_not_one_pass(target: Target, config: EncoderConfig, video: VideoFormat)
     return "the video is interlaced" if video.field_order else ""
 
 
-def _with_limits(target: Target, params: Mapping[str, str], config: EncoderConfig) -> Target:
+def _with_limits(
+    target: ParsedTarget, params: Mapping[str, str], config: EncoderConfig
+) -> ParsedTarget:
     """The target, limited to the bits that the user's own rate control would have spent."""
     if config.lossless or "qp" in params:
         raise UsageError("`target` sets the quantiser; give a CRF or a bitrate as its ceiling")
@@ -50,7 +52,7 @@ def _with_limits(target: Target, params: Mapping[str, str], config: EncoderConfi
 
 
 def set_up_target(
-    target: Target,
+    target: ParsedTarget,
     encoder: VideoEncoder,
     options: Mapping[str, str],
     config: EncoderConfig,

@@ -14,7 +14,7 @@ from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, par
 from jndenc.engine.aiming import TargetSetup, set_up_target
 from jndenc.engine.stages.selection import geometry_notes, has_lookahead, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.settings import Encoder, Processing
 
 NO_STAGES = Processing(stages=())
@@ -40,7 +40,7 @@ class EncodePlan:
     working: VideoFormat
     config: EncoderConfig = field(default_factory=lambda: EncoderConfig(None))
     processing: Processing = NO_STAGES
-    target: Target | None = None
+    target: ParsedTarget | None = None
     smallest_side: int = 0
     in_pieces: bool = False
     mid_stream: bool = False
@@ -166,7 +166,7 @@ def plan_from_options(
     codec: str,
     options: Mapping[str, str],
     processing: Processing,
-    target: Target | None = None,
+    target: ParsedTarget | None = None,
     *,
     pix_fmt: str | None = None,
     users_command: bool = False,

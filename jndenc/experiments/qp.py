@@ -29,7 +29,7 @@ from jndenc.media.source import Source
 from jndenc.pieces.encoder import PieceEncoder
 from jndenc.pieces.joining import shots_of
 from jndenc.rc import OFFSETS, exports
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Encoder, Processing
 
@@ -73,7 +73,7 @@ def _predicted_shots(
 def _export_target(
     source: Path,
     encoder: Encoder,
-    target: Target,
+    target: ParsedTarget,
     paths: dict[str, Path],
     overwrite: bool,
     allow_damaged: bool,
@@ -155,7 +155,7 @@ def export_qp(
         if qpfile or offsets or terms or processing != Processing():
             raise UsageError("`target` writes `zones` for a plain encode; leave out the rest")
         return _export_target(
-            source, encoder, Target.parse(target), paths, overwrite, allow_damaged, progress
+            source, encoder, ParsedTarget.parse(target), paths, overwrite, allow_damaged, progress
         )
     if processing.stages is None:
         # The encoder that reads the exports keeps its own tree.

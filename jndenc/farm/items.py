@@ -24,7 +24,7 @@ from jndenc.models import load_model
 from jndenc.output.containers import can_hold
 from jndenc.photo import photos
 from jndenc.photo.compress import jpeg_name
-from jndenc.rc.target import Target, for_photos, inheriting
+from jndenc.rc.target import ParsedTarget, for_photos, inheriting
 from jndenc.settings import RATE_CONTROLS, Encoder, Jpeg, Ladder, Processing
 
 VIDEO_SUFFIXES = frozenset(
@@ -81,7 +81,7 @@ class Item:
         return self.video_settings.processing.geometry if is_video else AS_TAGGED
 
     @property
-    def target(self) -> Target | None:
+    def target(self) -> ParsedTarget | None:
         if isinstance(self.settings, VideoSettings):
             return self.settings.encoder.parsed_target
         return self.settings.parsed_target if self.settings else None

@@ -107,11 +107,11 @@ def _value(column: str, given: Any) -> Any:
 
 
 def _row(cells: Mapping[str, Any]) -> dict[str, Any]:
-    row = {
-        k: _value(k, v)
-        for k, v in cells.items()
-        if k[:1] not in "#" and v is not None and str(v).strip()
-    }
+    row = {}
+    for column, given in cells.items():
+        is_setting = column and not column.startswith("#")
+        if is_setting and given is not None and str(given).strip():
+            row[column] = _value(column, given)
     if "input" not in row:
         raise UsageError("the row names no input; fill it in, or remove the row")
     return row
@@ -192,7 +192,7 @@ class _Table:
             yield _row(named)
 
 
-class _Lines(_Table):
+class _JsonLines(_Table):
     """One JSON object a line."""
 
     def rows(self) -> Iterator[dict[str, Any]]:
@@ -210,16 +210,15 @@ class _Lines(_Table):
 def read_manifest(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield each row's place, for messages, and the cells that are filled in."""
     check_input(path)
-    table = (_Table if path.suffix.lower() in (".csv", ".tsv") else _Lines)(
-        _text(path), path.parent
-    )
+    kind = _Table if path.suffix.lower() in (".csv", ".tsv") else _JsonLines
+    table = kind(_text(path), path.parent)
     try:
         for row in table.rows():
             yield f"{path}, line {table.line}", row
     except UsageError as error:
         raise UsageError(f"{path}, line {table.line}: {error}") from None
     except json.JSONDecodeError as error:
-        raise UsageError(f"{path}, line {table.line}: not JSON ({error.msg}); mend it") from None
+        raise UsageError(f"{path}, line {table.line}: not JSON ({error.msg}); correct it") from None
     except (RecursionError, ValueError):
         too = "it is nested too deeply, or has too long a number"
         raise UsageError(f"{path}, line {table.line}: {too}; write one plain object") from None

@@ -15,7 +15,8 @@ from jndenc.output.streams import MappedStream, StreamPlan, codec_name, label
 TOGETHER = 0.05
 _STREAMED_SOUND = ("aac", "ac3", "eac3", "opus", "flac", "mp3")
 # In bit/s.
-_CHANNEL_RATE, _MOST_RATE = 64_000, 448_000
+_CHANNEL_RATE = 64_000
+_MOST_RATE = 448_000
 _MOST_SAMPLE_RATE = 48_000
 
 

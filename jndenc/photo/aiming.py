@@ -15,7 +15,7 @@ from jndenc.photo.methods import Coder
 from jndenc.photo.paper import Attempt
 from jndenc.photo.photos import open_image
 from jndenc.rc.search import Scale, search
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import Visibility
 from jndenc.scoring.stills import PhotoScorer
 
@@ -34,7 +34,7 @@ class AimedJpeg(NamedTuple):
     score: Visibility
 
 
-def _least_psnr(image: Image.Image, target: Target, psnr: float) -> float:
+def _least_psnr(image: Image.Image, target: ParsedTarget, psnr: float) -> float:
     """The lowest PSNR for the guard on colour.
 
     The score hardly sees fine detail that is in colour alone, and would let the search erase it.
@@ -45,7 +45,7 @@ def _least_psnr(image: Image.Image, target: Target, psnr: float) -> float:
 
 
 def aim_at_custom(
-    image: Image.Image, luma: Array, method: str, target: Target, psnr: float, name: str
+    image: Image.Image, luma: Array, method: str, target: ParsedTarget, psnr: float, name: str
 ) -> tuple[float, int, Attempt, float]:
     """The PSNR, quality, file and score that meet the user's own score of the photo `name`."""
     coder = Coder(image, luma, method, least_psnr=0)
@@ -77,7 +77,9 @@ def sampled_score(image: Image.Image, data: bytes) -> float:
         return PhotoScorer(banded(image), Viewing())(banded(decoded)).jnd
 
 
-def aim(image: Image.Image, luma: Array, method: str, target: Target, psnr: float) -> AimedJpeg:
+def aim(
+    image: Image.Image, luma: Array, method: str, target: ParsedTarget, psnr: float
+) -> AimedJpeg:
     """`psnr` is a guess at one JND."""
     coder = Coder(image, luma, method, _least_psnr(image, target, psnr))
     score_of = PhotoScorer(image, target.viewing)

@@ -93,14 +93,15 @@ def _measure(
 
 
 def _curve_crfs(job: Job) -> Sequence[float]:
-    found = find_encoder(job.encoder.codec)
-    scale, own = found.crf_scale, found.given_params(job.options).get("crf")
+    encoder = find_encoder(job.encoder.codec)
+    scale = encoder.crf_scale
+    given = encoder.given_params(job.options).get("crf")
     if has_bitrate(job.options):
         return [BITRATE_CRF + step for step in _AROUND]
-    if own is None:
-        return found.comparable_crfs()
-    near = (float(own) + round(step / scale.slope) for step in _AROUND)
-    return [min(max(crf, scale.lowest), scale.highest) for crf in near]
+    if given is None:
+        return encoder.comparable_crfs()
+    around = (float(given) + round(step / scale.slope) for step in _AROUND)
+    return [min(max(crf, scale.lowest), scale.highest) for crf in around]
 
 
 def _priced(saving: Saving, plain: Sequence[Cost], ours: Sequence[Cost]) -> Saving:
@@ -164,7 +165,10 @@ def compare_job(
         if progress:
             progress(done, total)
 
-    clips, titles, stills, notes = [], [], [], list(job.notes)
+    clips = []
+    titles = []
+    stills = []
+    notes = list(job.notes)
     with staged(Path(report), overwrite, paths) if report else contextlib.nullcontext() as page:
         for path in paths:
             with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:

@@ -20,7 +20,7 @@ from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.source import Source
 from jndenc.pieces import spans
 from jndenc.pieces.title import Title, filtered_format
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.reports.excerpts import write_lossless
 from jndenc.settings import Encoder, Processing
 
@@ -119,7 +119,7 @@ class LosslessCopy:
     ) -> EncodePlan:
         video = self.format
         codec = find_encoder(self.encoder.codec).name
-        aim = Target.parse(target) if target else None
+        aim = ParsedTarget.parse(target) if target else None
         return plan_from_options(video, codec, self._options_at(crf, video), processing, aim)
 
     def encode_plain(self, crf: float | None, output: Path) -> float:

@@ -21,7 +21,7 @@ from jndenc.media import probe, side_data
 from jndenc.media.formats import RANGES_BY_NAME, Colour, VideoFormat, is_rgb
 from jndenc.media.tap import TapPoint, regions_in, side_data_to_tap, with_orientation
 from jndenc.media.timing import exact_rate
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.settings import Processing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, names
@@ -130,7 +130,9 @@ def named_notes(videos: Sequence[Treated], notes: Sequence[Sequence[str]]) -> li
     return list(dict.fromkeys(named))
 
 
-def _encoder_options(selection: Selection, place: Place, target: Target | None) -> dict[str, str]:
+def _encoder_options(
+    selection: Selection, place: Place, target: ParsedTarget | None
+) -> dict[str, str]:
     output, index = selection.outputs[place[0]], place[1]
     encoder = output.streams[index].encoder
     given = output.options_of(index, codec_option_names(encoder)[0])
@@ -264,7 +266,7 @@ class Request:
     """What the user has asked of jndenc."""
 
     processing: Processing
-    target: Target | None
+    target: ParsedTarget | None
 
     def for_rung(self, video: VideoFormat, ladder: Sequence[VideoFormat]) -> "Request":
         """A player scales a command's videos of one shape to the same size: the largest one's."""

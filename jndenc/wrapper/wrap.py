@@ -18,7 +18,7 @@ from jndenc.core.errors import EncoderError, OutputError
 from jndenc.engine.shots import Shot
 from jndenc.media.files import check_distinct, staged
 from jndenc.output.verify import verify
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Processing
 from jndenc.wrapper import passes, triage
@@ -165,7 +165,7 @@ def wrap_ffmpeg(
     started = time.perf_counter()
     words = as_words(arguments)
     command = parse(words)
-    request = Request(processing, None if target is None else Target.parse(target))
+    request = Request(processing, None if target is None else ParsedTarget.parse(target))
     mode = Mode(strict=strict, allow_damaged=allow_damaged)
     check_apart(command)
     split = None

@@ -21,7 +21,7 @@ from jndenc.control.trials import Trials
 from jndenc.core.frame import Frame
 from jndenc.measure.scores import score
 from jndenc.rc.search import Scale, search
-from jndenc.rc.target import Target, inheriting
+from jndenc.rc.target import ParsedTarget, inheriting
 
 SEARCH = Processing(effort="max")
 
@@ -37,7 +37,7 @@ def jnds(source, encoded):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_the_search_ends_in_the_window_or_at_the_nearest_end(seed):
-    rng, target, tried = np.random.default_rng(seed), Target.parse("jnd"), []
+    rng, target, tried = np.random.default_rng(seed), ParsedTarget.parse("jnd"), []
     crossing, slope = rng.uniform(-15, 70), rng.uniform(0.05, 0.25)
 
     def trial(crf):
@@ -50,7 +50,7 @@ def test_the_search_ends_in_the_window_or_at_the_nearest_end(seed):
 
 
 def test_whole_crfs_end_on_the_last_that_meets_the_target():
-    assert search(lambda crf: 60 - crf, Target.parse("xpsnr=30.5"), Scale(63, 1), 40) == 29
+    assert search(lambda crf: 60 - crf, ParsedTarget.parse("xpsnr=30.5"), Scale(63, 1), 40) == 29
 
 
 def test_a_flash_is_no_cut():
@@ -202,7 +202,9 @@ def test_viewers_and_screens_move_the_crf(cli, pan, tmp_path):
 
 
 def test_three_quarters_are_satisfied_two_and_a_half_qp_lower():
-    assert math.log(Target.parse("jnd:satisfied=75").value) / 0.145 == pytest.approx(-2.5, abs=0.02)
+    assert math.log(ParsedTarget.parse("jnd:satisfied=75").value) / 0.145 == pytest.approx(
+        -2.5, abs=0.02
+    )
 
 
 @pytest.mark.parametrize("option", ["--display tv", "--shown-size full", "--max-crf 30"])
@@ -213,7 +215,7 @@ def test_a_targets_options_need_a_target(cli, pan, tmp_path, option):
 
 def test_a_manifests_target_keeps_the_commands_options():
     base = "jnd:display=tv:max-crf=30"
-    own = Target.parse(inheriting("jnd=2:max-crf=40", base))
+    own = ParsedTarget.parse(inheriting("jnd=2:max-crf=40", base))
     assert (own.value, own.viewing.display, own.max_crf) == (2, "tv", 40)
     assert inheriting("vmaf=90", base) == "vmaf=90:max-crf=30"
 

@@ -18,7 +18,7 @@ from jndenc.farm import keeping, state
 from jndenc.farm.items import Item
 from jndenc.media.source import Source
 from jndenc.rc.marks import Mark
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 
 QUICK = "--preset", "ultrafast", "--stages", "none"
 NONE = Processing(stages="none")
@@ -94,7 +94,7 @@ def test_a_mark_outlasts_a_copy_but_no_new_encode(pan, tmp_path, name, codec, pr
     ],
 )
 def test_which_target_is_coarser(new, old, coarser):
-    new, old = (Mark.of(Target.parse(text), 1920, 1080) for text in (new, old))
+    new, old = (Mark.of(ParsedTarget.parse(text), 1920, 1080) for text in (new, old))
     assert Mark.found_in(old.text.encode()) == old and len(old.text) <= 31
     assert new.is_coarser_than(old) == coarser
 

@@ -6,7 +6,7 @@ from support import texture, write_y4m
 
 import jndenc
 from jndenc import Encoder, Ladder
-from jndenc.rc.target import Target
+from jndenc.rc.target import ParsedTarget
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def test_a_ceiling_that_keeps_a_spot_over_its_bound_is_named(subject, tmp_path):
     ],
 )
 def test_one_meaning_of_missed(target, score, worst_spot, is_missed):
-    assert Target.parse(target).is_missed(score, worst_spot) == is_missed
+    assert ParsedTarget.parse(target).is_missed(score, worst_spot) == is_missed
 
 
 def test_a_black_title_is_a_ladder_of_one_rung(tmp_path):

@@ -8,7 +8,7 @@ from jndenc.core.viewing import Viewing
 from jndenc.engine.plan import EncodePlan, plan_encode, plan_from_options
 from jndenc.media.formats import VideoFormat
 from jndenc.rc.reencoding import CrfRange
-from jndenc.rc.target import USUAL_CRF, Target
+from jndenc.rc.target import USUAL_CRF, ParsedTarget
 from jndenc.settings import Encoder, Processing
 
 _RATE_PARAMS = {"crf", "qp", "b", "bitrate", "tbr", "maxrate", "vbv-maxrate", "mbr", "lossless"}
@@ -24,7 +24,7 @@ class RungPlan:
 
     plan: EncodePlan
     sample_plan: EncodePlan
-    target: Target | None
+    target: ParsedTarget | None
     crfs: CrfRange
 
     @property
