@@ -25,6 +25,9 @@ from jndenc.media.graphs import through
 from jndenc.media.packets import HEADERLESS, Packets, believable_pts, read_packets
 from jndenc.media.timing import Clock, exact_time_base
 
+# A container without an index, such as MPEG-TS, may seek past the key frame that a frame needs.
+# Seeks are then tried so many seconds earlier.
+_SEEK_MARGINS = (0, 1, 4, 16)
 _STOPPED = "the recording stops inside its last frame"
 # The cached properties of a `Source` that depend on its file alone.
 _LEARNT = ("packets", "shifts", "listed_streams")
@@ -311,10 +314,14 @@ class Source:
         if not seconds:
             return self.frames(video)
         stamp = (self.stream.start_time or 0) + int(seconds / self._source_base)
-        self._seek(stamp)
-        frames = self._converted(self._frames, video, self._clock(video, jumps=False))
-        first = (stamp * self._source_base - self.start) / video.time_base
-        return itertools.dropwhile(lambda frame: frame.pts < round(first), frames)
+        first = round((stamp * self._source_base - self.start) / video.time_base)
+        for early in _SEEK_MARGINS:
+            self._seek(stamp - int(early / self._source_base))
+            frames = self._converted(self._frames, video, self._clock(video, jumps=False))
+            peeked = list(itertools.islice(frames, 1))
+            if peeked and peeked[0].pts <= first:
+                break
+        return itertools.dropwhile(lambda frame: frame.pts < first, itertools.chain(peeked, frames))
 
     def frames_as(self, video: VideoFormat) -> Iterator[Frame]:
         """Yield every frame without its time, in the size, range and matrix of `video` too."""

@@ -3,6 +3,7 @@ import os
 import shutil
 import signal
 import subprocess
+import threading
 import time
 
 import av
@@ -56,6 +57,11 @@ def test_a_local_worker_that_dies_once_is_replaced(clips, tmp_path):
 
     assert statuses(clips, die_once, workers=2) == ["encoded"] * 4
     assert (tmp_path / "died").exists()
+
+
+def test_own_code_that_cannot_be_sent_is_a_usage_error(clips):
+    with pytest.raises(jndenc.UsageError, match="cannot be sent to a worker"):
+        statuses(clips, threading.Lock().locked, workers=1)
 
 
 def test_own_code_may_print_in_a_worker(clips, capfd):

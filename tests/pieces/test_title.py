@@ -36,8 +36,8 @@ def test_runs_are_read_exactly(counter, graph):
 @pytest.mark.parametrize("graph", [None, "hflip", "hflip,framestep=1"])
 def test_excerpts_lie_near_their_place(counter, graph):
     runs = [range(0, 5), range(31, 36), range(65, 70)]
-    # A container without an index of its own may seek past a key frame, to the next.
-    slack = {".ts": 20, ".avi": 3}.get(counter.path.suffix, 0)
+    # An AVI's times are those of decoding.
+    slack = 3 if counter.path.suffix == ".avi" else 0
     for run, read in zip(runs, numbers(Title(counter, graph).even_excerpts(runs)), strict=True):
         assert read == list(range(read[0], read[0] + 5)) and abs(read[0] - run.start) <= slack
 
