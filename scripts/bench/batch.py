@@ -1,0 +1,103 @@
+"""Measure how `jndenc batch` scales."""
+
+import contextlib
+import os
+import resource
+import shutil
+import time
+from pathlib import Path
+
+import jndenc
+from jndenc.api.job import EncodeJob
+from jndenc.farm import chunks
+from jndenc.media.source import Source
+from scripts import common
+
+
+def workers(film: Path, chunk_seconds: float = 15):
+    """Two one-core workers against one, on a long FILM such as `material.py` makes."""
+    whole = common.scratch("whole.mkv")
+    common.run(common.JNDENC, "encode", film, whole)
+    seconds = {}
+    for count in (1, 2):
+        options = "--workers", count, "--chunk-seconds", chunk_seconds
+        done, result = common.jndenc_json("batch", film, "--out", common.scratch(count), *options)
+        seconds[count] = done.wall
+    (record,) = result["files"]
+    print(f"Two workers are {seconds[1] / seconds[2]:.2f}× as fast as one")
+    print(f"{record['chunks']} chunks cost {record['bytes'] / whole.stat().st_size - 1:+.1%} bytes")
+    with Source(film) as video:
+        started = time.perf_counter()
+        job = EncodeJob(video, film, jndenc.Encoder(), jndenc.Processing())
+        chunks.places_to_search(job, chunk_seconds)
+        chunks.split(job, chunk_seconds, ())
+    common.ffmpeg("-i", whole, "-c", "copy", common.scratch("copy.mkv"))
+    print(f"Indexing and muxing: {(time.perf_counter() - started) / seconds[1]:.1%} of the work")
+
+
+def joins(clip: Path, counts: str = "2,5"):
+    """The bytes that chunks cost. Give a clip without cuts, where a chunk would begin for free."""
+    with Source(clip) as video:
+        seconds = video.seconds
+    sizes = []
+    for count in [1, *map(int, counts.split(","))]:
+        options = "--out", common.scratch(count), "--chunk-seconds", seconds / count
+        _, result = common.jndenc_json("batch", clip, *options)
+        (record,) = result["files"]
+        sizes.append(record["bytes"])
+        print(f"{record['chunks'] or 1} chunks: {sizes[-1] / sizes[0] - 1:+.1%} bytes")
+
+
+def small_clips(clip, count):
+    """A folder of so many files."""
+    original = common.looped_clip(clip, common.scratch("clip.mp4"), 25, "320x180")
+    # File systems limit the links to one file, so each thousand has a copy of its own.
+    for start in range(0, count, 1000):
+        folder = common.scratch("in") / str(start)
+        folder.mkdir(parents=True)
+        first = shutil.copy(original, folder / f"{start}.mp4")
+        for number in range(start + 1, min(start + 1000, count)):
+            os.link(first, folder / f"{number}.mp4")
+    return common.scratch("in")
+
+
+def small(clip: Path, files: int = 200):
+    """Small clips in a batch, against a loop over `encode`."""
+    folder = small_clips(clip, files)
+    loop = 0
+    for path in folder.rglob("*.mp4"):
+        loop += common.run(common.JNDENC, "encode", path, common.scratch(path.name)).wall
+    batch = common.run(common.JNDENC, "batch", folder, "--out", common.scratch("out")).wall
+    print(f"Loop {loop:.0f} s, batch {batch:.0f} s: {loop / batch:.1f}× as fast")
+
+
+def planning(clip: Path, files: int = 100_000, stop: int = 500):
+    """The client's time and memory with many files: in a run that stops early, and in a list."""
+    folder = small_clips(clip, files)
+    out = common.scratch("out")
+    started = time.perf_counter()
+    cpu_at = {}
+
+    def watch(done, _):
+        if done and not cpu_at:
+            print(f"The first file is done after {time.perf_counter() - started:.0f} s")
+        if done:
+            cpu_at[done] = time.process_time()
+        if done >= stop:
+            raise KeyboardInterrupt
+
+    quick = jndenc.Encoder(preset="ultrafast"), jndenc.Processing(stages="none")
+    with contextlib.suppress(KeyboardInterrupt):
+        jndenc.encode_batch(folder, out, *quick, progress=watch)
+    # The first fifth is left out, since the client is then still planning.
+    first = min(done for done in cpu_at if done >= stop // 5)
+    last = max(cpu_at)
+    each = (cpu_at[last] - cpu_at[first]) / (last - first)
+    print(f"The client takes {1000 * each:.0f} ms of CPU time a file")
+    print(f"Its peak is {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
+    listing, _ = common.jndenc_json("batch", folder, "--out", out, "--list")
+    print(f"--list with --json takes {listing.megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    common.run_script(__doc__, workers, joins, small, planning)
