@@ -48,6 +48,9 @@ JNDENC_FFMPEG = Path(sys.executable).with_name("jndenc-ffmpeg")
 QUIET = ("-nostdin", "-v", "error", "-y")
 LOSSLESS = ("-c:v", "libx264", "-qp", "0", "-preset", "ultrafast")
 CACHE = Path("build/cache")
+# The constants of Wang et al.
+SSIM_C1 = (0.01 * 255) ** 2
+SSIM_C2 = (0.03 * 255) ** 2
 
 
 # A script's own command line and output.
@@ -58,7 +61,8 @@ def run_script(doc, *commands):
 
     Several functions become subcommands.
     """
-    app = typer.Typer(help=doc, add_completion=False, pretty_exceptions_enable=False)
+    plain = {"add_completion": False, "rich_markup_mode": None, "pretty_exceptions_enable": False}
+    app = typer.Typer(help=doc, **plain)
     for command in commands:
         app.command(help=doc if len(commands) == 1 else None)(command)
     # Through the environment, worker processes share the folder, however they are started.
@@ -243,8 +247,8 @@ def _window_means(plane):
     return (cells[:-1, :-1] + cells[:-1, 1:] + cells[1:, :-1] + cells[1:, 1:]) / 4
 
 
-def ssim(source, coded, mean=_window_means, c1=6.5025 / 64, c2=58.5225 * 63 / 64):
-    """Of two planes on the 8-bit scale. The default window and constants are ffmpeg's."""
+def ssim(source, coded, mean, c1=SSIM_C1, c2=SSIM_C2):
+    """Of two planes on the 8-bit scale. `mean` averages a plane over each window."""
     x = source.astype(np.float64)
     y = coded.astype(np.float64)
     mean_x = mean(x)
@@ -263,7 +267,9 @@ class WorstFrames(Metric):
         self._scores = []
 
     def add(self, source, coded):
-        self._scores.append(ssim(source.levels(), coded.levels()))
+        # The windows of 64 pixels, and the constants for them, are those of ffmpeg's filter.
+        constants = SSIM_C1 / 64, SSIM_C2 * 63 / 64
+        self._scores.append(ssim(source.levels(), coded.levels(), _window_means, *constants))
 
     def result(self):
         worst = sorted(self._scores)[: max(len(self._scores) // 10, 1)]

@@ -89,12 +89,12 @@ def jpeg(photos: list[Path], quality: int = 1):
 def hidden_noise(luma, model):
     """The PSNR with noise of one JND, and with as much noise as leaves an SSIM of 0.9."""
     noise = shaped_noise(jndenc.jnd_map(luma, model), "pixel", np.random.default_rng(0))
-    # Zeng et al. use the SSIM of Wang et al., whose window and constants are not ffmpeg's.
+    # Zeng et al. use the SSIM of Wang et al., whose window is a Gaussian.
     window = functools.partial(cv2.GaussianBlur, ksize=(11, 11), sigmaX=1.5)
 
     def attempt(scale):
         noisy, _, error = add_noise(luma, noise * scale, 255, None, np.random.default_rng(1))
-        return common.ssim(luma, noisy, window, c1=6.5025, c2=58.5225), decibels(error)
+        return common.ssim(luma, noisy, window), decibels(error)
 
     curve = np.array([attempt(scale) for scale in np.geomspace(4, 0.125, 11).tolist()])
     _, at_one_jnd = attempt(1.0)
