@@ -111,7 +111,7 @@ OTHERS = [
 ]
 NEEDS = {
     "torch": ("bench.learned", "fit.guard", "fit.score", "fit.source", "fit.target"),
-    "distributed": ("bench.batch", "bench.library", "bench.overheads checks"),
+    "psutil": ("bench.library",),
 }
 
 

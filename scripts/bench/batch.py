@@ -8,8 +8,7 @@ import time
 from pathlib import Path
 
 import jndenc
-from jndenc.api.job import EncodeJob
-from jndenc.farm import chunks
+from jndenc.media.index import FrameIndex
 from jndenc.media.source import Source
 from scripts import common
 
@@ -28,9 +27,7 @@ def workers(film: Path, chunk_seconds: float = 15):
     print(f"{record['chunks']} chunks cost {record['bytes'] / whole.stat().st_size - 1:+.1%} bytes")
     with Source(film) as video:
         started = time.perf_counter()
-        job = EncodeJob(video, film, jndenc.Encoder(), jndenc.Processing())
-        chunks.places_to_search(job, chunk_seconds)
-        chunks.split(job, chunk_seconds, ())
+        FrameIndex(video)
     common.ffmpeg("-i", whole, "-c", "copy", common.scratch("copy.mkv"))
     print(f"Indexing and muxing: {(time.perf_counter() - started) / seconds[1]:.1%} of the work")
 

@@ -93,7 +93,7 @@ def main(
             cases = [(clip, seed) for clip in group for seed in range(excerpts)]
             groups[title] = np.vstack(common.in_parallel(observe, cases))
     network = fit(groups["fitted"], steps)
-    judge = source_types.Network(network)
+    judge = source_types.SourceClassifier(network)
     for title, rows in groups.items():
         labelled = rows[np.isin(rows[:, -1], (0, 1))]
         odds = np.array([judge.odds(row[:-1]) for row in labelled]) + PRIOR_ODDS
