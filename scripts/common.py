@@ -475,7 +475,7 @@ def recorded_encode(clip, output, encoder, stages=None):
             # These are the terms that the guard sees. The stage's own result has one more, which
             # takes back what the encoder adds by itself.
             terms = tree.Tree.of(window, self._setup).terms
-            for node, own in zip(window.leaving, terms, strict=False):
+            for node, own in zip(window.batch_nodes, terms, strict=False):
                 frame = SimpleNamespace(crf=node.analysis.frame.crf)
                 light = SimpleNamespace(index=node.number, frame=frame)
                 frames.append((dataclasses.replace(node, analysis=light), add_terms([own])))
