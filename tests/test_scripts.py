@@ -53,7 +53,7 @@ CASES = {
     "bench.clips $in/film.mkv --frames 12 --scorer $scorer --cache $out": rf"mean({NUMBER}){{12}}",
     "bench.colorvideovdp --help": "SOURCE ENCODE",
     "bench.encoders $in/short.mkv": rf"x264 +0.00 +1.00.*x265.*libsvtav1({NUMBER}){{5}}",
-    "bench.forecast $in/clip.mkv --preset veryfast": rf"bytes by [-+]0\.\d%.*target({NUMBER}){{2}}",
+    "bench.forecast $in/short.mkv --preset fast": rf"bytes by [-+]0\.\d%.*target({NUMBER}){{2}}",
     "bench.jpeg sizes $in/photo.png --rivals libjpeg": rf"libjpeg.*\njndenc({NUMBER}){{4}}",
     "bench.jpeg paper $in/photo.png": r"photo.png +\+0\.\d\d",
     "bench.jpeg speed $in/photo.png --size 160x120 --rounds 1": rf"--target jnd({NUMBER}){{3}}",
@@ -76,13 +76,13 @@ CASES = {
     "bench.papers jpeg $in/photo.png --quality 30": rf"wu2017({NUMBER}){{3}} 42.9%",
     "bench.papers zeng $in/photo.png": rf"zeng2019({NUMBER}){{2}} +0.00 +0.00.*wu2013",
     "bench.papers orderly $in/photo.png": r"photo.png +\d+\.\d%",
-    "bench.papers stages $in/clip.mkv --only qp-guard": rf"perceptual.*qp-guard({NUMBER}){{6}}",
+    "bench.papers stages $in/short.mkv --only qp-guard": rf"perceptual.*qp-guard({NUMBER}){{6}}",
     "bench.presets table $in/clip.mkv --presets medium": r"`medium` \| 1.00× \| \+0.0% \| \d",
     "bench.score speed $in/clip.mkv --scorer $scorer --size 128x96": "ms a frame.*as long",
     "bench.score slope $in/clip.mkv": r"mean +\d{1,2}\.\d%",
     "bench.speed $in/clip.mkv --case ffmpeg --frames 9 --size 128x96": rf"ffmpeg({NUMBER}){{4}}",
     "bench.spots $out $in/clip.mkv": r"plain is [-+]\d\.\d% in size; spots",
-    "bench.steering $scorer $in/film.mkv": rf"neither({NUMBER}){{9}}",
+    "bench.steering $scorer $in/clip.mkv": rf"neither({NUMBER}){{9}}",
     "bench.target $in/film.mkv": r"one pass: \d+ bytes.* of 1 shots above.*at CRF 23",
     f"bench.titles $in/clip.mkv --job {QUICK_JOB} --cache $out": rf"mean({NUMBER}){{12}} to",
     "fit.guard $in/clip.mkv --steps 30": r'correlation 0\.\d\d.*{"guard_network": {',
@@ -188,7 +188,7 @@ def test_no_script_imports_another():
 
 def test_the_scripts_that_the_docs_name_exist():
     for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
-        if page.name not in ("CHANGELOG.md", "architecture.md"):
+        if page.name != "CHANGELOG.md":
             for name in re.findall(r"scripts/[\w/]+\.py", page.read_text()):
                 assert (ROOT / name).exists(), page
 

@@ -6,7 +6,7 @@ Encodes land at slightly different scores, so bytes are brought to the target by
 from pathlib import Path
 
 import jndenc
-from jndenc.rc.target import Target
+from jndenc.scoring import SCORE
 from scripts import common
 
 CODECS = ("x264", "x265", "libsvtav1")
@@ -14,15 +14,16 @@ CODECS = ("x264", "x265", "libsvtav1")
 POWER = 0.8
 
 
-def main(clips: list[Path], target: str = "jnd:satisfied=90"):
+def main(clips: list[Path], satisfied: float = 90):
+    target = SCORE.jnd_for_satisfied(satisfied)
     output = common.scratch("out.mkv")
     for clip in clips:
         common.print_row(clip.stem, ["bytes, %", "CPU time", "JND", "worst spot", "VMAF"])
         for codec in CODECS:
-            options = "--overwrite", "--audio", "none", "--codec", codec, "--target", target
+            options = "--overwrite", "--audio", "none", "--codec", codec, "--satisfied", satisfied
             cpu = common.run(common.JNDENC, "encode", clip, output, *options).cpu
             found = jndenc.score(clip, output)
-            size = output.stat().st_size * (found.jnd / Target.parse(target).value) ** POWER
+            size = output.stat().st_size * (found.jnd / target) ** POWER
             if codec == "x264":
                 x264_size = size
                 x264_cpu = cpu

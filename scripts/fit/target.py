@@ -16,7 +16,7 @@ from jndenc import Encoder
 from jndenc.cli import prepare_process
 from jndenc.core.streaming import one_core
 from jndenc.media.source import Source
-from jndenc.rc import score_forecast, target, target_level
+from jndenc.rc import score_forecast, target_level
 from jndenc.scoring import SCORE, predictor, thresholds, views
 from jndenc.scoring.predictor import LEVELS, ZOOM_INPUT
 from jndenc.scoring.scorer import SPOT
@@ -124,7 +124,7 @@ def encode_at(source, output, encoder, stages, level, crf):
         mock.patch.object(predictor, "inputs", recorded_inputs),
         mock.patch.object(score_forecast.Probe, "pool", recorded_pool),
         mock.patch.object(target_level.LevelControl, "level", lambda *_: level),
-        mock.patch.object(target.Target, "usual_crf", lambda *_: crf),
+        mock.patch.object(SCORE, "usual_crf", lambda *_: crf),
     ):
         aimed = dataclasses.replace(encoder, target="jnd")
         jndenc.encode(source, output, aimed, jndenc.Processing(stages=stages), overwrite=True)
