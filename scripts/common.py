@@ -32,7 +32,7 @@ import jndenc
 import jndenc.ffmpeg
 import jndenc.filters
 from jndenc import calibration
-from jndenc.core.streaming import one_core
+from jndenc.core.streaming import core_count, one_core
 from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
 from jndenc.measure.scores import score, video_size
 from jndenc.metrics.metric import Metric
@@ -157,7 +157,7 @@ def median_seconds(function, rounds):
 
 def in_parallel(function, cases):
     """`function(*case)` for each case, in a process for each core."""
-    with multiprocessing.Pool() as pool:
+    with multiprocessing.Pool(core_count()) as pool:
         return pool.starmap(function, cases, chunksize=1)
 
 

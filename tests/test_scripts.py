@@ -46,7 +46,7 @@ QUICK_JOB = "'-c:v libx264 -preset veryfast -crf 26 -maxrate 2R -bufsize 4R'"
 
 # A command, and what it must print. `$in` is the folder of inputs, and `$out` an empty one.
 CASES = {
-    "bench.batch workers $in/film.mkv --chunk-seconds 1.2": r"as fast as one\n2 chunks cost.*work",
+    "bench.batch workers $in/film.mkv --chunk-seconds 1.1": r"as fast as one\n2 chunks cost.*work",
     "bench.batch joins $in/film.mkv --counts 2": r"1 chunks: \+0.0% bytes\n2 chunks",
     "bench.batch small $in/clip.mkv --files 1": r"batch \d+ s: \d\.\d× as fast",
     "bench.batch planning $in/clip.mkv --files 6 --stop 5": r"\d ms of CPU.*takes [1-9]\d+ MB",
@@ -82,7 +82,7 @@ CASES = {
     "bench.score slope $in/clip.mkv": r"mean +\d{1,2}\.\d%",
     "bench.speed $in/clip.mkv --case ffmpeg --frames 9 --size 128x96": rf"ffmpeg({NUMBER}){{4}}",
     "bench.spots $out $in/clip.mkv": r"plain is [-+]\d\.\d% in size; spots",
-    "bench.steering $scorer $in/clip.mkv": rf"neither({NUMBER}){{9}}",
+    "bench.steering $scorer $in/film.mkv": rf"neither({NUMBER}){{9}}",
     "bench.target $in/film.mkv": r"one pass: \d+ bytes.* of 1 shots above.*at CRF 23",
     f"bench.titles $in/clip.mkv --job {QUICK_JOB} --cache $out": rf"mean({NUMBER}){{12}} to",
     "fit.guard $in/clip.mkv --steps 30": r'correlation 0\.\d\d.*{"guard_network": {',
@@ -118,7 +118,7 @@ NEEDS = {
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
-    for name, frames in (("short", 4), ("clip", 12), ("film", 60)):
+    for name, frames in (("short", 4), ("clip", 12), ("film", 52)):
         raw = write_y4m(folder / "raw.y4m", boiling_shots([frames], 96, 128))
         run_ffmpeg("-i", raw, "-vf", "hue=s=1,noise=c1s=9:c2s=9", "-crf", 8, folder / f"{name}.mkv")
     make_clip(folder / "wide.mkv", "-crf", 12, size="384x224", seconds=0.6)
@@ -142,6 +142,8 @@ def launcher(inputs):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     command = [sys.executable, "-c", LAUNCHER]
     with subprocess.Popen(command, cwd=ROOT, env=environment, **pipes) as process:
+        # On such small input, starting a worker for each core would take much of the time.
+        os.sched_setaffinity(process.pid, {max(os.sched_getaffinity(0))})
         yield process
 
 

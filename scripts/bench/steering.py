@@ -2,6 +2,7 @@
 
 Each crop is encoded at one level in several ways. The figures are the change in bytes at equal
 quality, in percent, against the guard without any steering. SCORER is a command that gives JODs.
+A crop needs 48 frames or more, since a shorter one is searched and has no level to fix.
 """
 
 from pathlib import Path
