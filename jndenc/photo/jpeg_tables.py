@@ -16,7 +16,7 @@ from jndenc.photo.chroma import Bounds
 
 @dataclass(frozen=True)
 class Tuning:
-    """Fitted by `scripts/bench_jpeg.py fit`. Steps are in doublings above the luma's scale."""
+    """Fitted by `scripts/fit/jpeg.py`. Steps are in doublings above the luma's scale."""
 
     # The luma's steps at DC and at 2, 4, 7 and 10 cycles per 16 pixels; 1 cycle has the scale.
     dc: float = -0.7
