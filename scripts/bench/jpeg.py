@@ -79,7 +79,7 @@ def speed(photo: Path, size: str = "4000x3000", rounds: int = 5):
     program = f"from PIL import Image; Image.open({str(source)!r}).save({str(output)!r})"
     inside = common.median_seconds(lambda: Image.open(source).save(output), rounds)
     outside = common.median_seconds(lambda: common.run(sys.executable, "-c", program), rounds)
-    common.print_row("", ["as a call", "as command", "MB"])
+    common.print_row("", ["as a call", "as command", "MB", "CPU, in s"])
     common.print_row("Pillow, in seconds", [inside, outside], ".2f")
     for name, value in (("method", "paper"), ("method", "best"), ("target", "jnd")):
         settings = jndenc.Jpeg(**{name: value})
@@ -87,8 +87,8 @@ def speed(photo: Path, size: str = "4000x3000", rounds: int = 5):
         command = [common.JNDENC, "jpeg", source, output, "--overwrite", f"--{name}", value]
         called = common.median_seconds(call, rounds)
         runs = [common.run(*command, interval=0.01) for _ in range(rounds)]
-        wall, megabytes = np.median([(run.wall, run.megabytes) for run in runs], axis=0)
-        common.print_row(f"--{name} {value}", [called / inside, wall / outside, megabytes], ".1f")
+        wall, *costs = np.median([(run.wall, run.megabytes, run.cpu) for run in runs], axis=0)
+        common.print_row(f"--{name} {value}", [called / inside, wall / outside, *costs], ".1f")
 
 
 if __name__ == "__main__":
