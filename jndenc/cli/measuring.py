@@ -20,7 +20,7 @@ from jndenc.models import DEFAULT_MODEL, with_weights
 
 # From "Whole titles" in docs/results.md.
 _WHAT_TITLES_SAVE = (
-    "Real video saves less than this noisy clip: whole titles about 6%, and from 1 to 11% by "
+    "Real video saves less than this noisy clip: whole titles about 5%, and from 0 to 13% by "
     "the command. `jndenc compare` measures your own."
 )
 
