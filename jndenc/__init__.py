@@ -78,7 +78,7 @@ if TYPE_CHECKING:
     from jndenc.wrapper.wrap import WrapResult as WrapResult
     from jndenc.wrapper.wrap import wrap_ffmpeg as wrap_ffmpeg
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 former_modules.install()
 
