@@ -64,7 +64,9 @@ def _scored(source: Path, find: _Finder, viewing: Viewing) -> FileResult:
         with one_core():
             is_copy = filecmp.cmp(source, written, shallow=False)
             scores = (
-                verification.OF_A_COPY if is_copy else verification.verify(source, written, viewing)
+                verification.of_a_copy()
+                if is_copy
+                else verification.verify(source, written, viewing)
             )
     except Exception as error:
         text = describe(error)

@@ -22,7 +22,7 @@ def scored(work: Work, outcome: Outcome, written: Path) -> Outcome:
     """With the scores of the `written` file, and a warning if they miss the target."""
     outcome = replace(outcome, is_scored=True, score_version=SCORE.version)
     if outcome.is_original:
-        return replace(outcome, **vars(verification.OF_A_COPY))
+        return replace(outcome, **vars(verification.of_a_copy()))
     item = work.item
     target = item.target
     viewing = target.viewing if target else Viewing()

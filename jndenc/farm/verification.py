@@ -21,8 +21,11 @@ from jndenc.photo import photos
 from jndenc.pieces.title import Title, with_or_without_seeking
 from jndenc.scoring import SCORE
 
-OF_A_COPY = FileScores(jnd=0.0, worst_jnd=0.0, score_version=SCORE.version)
 _CROP = (144, 192)
+
+
+def of_a_copy() -> FileScores:
+    return FileScores(jnd=0.0, worst_jnd=0.0, score_version=SCORE.version)
 
 
 def is_photo(path: Path) -> bool:

@@ -26,20 +26,20 @@ class EndToEnd:
     def __init__(self, excerpts: Iterable[Iterable[Frame]], video: VideoFormat) -> None:
         self._excerpts = excerpts
         self._period = max(round(1 / video.rate / video.time_base), 1)
-        self._ends: list[int] = []
+        self._starts: list[int] = []
 
     def __iter__(self) -> Iterator[Frame]:
         count = 0
         for excerpt in self._excerpts:
+            self._starts.append(count)
             for number, frame in enumerate(excerpt):
                 pts = count * self._period
                 yield replace(frame, pts=pts, duration=self._period, key=not number, side_data={})
                 count += 1
-            self._ends.append(count)
 
     def packets_in(self, encoded: Path) -> list[ExcerptPackets]:
         """Of each excerpt, in a file that holds an encode of all the frames."""
         with probe.open_input(encoded) as container:
             packets = sorted((p.pts, p.size, p.is_keyframe) for p in container.demux() if p.size)
-        parts = np.split(np.array(packets), self._ends)[:-1]
+        parts = np.split(np.array(packets), self._starts[1:])
         return [ExcerptPackets(sizes=part[:, 1], keys=part[:, 2]) for part in parts]

@@ -173,7 +173,7 @@ def test_a_score_out_of_reach_is_a_warning_and_a_bad_one_an_error(pan, tmp_path)
 
 @pytest.mark.parametrize("step", [0.01, 1])
 def test_the_search_finds_the_edge_of_a_score_that_only_steps(step):
-    goal = target.Target.parse(Target(score=max, at_least=1))
+    goal = target.ParsedTarget.parse(Target(score=max, at_least=1))
     for edge in np.random.default_rng(0).uniform(1, 55, 40):
         found = search(lambda crf, edge=edge: float(crf <= edge), goal, Scale(step=step), 26)
         assert 0 <= min(edge, 51) - found <= max(step, 0.5)

@@ -133,8 +133,9 @@ def test_without_the_extras_only_their_commands_fail(folder, tmp_path):
     )
     commands = [f"map {folder}/0.png a.npy{model}" for model in (" --model hvs-sd", "")]
     commands += [f"train {folder} w.safetensors", f"batch {folder} --out o"]
+    commands += [f"batch {folder} --out p --scheduler tcp://127.0.0.1:1"]
     done = subprocess.run(
         [sys.executable, "-c", program, *commands], cwd=tmp_path, capture_output=True, text=True
     )
-    assert done.stdout.split() == ["2", "0", "2", "2"]
+    assert done.stdout.split() == ["2", "0", "2", "0", "2"]
     assert done.stderr.count(".[learned]") == 2 and ".[farm]" in done.stderr
