@@ -1,4 +1,4 @@
-"""A video whose frames can be read again, span by span. Nothing else seeks in a source."""
+"""A video whose frames can be read again, span by span."""
 
 import contextlib
 import functools

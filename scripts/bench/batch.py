@@ -68,7 +68,14 @@ def small(clip: Path, files: int = 200):
     print(f"Loop {loop:.0f} s, batch {batch:.0f} s: {loop / batch:.1f}× as fast")
 
 
-def planning(clip: Path, files: int = 100_000, stop: int = 500):
+def local_cluster():
+    """Its scheduler runs in this process, so that its CPU time counts as the client's."""
+    import distributed
+
+    return distributed.LocalCluster(threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
+def planning(clip: Path, files: int = 100_000, stop: int = 500, dask: bool = False):
     """The client's time and memory with many files: in a run that stops early, and in a list."""
     folder = small_clips(clip, files)
     out = common.scratch("out")
@@ -84,8 +91,10 @@ def planning(clip: Path, files: int = 100_000, stop: int = 500):
             raise KeyboardInterrupt
 
     quick = jndenc.Encoder(preset="ultrafast"), jndenc.Processing(stages="none")
-    with contextlib.suppress(KeyboardInterrupt):
-        jndenc.encode_batch(folder, out, *quick, progress=watch)
+    cluster = local_cluster() if dask else contextlib.nullcontext()
+    with cluster, contextlib.suppress(KeyboardInterrupt):
+        batch = jndenc.Batch(scheduler=cluster.scheduler_address if dask else None)
+        jndenc.encode_batch(folder, out, *quick, batch=batch, progress=watch)
     # The first fifth is left out, since the client is then still planning.
     first = min(done for done in cpu_at if done >= stop // 5)
     last = max(cpu_at)
