@@ -18,7 +18,8 @@ from jndenc.core.stopwatch import timed
 from jndenc.rc import guard
 from jndenc.rc.qp import add_terms
 from jndenc.rc.tree import Tree
-from jndenc.scoring import SCORE, predictor
+from jndenc.scoring import SCORE, predictor, views
+from jndenc.scoring.attention import Attention
 from jndenc.scoring.predictor import LEVELS, Coding
 from jndenc.scoring.scorer import SPOT
 from jndenc.scoring.views import View
@@ -34,7 +35,10 @@ def _qp_falls(energy: Floats, constants: values.SteeringConstants) -> Floats:
 class Probe:
     """The prediction around one frame. `curves` are the `Predictor`'s, without any steering."""
 
-    def __init__(self, centre: Coding, neighbours: Sequence[Coding], curves: Floats) -> None:
+    def __init__(
+        self, centre: Coding, neighbours: Sequence[Coding], curves: Floats, attention: Attention
+    ) -> None:
+        self.attention = attention
         self.number = centre.node.number
         self.neighbours = [frame.node.number for frame in neighbours]
         self.curves = curves
@@ -53,7 +57,7 @@ class Probe:
     def pool(self, steering: Floats, spot: int) -> None:
         """Find the logarithms of the picture's energy, and of the worst spot's."""
         energies = np.exp(predictor.shifted(self.curves, steering))
-        self.mean = np.log(energies.mean(axis=(1, 2)))
+        self.mean = np.log(self.attention.mean(energies))
         self.spot = np.log([cv2.blur(plane, (spot, spot)).max() for plane in energies])
 
 
@@ -81,16 +85,24 @@ class Forecaster:
         ]
         return sorted(codings, key=lambda coding: coding.node.number)
 
+    def _seen(self, centre: Coding, neighbours: Sequence[Coding]) -> tuple[Floats, Attention]:
+        """What the source alone says of a probe. A frame in the horizon is asked again later."""
+        cache = centre.node.analysis.cache
+        if "seen" not in cache:
+            ends = neighbours[0], centre, neighbours[-1]
+            run = [self._view(frame.node.analysis.frame) for frame in ends]
+            change = views.change_across(run)
+            grid = centre.offsets.shape
+            masking = predictor.masking_inputs(run[1], change, grid)
+            cache["seen"] = masking, Attention.of(run[1], change, grid, SCORE.gaze, self._zoom)
+        return cache["seen"]
+
     def _probe(self, centre: Coding, shot: Sequence[Coding]) -> Probe:
-        analysis = centre.node.analysis
-        if "masking" not in analysis.cache:
-            view = self._view(analysis.frame)
-            analysis.cache["masking"] = predictor.masking_inputs(view, centre.offsets.shape)
         reach = self._sampling.probe_step // 2
-        neighbours = [frame for frame in shot if abs(frame.node.number - analysis.index) <= reach]
-        masking = analysis.cache["masking"]
+        neighbours = [f for f in shot if abs(f.node.number - centre.node.number) <= reach]
+        masking, attention = self._seen(centre, neighbours)
         inputs = predictor.inputs(centre, neighbours, masking, self._zoom, self._setup)
-        return Probe(centre, neighbours, SCORE.predictor(inputs))
+        return Probe(centre, neighbours, SCORE.predictor(inputs), attention)
 
     def _probes_of(self, shot: Sequence[Coding], start: int) -> list[Probe]:
         """The nearest probe for each of the window's frames of a shot that began at `start`."""

@@ -15,7 +15,7 @@ import numpy as np
 from jndenc.analysis.graph import Node
 from jndenc.analysis.window import StageSetup
 from jndenc.core.planes import Array, Floats
-from jndenc.scoring import thresholds
+from jndenc.scoring import octaves
 from jndenc.scoring.views import View
 
 # The levels, on the scale of the CRF, at which a block's energy is predicted.
@@ -38,20 +38,33 @@ class Coding(NamedTuple):
     copied: Floats
 
 
-def masking_inputs(view: View, grid: tuple[int, ...]) -> Floats:
-    """What sets the thresholds in each macroblock of a source: (inputs, rows, columns)."""
+def masking_inputs(view: View, change: Array, grid: tuple[int, ...]) -> Floats:
+    """What sets the thresholds in each macroblock of a source: (inputs, rows, columns).
+
+    `change` is as in a blended `View`.
+    """
 
     def blocks(plane: Array) -> list[Array]:
         return list(cv2.split(cv2.resize(plane, grid[::-1], interpolation=cv2.INTER_AREA)))
 
+    def least(cells: Array) -> list[Array]:
+        return blocks(cv2.erode(cells, np.ones((3, 3), np.uint8)))
+
+    ground = cv2.extractChannel(view.coarse, 0)
     light, red, blue = blocks(view.coarse)
-    contrasts = blocks(np.abs(thresholds.contrast(view.fine, view.coarse[..., 0])))
+    fine = octaves.cell_means(np.abs(octaves.contrast(view.fine, ground)), octaves.CELL)
+    contrasts = blocks(fine)
     picture = view.coarse
     for _ in range(_OCTAVES):
         smaller = cv2.pyrDown(picture)
-        contrasts += blocks(np.abs(thresholds.contrast(picture, smaller)))
+        contrasts += blocks(np.abs(octaves.contrast(picture, smaller)))
         picture = smaller
-    logarithms = [np.log2(contrast + 0.05) / 2 for contrast in contrasts]
+    finest = octaves.cell_means(np.abs(octaves.finest_band(view)), 2 * octaves.CELL)
+    finest = finest * octaves.percent_per_signal(octaves.cell_means(ground, octaves.CELL // 2))
+    # An error shows first where the contrast is lowest, as beside an edge.
+    lowest = [*least(finest), *least(fine), *least(contrasts[1])]
+    amounts = [*contrasts, *blocks(finest), *lowest, *blocks(change)]
+    logarithms = [np.log2(amount + 0.05) / 2 for amount in amounts]
     return np.stack([np.log2(light) / 2 + 1, 2 * red / light, 2 * blue / light, *logarithms])
 
 

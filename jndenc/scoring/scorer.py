@@ -7,10 +7,12 @@ import cv2
 import numpy as np
 
 from jndenc.core.frame import Frame
-from jndenc.core.planes import Floats, block_count
+from jndenc.core.planes import Floats
 from jndenc.core.viewing import Viewing
 from jndenc.media.formats import VideoFormat
-from jndenc.scoring import thresholds, views
+from jndenc.scoring import views
+from jndenc.scoring.attention import Attention
+from jndenc.scoring.octaves import octaves
 from jndenc.scoring.panorama import Mosaic
 from jndenc.scoring.views import View
 from jndenc.scoring.visibility import Energies, VisibilityScore
@@ -23,14 +25,18 @@ ViewPair = tuple[View, View]
 
 
 class Sample(NamedTuple):
-    """The visible error around one frame, as an energy: over the picture, and spot by spot."""
+    """The visible error around one frame, as an energy: over the picture, and spot by spot.
+
+    `presence` is as in `Energies`.
+    """
 
     energy: float
     spots: Floats
+    presence: float
 
     @property
     def energies(self) -> Energies:
-        return Energies(self.energy, float(self.spots.max()))
+        return Energies(self.energy, float(self.spots.max()), self.presence)
 
 
 class Scorer:
@@ -60,14 +66,11 @@ class Scorer:
 
     def compare(self, source: View, coded: View) -> Sample:
         """From views that are `blended`."""
-        octaves = self.score.thresholds.energies(thresholds.octaves(source, coded))
-        whole = thresholds.pooled(np.array([cv2.mean(octave) for octave in octaves]))
-        rows, columns = octaves[0].shape[:2]
-        size = block_count(columns, 2), block_count(rows, 2)
-        maps = [cv2.resize(octaves[0], size, interpolation=cv2.INTER_AREA)]
-        maps += [cv2.resize(octave, size) for octave in octaves[1:]]
-        spots = thresholds.pooled(np.array([cv2.blur(plane, (SPOT, SPOT)) for plane in maps]))
-        return Sample(float(whole), spots)
+        assert source.change is not None
+        blocks = self.score.thresholds.energies(octaves(source, coded))
+        attention = Attention.of(source, source.change, blocks.shape, self.score.gaze)
+        spots = cv2.blur(blocks, (SPOT, SPOT))
+        return Sample(float(attention.mean(blocks)), spots, attention.presence)
 
     def sample(self, near: Sequence[ViewPair], middle: int) -> Sample:
         """At `near[middle]`. `near` has all the frames within reach of it that the video has.

@@ -12,16 +12,30 @@ from jndenc.media.formats import FULL_RANGE, VideoFormat
 from jndenc.models import hdr
 from jndenc.scoring.visibility import Eye
 
+# The value of white in a view's `signal`. That is 64 for each level of video, and leaves room in
+# int16 for the sum of two.
+WHITE = 219 * 64
+# In rows. The height of every octave's cells divides it.
+_STRIP = 128
+
 
 class View(NamedTuple):
-    """`fine` is light at 19 samples a degree, where white is 1.
+    """`signal` is luma at 38 samples a degree, from 0 to `WHITE`. Integers halve its cost.
 
-    `coarse` has half as many: of light, and of what Cr and Cb add to it. Once blended it has a
-    fourth channel, flicker.
+    `fine` has half as many samples, of light, where white is 1. `coarse` has half as many again:
+    of light, and of what Cr and Cb add to it. Once blended it has a fourth channel, flicker, and
+    `change` says by how many 8-bit levels each of its samples differs across the blended frames.
     """
 
+    signal: Array
     fine: Array
     coarse: Array
+    change: Array | None = None
+
+
+def strips(rows: int) -> list[slice]:
+    """Work on strips stays in the processor's cache, and takes little fresh memory."""
+    return [slice(top, top + _STRIP) for top in range(0, rows, _STRIP)]
 
 
 def _resized(plane: Array, size: tuple[int, int]) -> Array:
@@ -31,12 +45,27 @@ def _resized(plane: Array, size: tuple[int, int]) -> Array:
     return cv2.resize(plane, size, interpolation=cv2.INTER_AREA if shrinking else cv2.INTER_LINEAR)
 
 
+def _share_of_white(luma: Array, full: bool) -> Array:
+    return np.clip(luma / 255 if full else (luma - 16) / 219, 0, 1)
+
+
+def _signal(luma: Array, full: bool) -> Array:
+    if luma.dtype == np.uint8:
+        return cv2.LUT(luma, _signal(np.arange(256, dtype=np.float32), full))
+    return np.rint(WHITE * _share_of_white(luma, full)).astype(np.int16)
+
+
 def _light(luma: Array, full: bool, black: float) -> Array:
     """What an sRGB display shows for levels on the 8-bit scale."""
     if luma.dtype == np.uint8:
         return cv2.LUT(luma, _light(np.arange(256, dtype=np.float32), full, black))
-    value = np.clip(luma / 255 if full else (luma - 16) / 219, 0, 1)
+    value = _share_of_white(luma, full)
     return np.where(value < 0.04045, value / 12.92, ((value + 0.055) / 1.055) ** 2.4) + black
+
+
+def light_per_level(light: Array) -> Array:
+    """Near enough, the light that one 8-bit level adds to this much."""
+    return cv2.sqrt(light) * np.float32(2 / 255)
 
 
 def reduced(frame: Frame, video: VideoFormat, zoom: float, eye: Eye) -> View:
@@ -52,26 +81,41 @@ def reduced(frame: Frame, video: VideoFormat, zoom: float, eye: Eye) -> View:
     size = max(round(video.width * zoom), 1), max(round(video.height * zoom), 1)
     fine = cv2.pyrDown(_resized(_light(luma, full, eye.black), size))
     coarse = [cv2.pyrDown(fine)]
-    # Near enough, this is the light that one level adds.
-    slope = cv2.sqrt(coarse[0]) * np.float32(spread * 2 / 255)
+    slope = light_per_level(coarse[0]) * np.float32(spread)
     for plane in reversed(planes[1:]):
         coarse.append((cv2.pyrDown(_resized(floats(plane), fine.shape[::-1])) - 128) * slope)
     # Grey video has no colour to add.
     coarse += [np.zeros_like(coarse[0])] * (3 - len(coarse))
-    return View(fine, cv2.merge(coarse))
+    return View(_resized(_signal(luma, full), size), fine, cv2.merge(coarse))
 
 
 def _mean(planes: Sequence[Array], rate: float, half_width: float) -> Array:
-    steps = np.arange(len(planes)) - len(planes) // 2
-    weights = 1 / (1 + (steps / (rate * half_width)) ** 2)
-    total = np.zeros_like(planes[0])
-    for plane, weight in zip(planes, weights / weights.sum(), strict=True):
-        cv2.scaleAdd(plane, weight, total, total)
-    return total
+    reach = len(planes) // 2
+    weights = 1 / (1 + (np.arange(reach + 1) / (rate * half_width)) ** 2)
+    weights /= 2 * weights.sum() - weights[0]
+    result = np.empty_like(planes[0])
+    for rows in strips(len(result)):
+        total = planes[reach][rows]
+        weight = weights[0]
+        for step in range(1, reach + 1):
+            # The two frames at one distance have one weight, and adding them first is quicker.
+            pair = cv2.add(planes[reach - step][rows], planes[reach + step][rows])
+            total = cv2.addWeighted(total, weight, pair, weights[step], 0, dst=pair)
+            weight = 1.0
+        result[rows] = total
+    return result
+
+
+def change_across(run: Sequence[View]) -> Array:
+    """The most that the middle view differs from the first or the last, in 8-bit levels."""
+    first, middle, last = (cv2.extractChannel(run[n].coarse, 0) for n in (0, len(run) // 2, -1))
+    most = cv2.max(cv2.absdiff(first, middle), cv2.absdiff(last, middle))
+    return most / light_per_level(middle)
 
 
 def blended(run: Sequence[View], rate: float, eye: Eye) -> View:
     """The view at the middle one of an odd number of frames."""
+    signal = _mean([view.signal for view in run], rate, eye.sustained_seconds)
     fine = _mean([view.fine for view in run], rate, eye.sustained_seconds)
     middle = len(run) // 2
     # The quicker blend gives the outer frames next to no weight, so it takes the inner half.
@@ -79,4 +123,5 @@ def blended(run: Sequence[View], rate: float, eye: Eye) -> View:
     inner = [view.coarse for view in run[middle - reach : middle + reach + 1]]
     transient, *chroma = cv2.split(_mean(inner, rate, eye.transient_seconds))
     sustained = cv2.pyrDown(fine)
-    return View(fine, cv2.merge([sustained, *chroma, transient - sustained]))
+    coarse = cv2.merge([sustained, *chroma, transient - sustained])
+    return View(signal, fine, coarse, change_across(run))

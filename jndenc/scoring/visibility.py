@@ -39,11 +39,27 @@ class Eye(NamedTuple):
     black: float
 
 
+class Gaze(NamedTuple):
+    """Which parts of a picture a viewer attends to. Levels are on the 8-bit scale."""
+
+    # An area is blank if its neighbouring samples differ by less than this.
+    blank_levels: float
+    # A block that changes by this much within the eye's memory counts as half moving.
+    still_levels: float
+    # The smallest area that can stand for a picture: so many blocks, or this share of a small one.
+    least_blocks: float
+    least_share: float
+
+
 class Energies(NamedTuple):
-    """The visible error as energies: the mean over the picture, and that of the worst spot."""
+    """The visible error as energies: the mean over the picture, and that of the worst spot.
+
+    `presence` is the share of the time in which the source was not blank.
+    """
 
     mean: float
     spot: float
+    presence: float = 1.0
 
 
 class Visibility(NamedTuple):
@@ -64,6 +80,7 @@ class VisibilityScore:
         self._values = read_values(name)
         self.version: int = self._values["identity"]["version"]
         self.eye = Eye(**self._values["eye"])
+        self.gaze = Gaze(**self._values["gaze"])
         scale = self._values["scale"]
         # How much the score's logarithm usually grows with one step of x264's CRF.
         self.slope: float = scale["slope"]
@@ -94,11 +111,18 @@ class VisibilityScore:
         return self.thresholds.energy_of(jnd)
 
     def pooled(self, parts: Sequence[Energies], weights: Sequence[float] | None = None) -> Energies:
-        """Over time: the mean of the parts' means, and the worst of their spots."""
+        """Over time: the mean of the parts' means, and the worst of their spots.
+
+        Blank frames are left out of the mean, unless their own errors would raise it.
+        """
         from statistics import fmean
 
         mean = fmean([part.mean for part in parts], weights)
-        return Energies(mean, max(part.spot for part in parts))
+        presence = fmean([part.presence for part in parts], weights)
+        if presence:
+            present = fmean([part.mean * part.presence for part in parts], weights)
+            mean = max(mean, present / presence)
+        return Energies(mean, max(part.spot for part in parts), presence)
 
     def visibility(self, energies: Energies) -> Visibility:
         return Visibility(float(self.jnds(energies.mean)), float(self.jnds(energies.spot)))

@@ -1,26 +1,36 @@
-"""Fit the visibility score to another program's: first make `samples`, then `fit` to them."""
+"""Fit the visibility score to viewers and to another program: first make `samples`, then `fit`.
 
+VIEWERS is a folder with `midd` and `live`, each of which has a `labels.csv`. A row names its
+`source` and its `coded` picture. MIDD's has the `codec` and the `share_different` of viewers, and
+LIVE's the `type` and the `dmos`. LIVE's blur and noise have no file, but a `parameter`.
+"""
+
+import csv
 import json
+import math
 import random
 from pathlib import Path
-from types import SimpleNamespace
-from unittest import mock
+from typing import NamedTuple
 
+import cv2
 import numpy as np
+import pillow_heif
+from PIL import Image
 from scipy.stats import spearmanr
 
 import jndenc
 from jndenc.media.formats import working_format
 from jndenc.media.source import Source
-from jndenc.scoring import SCORE, thresholds, views
-from jndenc.scoring.thresholds import Octave, Thresholds
+from jndenc.scoring import SCORE, stills
+from jndenc.scoring.octaves import Octave, octaves
+from jndenc.scoring.thresholds import Thresholds
 from scripts import common
 
 # One JND is this far below 10 JOD.
 JND_IN_JOD = 0.8
 FRAMES = 27
-# So many frames of each sample are scored.
-SCORED_FRAMES = 4
+# ColorVideoVDP sees each frame late, and so these lie early.
+SCORED_FRAMES = (2, 11, 19)
 # The range of each encoder's CRFs.
 CODECS = {"ours-fine": (20, 27), "ours-coarse": (27, 35), "x264": (22, 34), "x265": (24, 36)}
 SMEAR = "split[a][b];[b]crop=64:64:150:80,gblur={:.2f}[c];[a][c]overlay=150:80:enable='gt(n,8)'"
@@ -44,9 +54,40 @@ FILTERS = {
     "vp9": ("-c:v libvpx-vp9 -cpu-used 5 -b:v 0 -crf {:.0f}", 32, 52),
     "denoise": ("-vf hqdn3d={:.1f}", 4, 14),
 }
-# Clips whose names begin so, and these kinds of distortion, play no part in the fit.
-CLIPS_LEFT_OUT = ("dashcam", "game_rts", "parkour", "snowboard", "traffic_cam", "screen_pdf")
-KINDS_LEFT_OUT = ("sharpen", "hue", "rescale", "jpeg", "vp9", "denoise")
+# ColorVideoVDP takes the room to be lit and the eye not to adapt, so it passes plain blotches in a
+# dark scene. A crop whose mean luma is under the first level is shown to it at the second.
+DARK_LEVEL = 60
+LIFTED_LEVEL = 90
+
+
+class DataSet(NamedTuple):
+    """The `weight` of its loss, and how many versions of a source one step of the fit takes."""
+
+    weight: float
+    batch: int
+
+
+DATA_SETS = {"midd": DataSet(20, 5), "live": DataSet(0.7, 3), "jod": DataSet(0.4, 4)}
+# How each data set's labels follow from the score. These are fitted too, and then dropped.
+LINKS = {
+    "midd_middle": 1.15,
+    "midd_width": 0.28,
+    "live_least": 5.4,
+    "live_range": 43.0,
+    "live_middle": 1.85,
+    "live_width": 0.56,
+    "jod_scale": 1.0,
+}
+
+
+class Versions(NamedTuple):
+    """The distorted versions of one source. Each array of `octaves` begins (versions, frames)."""
+
+    data_set: str
+    source: str
+    kinds: list[str]
+    labels: np.ndarray
+    octaves: list[Octave]
 
 
 def distort(source, kind, rng, path):
@@ -56,6 +97,19 @@ def distort(source, kind, rng, path):
     text, *bounds = FILTERS.get(kind) or (f"-c:v lib{kind} -crf {{:.1f}}", *CODECS[kind])
     coding = common.LOSSLESS if text.startswith("-vf") else ()
     common.ffmpeg("-i", source, *text.format(rng.uniform(*bounds)).split(), *coding, path)
+
+
+def lifted_if_dark(paths):
+    """A source and its versions, as the scorer is to see them."""
+    with Source(paths[0]) as video:
+        level = next(iter(video.frames(video.format))).levels().mean()
+    if level >= DARK_LEVEL:
+        return paths
+    lifted = [common.scratch(f"lifted{number}.mkv") for number in range(len(paths))]
+    for path, output in zip(paths, lifted, strict=True):
+        graph = f"lutyuv=y=val+{round(LIFTED_LEVEL - level)}"
+        common.ffmpeg("-i", path, "-vf", graph, *common.LOSSLESS, output)
+    return lifted
 
 
 def samples(scorer: str, folder: Path, clips: list[Path], drawn: int = 8):
@@ -76,117 +130,199 @@ def samples(scorer: str, folder: Path, clips: list[Path], drawn: int = 8):
         paths = [folder / f"{clip.stem}@{kind}.mkv" for kind in kinds]
         for kind, path in zip(kinds, paths, strict=True):
             distort(source, kind, rng, path)
-        jods = common.external_scores(scorer, source, paths)
+        shown_source, *shown = lifted_if_dark([source, *paths])
+        jods = common.external_scores(scorer, shown_source, shown)
         source.with_suffix(".json").write_text(json.dumps(dict(zip(kinds, jods, strict=True))))
         print(clip.stem, *(f"{jod:.2f}" for jod in jods), flush=True)
 
 
-def blended_views(path):
-    """What the eye takes in at a few of a sample's frames."""
-    with Source(path) as video:
-        working, _ = working_format(video.format)
-        seen = [views.reduced(frame, working, 1.0, SCORE.eye) for frame in video.frames(working)]
-    scorer = SCORE.scorer(working)
-    reach = scorer.sampling.reach
-    padded = seen[:1] * reach + seen + seen[-1:] * reach
-    runs = [padded[start : start + 2 * reach + 1] for start in range(len(seen))]
-    # ColorVideoVDP sees each frame late, and so the first one for longer.
-    late = reach // 2
-    runs = [seen[:1] * (2 * reach + 1)] * late + runs[:-late]
-    places = [(2 * n + 1) * len(runs) // (2 * SCORED_FRAMES) + n % 2 for n in range(SCORED_FRAMES)]
-    return [scorer.blended(runs[place]) for place in places]
+def stacked(source, versions):
+    """From the source's views of a few frames, and each version's."""
+    found = [list(map(octaves, source, coded)) for coded in versions]
 
-
-def load(folder):
-    """Each sample's clip, kind and loss in JOD; and octaves whose arrays have a row for each."""
-    rows = []
-    for record in sorted(folder.glob("*.json")):
-        source = blended_views(record.with_suffix(".mkv"))
-        is_whole_crop = source[0].fine.shape == (112, 192)
-        for kind, jod in json.loads(record.read_text()).items():
-            # On grey video, a change of colour is none.
-            if jod < 9.97 and is_whole_crop:
-                coded = blended_views(folder / f"{record.stem}@{kind}.mkv")
-                by_frame = list(map(thresholds.octaves, source, coded))
-                rows.append((record.stem, kind, 10 - jod, by_frame))
-    clips, kinds, losses, found = zip(*rows, strict=True)
-
-    def stacked(octave, part):
-        return np.array([[frame[octave][part] for frame in sample] for sample in found])
+    def array(number, part):
+        return np.array([[frame[number][part] for frame in version] for version in found])
 
     parts = range(len(Octave._fields))
-    octaves = [Octave(*(stacked(n, part) for part in parts)) for n in range(len(found[0][0]))]
-    return clips, np.array(kinds), np.array(losses), octaves
+    return [Octave(*(array(n, part) for part in parts)) for n in range(len(found[0][0]))]
 
 
-def scores(octaves, rows, constants, stack=np.stack):
-    """Of some `rows`. It works on torch's tensors too, given their function to `stack`."""
-    chosen = [Octave(*(part[rows] for part in octave)) for octave in octaves]
-    means = stack([energy.mean((2, 3)) for energy in constants.energies(chosen)])
-    return constants.in_jnds(thresholds.pooled(means).mean(1))
+def clip_views(path):
+    with Source(path) as video:
+        working, _ = working_format(video.format)
+        scorer = SCORE.scorer(working)
+        seen = list(map(scorer.view, video.frames(working)))
+    steps = np.arange(-scorer.sampling.reach, scorer.sampling.reach + 1)
+    runs = [np.clip(middle + steps, 0, len(seen) - 1) for middle in SCORED_FRAMES]
+    return [scorer.blended([seen[number] for number in run]) for run in runs]
 
 
-def refitted(octaves, rows, wanted, weights, steps):
+def scored_clips(folder):
+    """Their labels are in JNDs."""
+    for record in sorted(folder.glob("*.json")):
+        # On grey video, a change of colour is none.
+        jods = {kind: jod for kind, jod in json.loads(record.read_text()).items() if jod < 9.97}
+        versions = [clip_views(folder / f"{record.stem}@{kind}.mkv") for kind in jods]
+        found = stacked(clip_views(record.with_suffix(".mkv")), versions)
+        labels = (10 - np.float32(list(jods.values()))) / JND_IN_JOD
+        yield Versions("jod", record.stem, list(jods), labels, found)
+
+
+def picture_views(image):
+    frame, video = stills.as_frame(image)
+    scorer = SCORE.scorer(video)
+    return [scorer.blended([scorer.view(frame)])]
+
+
+def shown_picture(folder, row):
+    if row["coded"]:
+        return Image.open(folder / row["coded"])
+    pixels = np.asarray(Image.open(folder / row["source"]))
+    deviation = float(row["parameter"])
+    if row["type"] == "gblur":
+        taps = 1 + 2 * math.ceil(3 * deviation)
+        return Image.fromarray(cv2.GaussianBlur(pixels, (taps, taps), deviation))
+    noisy = np.random.default_rng(1).normal(pixels, 255 * deviation)
+    return Image.fromarray(np.uint8(np.clip(np.rint(noisy), 0, 255)))
+
+
+def rated_pictures(folder):
+    pillow_heif.register_heif_opener()
+    rows = list(csv.DictReader((folder / "labels.csv").read_text().splitlines()))
+    for source in sorted({row["source"] for row in rows}):
+        own = [row for row in rows if row["source"] == source]
+        versions = [picture_views(shown_picture(folder, row)) for row in own]
+        found = stacked(picture_views(Image.open(folder / source)), versions)
+        kinds = [row.get("codec") or row["type"] for row in own]
+        labels = np.float32([row.get("share_different") or row["dmos"] for row in own])
+        yield Versions(folder.name, Path(source).stem, kinds, labels, found)
+
+
+def log_scores(torch, constants, versions, rows):
+    """As `Thresholds.energies` and a plain mean do, since ColorVideoVDP attends to all alike."""
+    functional = torch.nn.functional
+    grid = versions.octaves[2].error.shape[2:4]
+    total = 1e-12
+    for number, octave in enumerate(versions.octaves):
+        chosen = Octave(*(torch.from_numpy(part[rows]) for part in octave))
+        summed = constants.visible(chosen, number).square().square().sum(-1)
+        if number < 2:
+            total = total + functional.avg_pool2d(summed, 2, ceil_mode=True)
+        else:
+            total = total + functional.interpolate(summed, grid, mode="bilinear")
+    energy = total.sqrt().mean((1, 2, 3))
+    return constants.power * (energy.log() / 2 - constants.unit.log())
+
+
+def loss_of(torch, versions, rows, logs, links):
+    """How badly these scores' logarithms explain the labels."""
+    labels = torch.from_numpy(versions.labels[rows])
+    if versions.data_set == "midd":
+        seen = torch.sigmoid((logs - links["midd_middle"].log()) / links["midd_width"])
+        # A few viewers always err. The arcsine gives every share of 30 the same variance.
+        expected = (0.04 + 0.95 * seen).sqrt().asin()
+        return (expected - (0.01 + 0.98 * labels).sqrt().asin()).square().mean()
+    if versions.data_set == "live":
+        share = torch.sigmoid((logs - links["live_middle"].log()) / links["live_width"])
+        expected = links["live_least"] + links["live_range"] * share
+        return torch.nn.functional.huber_loss(expected / 5, labels / 5)
+    weights = torch.tensor([1.0 + (versions.kinds[row] in CODECS) for row in rows])
+    misses = logs - (links["jod_scale"] * labels).log()
+    return (weights * (misses**2 + 0.05**2).sqrt()).mean()
+
+
+def in_tensors(torch, constants):
+    return Thresholds(**{name: torch.tensor(value) for name, value in vars(constants).items()})
+
+
+def refitted(torch, sources, start, steps):
     """Gradients come from torch, through the product's own formula."""
-    torch = common.seeded_torch()
-    torch.set_flush_denormal(True)
-    start = {name: torch.tensor(value).log() for name, value in vars(SCORE.thresholds).items()}
-    logs = {name: value.clone().requires_grad_() for name, value in start.items()}
-    octaves = [Octave(*map(torch.tensor, octave)) for octave in octaves]
-    rows, wanted, weights = map(torch.tensor, (rows, wanted, weights))
+    first = {name: torch.tensor(value).log() for name, value in (vars(start) | LINKS).items()}
+    logs = {name: value.clone().requires_grad_() for name, value in first.items()}
+    by_set = {name: [v for v in sources if v.data_set == name] for name in DATA_SETS}
+    rng = np.random.default_rng(0)
 
     def loss():
-        batch = rows[torch.randperm(len(rows))[:24]]
-        constants = Thresholds(**{name: value.exp() for name, value in logs.items()})
-        miss = (scores(octaves, batch, constants, torch.stack) / wanted[batch]).log()
-        # A weak pull towards the start settles the constants that the clips say little about.
-        pull = sum(((logs[name] - start[name]) ** 2).sum() for name in logs)
-        return (weights[batch] * (miss**2 + 0.05**2).sqrt()).mean() + 1e-4 * pull
+        values = {name: value.exp() for name, value in logs.items()}
+        constants = Thresholds(**{name: values[name] for name in vars(start)})
+        # A weak pull towards the start settles the constants that the data say little about.
+        total = 3e-4 * sum(((logs[name] - first[name]) ** 2).sum() for name in logs)
+        for name, members in by_set.items():
+            for number in rng.permutation(len(members))[:2]:
+                versions = members[number]
+                rows = rng.permutation(len(versions.labels))[: DATA_SETS[name].batch]
+                scores = log_scores(torch, constants, versions, rows)
+                own = loss_of(torch, versions, rows, scores, values)
+                total = total + DATA_SETS[name].weight * own / 2
+        return total
 
-    in_torch = SimpleNamespace(square=torch.square, sqrt=lambda x: torch.sqrt(x + 1e-12))
-    with mock.patch.object(thresholds, "np", in_torch):
-        common.descend(loss, torch.optim.Adam(logs.values(), 0.06, betas=(0.85, 0.99)), steps)
-    return Thresholds(**{name: value.detach().exp().numpy() for name, value in logs.items()})
+    common.descend(loss, torch.optim.Adam(logs.values(), 0.04, betas=(0.85, 0.99)), steps)
+    return Thresholds(**{name: logs[name].detach().exp().numpy() for name in vars(start)})
 
 
-def fit(folder: Path, steps: int = 500, write: bool = False):
-    """Fit the thresholds, and check them on what is left out. --steps 0 checks the shipped ones.
+def spread(groups, logs, labels, label):
+    """The highest over the lowest of the groups' scores at this `label`."""
+    lines = [np.polyfit(labels[groups == one], logs[groups == one], 1) for one in set(groups)]
+    return math.exp(np.ptp([np.polyval(line, label) for line in lines]))
 
-    --write also raises the score's version. Then refit its prediction, by `fit/target.py`.
+
+def report(title, sources, scores):
+    """`scores` has the logarithms for each of the `sources`."""
+    common.print_row(title, ["count", "rank", "by source", "by kind"])
+    for name in DATA_SETS:
+        chosen = [pair for pair in zip(sources, scores, strict=True) if pair[0].data_set == name]
+        if not chosen:
+            continue
+        logs = np.concatenate([own for _, own in chosen])
+        labels = np.concatenate([versions.labels for versions, _ in chosen])
+        kinds = np.concatenate([versions.kinds for versions, _ in chosen])
+        names = np.concatenate([[v.source] * len(v.labels) for v, _ in chosen])
+        cells = [str(len(logs)), spearmanr(logs, labels).statistic]
+        if name == "midd":
+            cells += [spread(names, logs, labels, 0.5), spread(kinds, logs, labels, 0.5)]
+        if name == "live":
+            seen = labels > 12
+            cells += ["", spread(kinds[seen], logs[seen], labels[seen], 25)]
+        common.print_row(name, cells, ".3f")
+        if name == "jod":
+            coded = np.isin(kinds, list(CODECS))
+            rank = spearmanr(logs[coded], labels[coded]).statistic
+            common.print_row("jod, encodes alone", [str(coded.sum()), rank], ".3f")
+
+
+def fit(
+    folder: Path,
+    viewers: Path | None = None,
+    steps: int = 1000,
+    folds: int = 0,
+    start: Path | None = None,
+    write: bool = False,
+):
+    """Fit the thresholds. --steps 0 checks the shipped ones.
+
+    --folds N instead fits N times, and scores each source by the fit that left it out. Constants
+    that have seen those sources would flatter that, so give others as --start, in a JSON file.
+
+    --write also raises the score's version. Then set its unit by `bench/score.py unit`, and refit
+    its prediction by `fit/target.py`.
     """
-    clips, kinds, losses, octaves = load(folder)
-    new_clip = np.array([clip.startswith(CLIPS_LEFT_OUT) for clip in clips])
-    new_kind = np.isin(kinds, KINDS_LEFT_OUT)
-    coded = np.isin(kinds, list(CODECS))
-    screen = np.array([clip.startswith("screen") for clip in clips])
-    fitted = ~(new_clip | new_kind)
-    wanted = losses / JND_IN_JOD
-    constants = SCORE.thresholds
-    if steps:
-        constants = refitted(octaves, np.flatnonzero(fitted), wanted, 1.0 + coded, steps)
-    ours = scores(octaves, slice(None), constants)
-    misses = JND_IN_JOD * (ours / wanted - 1)
-    groups = {
-        "fitted": fitted,
-        "left out": ~fitted,
-        "new clips": new_clip,
-        "new kinds": new_kind,
-        "both new": new_clip & new_kind,
-        "encodes, new clips": coded & new_clip,
-        "encodes, screens": coded & screen,
-        "encodes, new screens": coded & screen & new_clip,
-        **{kind: kinds == kind for kind in sorted(set(kinds))},
-    }
-    print("The rank correlation, and the miss at one JND in JOD")
-    common.print_row("", ["count", "rank", "median", "its size", "within 0.1"])
-    for name, group in groups.items():
-        if group.sum() > 1:
-            rank = spearmanr(ours[group], losses[group]).statistic
-            sizes = abs(misses[group])
-            spread = np.median(misses[group]), np.median(sizes), np.mean(sizes < 0.1)
-            common.print_row(name, [str(group.sum()), rank, *spread], ".3f")
-    if steps:
-        rounded = {name: common.significant(value) for name, value in vars(constants).items()}
+    torch = common.seeded_torch()
+    torch.set_flush_denormal(True)
+    sources = list(scored_clips(folder))
+    if viewers:
+        sources += [*rated_pictures(viewers / "midd"), *rated_pictures(viewers / "live")]
+    first = Thresholds.of(json.loads(start.read_text())) if start else SCORE.thresholds
+    fits = []
+    for fold in range(folds or 1):
+        kept = [v for number, v in enumerate(sources) if not folds or number % folds != fold]
+        fits.append(refitted(torch, kept, first, steps) if steps else first)
+    scores = [
+        log_scores(torch, in_tensors(torch, fits[number % len(fits)]), versions, slice(None))
+        for number, versions in enumerate(sources)
+    ]
+    report("left out" if folds else "fitted", sources, [own.numpy() for own in scores])
+    if steps and not folds:
+        rounded = {name: common.significant(value) for name, value in vars(fits[0]).items()}
         changes = {"identity": {"version": SCORE.version + 1}, "thresholds": rounded}
         common.report_fit("score", changes, write)
 

@@ -17,7 +17,8 @@ from jndenc.cli import prepare_process
 from jndenc.core.streaming import one_core
 from jndenc.media.source import Source
 from jndenc.rc import score_forecast, target_level
-from jndenc.scoring import SCORE, predictor, thresholds, views
+from jndenc.scoring import SCORE, predictor, views
+from jndenc.scoring.octaves import octaves
 from jndenc.scoring.predictor import LEVELS, ZOOM_INPUT
 from jndenc.scoring.scorer import SPOT
 from scripts import common
@@ -43,9 +44,15 @@ FLAT_COLOURS = (
     ":v='128+24*round((val-128)/16)',scale=iw/2:ih/2"
 )
 DISSOLVE = "split[a][b];[b]hflip,vflip[c];[a][c]blend=all_expr='lerp(A,B,clip(N/24-0.4,0,1))'"
-PATTERNS = ["testsrc2=", "mandelbrot=", "testsrc=", "gradients=speed=0.03:seed=1:n=5:"]
+PATTERNS = ["testsrc2=", "mandelbrot=", "testsrc="]
+# Lines of digits, as on a slide. This filter brings its own font.
+TEXT = (
+    "split[d][e];[e]trim=end_frame=1,datascope=s={0}x{1},format=gray,lut='if(gt(val,30),255,0)',"
+    "scale=iw*{2}:-2,split[f][g];[f][g]alphamerge[h];[d][h]overlay=20:20,format=yuv420p"
+)
+DIM = "lutyuv=y='16+(val-16)/{0}':u='128+(val-128)/{0}':v='128+(val-128)/{0}'"
 
-HIDDEN = (48, 32)
+HIDDEN = (64, 32)
 # The logarithm of the energy grows by this for each QP.
 PER_QP = math.log(SCORE.energy_of(math.e) / SCORE.energy_of(1)) * SCORE.slope
 # Errors far under any target need not be told apart.
@@ -66,7 +73,11 @@ def moving_photo(rng, width, height):
 def picture(rng, path):
     """ffmpeg's input, and the filters that make an excerpt of it. No `path` gives a pattern."""
     if path is None:
-        return ["-f", "lavfi", "-i", f"{rng.choice(PATTERNS)}s={WIDTH}x{HEIGHT}"], []
+        # Smooth gradients break into bands and blotches, which few clips show.
+        speed = rng.choice([0.00001, 0.003, 0.03])
+        gradient = f"gradients=speed={speed:f}:seed={rng.integers(1000)}:n={rng.integers(2, 6)}:"
+        pattern = rng.choice(PATTERNS) if rng.random() < 0.3 else gradient
+        return ["-f", "lavfi", "-i", f"{pattern}s={WIDTH}x{HEIGHT}"], []
     with av.open(str(path)) as container:
         stream = container.streams.video[0]
         count = sum(1 for packet in container.demux(stream) if packet.size)
@@ -88,13 +99,17 @@ def write_excerpt(rng, path, output):
     filters += ["format=yuv420p", f"settb=1/{rate},setpts=N"]
     grade = np.exp(rng.normal(0, (0.25, 0.2, 0.45)))
     chances = [
-        (0.12, FLAT_COLOURS),
+        (0.08, FLAT_COLOURS),
+        (0.08, f"gblur={rng.uniform(1, 12)}"),
+        (0.07, "loop=-1:1,setpts=N"),
+        (0.06, TEXT.format(*rng.integers(100, 250, 2), rng.uniform(1, 2))),
         (0.07, f"framestep=2,fps={rate}"),
         (0.06, DISSOLVE),
         (0.6, "eq=gamma={}:contrast={}:saturation={}".format(*np.minimum(grade, 2.5))),
         (0.3, f"hue=h={rng.uniform(0, 360)}"),
         (0.07, "hue=s=0"),
-        (0.2, f"noise=c0s={rng.integers(2, 9)}:c0f=t"),
+        (0.12 if path else 0.5, DIM.format(rng.uniform(2, 8))),
+        (0.2 if path else 0.5, f"noise=c0s={rng.integers(2, 9)}:c0f=t"),
         (0.06, "drawbox=h=ih/7:t=fill,drawbox=y=ih*6/7:t=fill"),
         (0.06, f"fade=in:0:{rng.integers(15, 50)}"),
     ]
@@ -132,18 +147,14 @@ def encode_at(source, output, encoder, stages, level, crf):
 
 
 def true_parts(scorer, sides, number):
-    """At one frame: each macroblock's energy, whose mean is the picture's, and the worst spot's."""
+    """At one frame: each macroblock's energy, and the worst spot's."""
     reach = scorer.sampling.reach
     # As in `Scorer.sample`, frames are mirrored where the video ends.
     order = np.pad(range(len(sides[0])), reach, "reflect")[number : number + 2 * reach + 1]
     source, coded = (scorer.blended([side[index] for index in order]) for side in sides)
-    found = SCORE.thresholds.energies(thresholds.octaves(source, coded))
-    means = np.array([cv2.mean(octave) for octave in found])
-    shares = means / (thresholds.pooled(means) + 1e-12)
-    grid = WIDTH // 16, HEIGHT // 16
-    blocks = [cv2.resize(octave, grid, interpolation=cv2.INTER_AREA) for octave in found]
-    parts = sum(octave @ share for octave, share in zip(blocks, shares, strict=True))
-    return parts, scorer.compare(source, coded).spots.max()
+    blocks = SCORE.thresholds.energies(octaves(source, coded))
+    parts = cv2.resize(blocks, (WIDTH // 16, HEIGHT // 16), interpolation=cv2.INTER_AREA)
+    return parts, cv2.blur(blocks, (SPOT, SPOT)).max()
 
 
 def truth(source, output, numbers, zoom):
@@ -165,7 +176,7 @@ def truth(source, output, numbers, zoom):
 def write_sample(paths, folder, seed):
     rng = np.random.default_rng(seed)
     # A photo stands for far less of what is encoded than a clip does. The last is the patterns'.
-    weights = np.array([0.25 if path.suffix == ".png" else 1 for path in paths] + [0.7])
+    weights = np.array([0.25 if path.suffix == ".png" else 1 for path in paths] + [1.8])
     path = [*paths, None][rng.choice(len(weights), p=weights / weights.sum())]
     _, encoder, stages = ENCODERS[rng.choice(len(ENCODERS), p=[share for share, *_ in ENCODERS])]
     level = float(np.clip(rng.normal(30, 6.5), 11, 49))
