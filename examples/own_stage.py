@@ -15,14 +15,14 @@ def towards_the_centre(frame):
     return np.tile(4 * across - 1, (rows, 1))
 
 
-def blur_unseen(frame):
+def blur_within_jnd(frame):
     """Blur, but move no pixel further than its JND."""
     change = cv2.GaussianBlur(frame.luma, (5, 5), 0) - frame.luma
     return frame.luma + np.clip(change, -frame.jnd, frame.jnd)
 
 
 centre = jndenc.Stage("centre", offsets=towards_the_centre)
-soften = jndenc.Stage("soften", filter=blur_unseen)
+soften = jndenc.Stage("soften", filter=blur_within_jnd)
 
 if __name__ == "__main__":
     processing = jndenc.Processing(stages=["reference", soften, "qp-tree", centre])

@@ -13,4 +13,4 @@ jndenc.write_map(photo, folder / "blocks.npy", "wei2009:block=auto")
 
 jndenc.compress_photo(photo, folder / "small.jpg")
 result = jndenc.score(photo, folder / "small.jpg", report=folder / "score.html")
-print(f"{result.satisfied:.0f}% of viewers would see no difference")
+print(f"{result.satisfied:.0f}% of viewers would see no difference {result.viewed}")

@@ -1,4 +1,4 @@
-"""Smaller encodes, by spending no bits on what viewers cannot see.
+"""Smaller encodes, by spending bits where viewers would notice.
 
 The names in `__all__` are the public API. Everything in the subpackages may change.
 """

@@ -57,20 +57,22 @@ class ViewerFlags:
 
     display: str | None = setting(
         None,
-        "The screen; desktop by default.",
+        "The screen; by default a desktop's, of 24 inches at 0.6 m.",
         metavar="desktop|tv|phone",
         panel="Target",
         completions=DISPLAYS,
     )
     shown_size: str | None = setting(
         None,
-        "The picture's size on that screen; pixel for pixel by default.",
+        "The picture's size on that screen; pixel for pixel by default. "
+        "at-least-full fills the screen, but shrinks nothing.",
         metavar="WxH|full",
         panel="Target",
     )
     satisfied: float | None = setting(
         None,
-        "The share of viewers who should see no difference; 50 by default.",
+        "The share of viewers who should see no difference on that screen, at that size; "
+        "50 by default.",
         metavar="PERCENT",
         panel="Target",
     )
@@ -245,7 +247,8 @@ class Encoder:
     )
     target: str | custom.Target | None = setting(
         None,
-        "Spend only what this quality needs, and no more than --crf or --bitrate would.",
+        "Spend only what this quality needs, and no more than --crf or --bitrate would. "
+        "At jnd, half of the viewers can tell the difference on --display at --shown-size.",
         metavar="jnd|vmaf=N|xpsnr=N",
         panel="Target",
         qualifiers=VideoTargetFlags,

@@ -26,7 +26,8 @@ class PoolResult:
 
     `targets` gives, by percentage, the highest of those scores that satisfies it, or None.
     `encodes` has, for each `name`, the `trials`, how many were `right`, and the `odds` of as many
-    by guessing. `score_version` is the oldest among the answers'.
+    by guessing. `score_version` is the oldest among the answers'. All this holds on the viewers'
+    own screens, where the picture had the `shown_sizes`, each as WIDTHxHEIGHT.
     """
 
     viewers: int
@@ -35,6 +36,7 @@ class PoolResult:
     encodes: tuple[dict[str, Any], ...]
     warnings: tuple[str, ...]
     score_version: int = FIRST_VERSION
+    shown_sizes: tuple[str, ...] = ()
 
 
 def odds_of_guessing(right: int, trials: int) -> float:
@@ -54,6 +56,7 @@ def _read(path: Path) -> dict[str, Any]:
             "sitting": str(saved["sitting"]),
             "test": str(saved["test"]),
             "score_version": int(saved.get("score_version", FIRST_VERSION)),
+            "shown_size": str(saved.get("shown_size") or ""),
             "is_staircase": {"staircase": True, "encodes": False}[saved["mode"]],
             "scores": [jnd for _, jnd in levels],
             "jnd": math.inf if first_seen is None else levels[first_seen][1],
@@ -107,7 +110,12 @@ def tables(result: PoolResult) -> list[list[list[str]]]:
 
 
 def verdict(result: PoolResult) -> str:
-    sentences = [f"Answers of {result.viewers} viewer{'s' if result.viewers > 1 else ''}."]
+    if result.viewers > 1:
+        whose = f"{result.viewers} viewers, on their own screens"
+    else:
+        whose = "1 viewer, on their own screen"
+    sizes = " or ".join(result.shown_sizes).replace("x", "×")
+    sentences = [f"Answers of {whose}, shown at {sizes or 'a size that was not saved'}."]
     for percent, jnd in result.targets.items():
         target = f"--target jnd={jnd:g}" if jnd else "no encode that they saw"
         sentences.append(f"For {percent}%: {target}.")
@@ -167,6 +175,7 @@ def pool_answers(
         encodes=tuple(_encodes([v for v in viewers.values() if not v["is_staircase"]])),
         warnings=tuple(notes),
         score_version=min(versions),
+        shown_sizes=tuple(sorted({viewer["shown_size"] for viewer in viewers.values()} - {""})),
     )
     if report:
         with staged(Path(report), overwrite, paths) as page:

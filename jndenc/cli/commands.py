@@ -35,7 +35,7 @@ def _program(
         bool, Option("--debug", help="Show each step's time, and a traceback on failure.")
     ] = False,
 ) -> None:
-    """Smaller video and JPEG files, by spending no bits on what viewers cannot see."""
+    """Smaller video and JPEG files, by spending bits where viewers would notice."""
 
 
 def _list(title: str, entries: Iterable[Entry], as_json: bool) -> None:

@@ -41,7 +41,10 @@ def ladder(
     ] = False,
     json: o.Json = False,
 ) -> None:
-    """Encode a title for HLS and DASH, in rungs one JND apart. The top is --satisfied 90."""
+    """Encode a title for HLS and DASH, in rungs one JND apart.
+
+    The top is --satisfied 90: by default on a desktop screen, at the title's own size.
+    """
     from jndenc.ladder.page import verdict
 
     with progress() as advance:

@@ -16,6 +16,7 @@ from jndenc.cli.encoding import report_encode
 from jndenc.cli.groups import Group
 from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many, say
 from jndenc.core.custom import stages_from_flag
+from jndenc.core.viewing import Viewing
 from jndenc.models import DEFAULT_MODEL, with_weights
 
 # From "Whole titles" in docs/results.md.
@@ -41,14 +42,14 @@ def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | 
             print(textwrap.fill(paragraph, WIDTH, break_on_hyphens=False))
 
 
-def _report_folders(result: "jndenc.BatchResult", as_json: bool) -> None:
+def _report_folders(result: "jndenc.BatchResult", viewing: Viewing, as_json: bool) -> None:
     from jndenc.farm.page import verdict
 
     for file in () if as_json else result.files:
         if file.jnd is not None:
             when = "" if file.worst_time is None else f" at {file.worst_time:.1f} s"
             print(f"{file.jnd:5.2f} JND, worst spot {file.worst_jnd:4.1f}{when}: {file.output}")
-    report_many(result, as_json, verdict(result))
+    report_many(result, as_json, f"{verdict(result)}\nThe scores hold {viewing.describe()}.")
 
 
 def score(
@@ -71,7 +72,7 @@ def score(
             raise UsageError("--projection and --stereo are for one file; folders go by their tags")
         with progress("files") as advance:
             many = jndenc.score_folders(source, encoded, **shared, progress=advance)
-        _report_folders(many, json)
+        _report_folders(many, Viewing(shared["display"], shown_size), json)
         return
     with progress() as advance:
         result = jndenc.score(
@@ -81,9 +82,10 @@ def score(
     if json:
         return
     place = f"frame {result.worst_frame}, at {result.worst_x}, {result.worst_y}"
+    share = f"{result.satisfied:.0f}% of viewers would see no difference"
     rows = [
-        ["JND", f"{result.jnd:.2f} on a {result.display} display; 1 is just noticeable"],
-        ["Satisfied", f"{result.satisfied:.0f}% of viewers would see no difference, by VideoSet"],
+        ["JND", f"{result.jnd:.2f}; at 1, half of the viewers can tell the difference"],
+        ["Satisfied", f"{share} {result.viewed}; by VideoSet"],
         ["Worst spot", f"{result.worst_jnd:.2f} in {place}"],
         ["VMAF", "n/a" if result.vmaf is None else f"{result.vmaf:.2f}"],
         ["XPSNR", "n/a" if result.ssim is None else decibels(result.xpsnr)],

@@ -48,7 +48,8 @@ def jpeg(
         summary += f", {result.psnr:.2f} dB {aim}"
         like = "like " if settings.method == "best" else ""
         summary += f", {like}quality {result.quality}"
-        summary += f"; about {result.satisfied:.0f}% of viewers would see no difference"
+        summary += f"\nAbout {result.satisfied:.0f}% of viewers would see no difference"
+        summary += f" {result.viewed}."
     report(result, json, summary)
 
 

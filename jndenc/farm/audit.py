@@ -131,5 +131,6 @@ def score_folders(
             files, time.perf_counter() - started, Path(report) if report else None, notes
         )
         if written:
-            written.write_text(page.render(result, notes, lambda _: None), "utf-8", "replace")
+            text = page.render(result, notes, lambda _: None, [viewing])
+            written.write_text(text, "utf-8", "replace")
     return result

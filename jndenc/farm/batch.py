@@ -203,8 +203,11 @@ class _BatchRun:
                 if f"<title>{page.TITLE}".encode() not in file.read(1000):
                     return [f"{path} is no batch's, and stays; `overwrite=True` replaces it"]
         graphs = {item.source: item.graph for item in self._items if item.graph}
+        # Items share their settings, so a large library has only a few targets to read.
+        unlike = {id(item.settings): item for item in self._items}
+        text = page.render(result, self.notes, graphs.get, [i.viewing for i in unlike.values()])
         with staged(path, overwrite=True) as temporary:
-            temporary.write_text(page.render(result, self.notes, graphs.get), "utf-8", "replace")
+            temporary.write_text(text, "utf-8", "replace")
         return []
 
     def work(

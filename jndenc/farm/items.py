@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import EncoderError, InputError, UsageError
 from jndenc.core.geometry import AS_TAGGED, Geometry
+from jndenc.core.viewing import Viewing
 from jndenc.encoders import find_encoder
 from jndenc.encoders.options import check_audio, parse_bitrate
 from jndenc.engine.plan import plan_encode
@@ -85,6 +86,12 @@ class Item:
         if isinstance(self.settings, VideoSettings):
             return self.settings.encoder.parsed_target
         return self.settings.parsed_target if self.settings else None
+
+    @property
+    def viewing(self) -> Viewing:
+        """How the file is taken to be watched, when it is scored."""
+        target = self.target
+        return target.viewing if target else Viewing()
 
 
 @functools.cache

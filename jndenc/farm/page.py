@@ -3,12 +3,13 @@
 import heapq
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from html import escape
 
 from jndenc.core.errors import JndencError
 from jndenc.core.sizes import format_size
+from jndenc.core.viewing import Viewing
 from jndenc.farm import verification
 from jndenc.farm.results import BatchResult, FileResult
 from jndenc.reports.pages import html
@@ -63,6 +64,7 @@ def _scores(
     files: Sequence[FileResult],
     name: Callable[[FileResult], str],
     graph: Callable[[str], str | None],
+    viewings: Iterable[Viewing],
 ) -> str:
     scored = [file for file in files if file.worst_frame is not None]
     if not scored:
@@ -70,11 +72,12 @@ def _scores(
     highest = max(scored, key=lambda file: file.jnd or 0)
     worst = heapq.nlargest(_SPOTS, scored, key=lambda file: file.worst_jnd or 0)
     spots = "\n".join(_spot(file, name(file), graph(file.source)) for file in worst)
+    viewed = "; or ".join(sorted({viewing.describe() for viewing in viewings}))
     return f"""<h2>The worst spots</h2>
 <p>Of {len(scored):,} scored files, the highest is {escape(name(highest))},
-at {highest.jnd:.2f} JND. At 1, about half of the viewers would see a difference. A spot's score is
-what the file would have if all of it were so; up to four times the file's is usual. The score is a
-model, not a viewing test.</p>
+at {highest.jnd:.2f} JND. At 1, about half of the viewers would see a difference {viewed}.
+A spot's score is what the file would have if all of it were so; up to four times the file's is
+usual. The score is a model, not a viewing test.</p>
 {spots}"""
 
 
@@ -83,8 +86,16 @@ def _other_warnings(file: FileResult) -> list[str]:
     return [note for note in file.warnings if not (file.reason and file.reason in note)]
 
 
-def render(result: BatchResult, notes: Sequence[str], graph: Callable[[str], str | None]) -> str:
-    """`notes` are the warnings that are of no one file. `graph` gives a source's filters."""
+def render(
+    result: BatchResult,
+    notes: Sequence[str],
+    graph: Callable[[str], str | None],
+    viewings: Iterable[Viewing],
+) -> str:
+    """`notes` are the warnings that are of no one file. `graph` gives a source's filters.
+
+    `viewings` are those that the files were scored for.
+    """
     files = sorted(result.files, key=lambda file: file.source)
     root = os.path.commonpath([os.path.dirname(file.source) for file in files])
 
@@ -98,7 +109,7 @@ def render(result: BatchResult, notes: Sequence[str], graph: Callable[[str], str
 {_totals(files)}{html.notes(notes)}
 {_listed("Failed", failed)}
 {_listed("Dropped, converted or otherwise noted", warned)}
-{_scores(files, name, graph)}
+{_scores(files, name, graph, viewings)}
 {_listed("Kept as they were", kept)}"""
     totals = replace(result, files=(), errors=(), warnings=tuple(notes))
     return html.document(TITLE, f"{verdict(result)}.", body, totals)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from jndenc.api.job import EncodeResult
 from jndenc.core.errors import InputError
-from jndenc.core.viewing import Viewing
 from jndenc.farm import keeping, verification
 from jndenc.farm.chunks import EncodedChunk
 from jndenc.farm.outcomes import Outcome
@@ -25,10 +24,9 @@ def scored(work: Work, outcome: Outcome, written: Path) -> Outcome:
         return replace(outcome, **vars(verification.of_a_copy()))
     item = work.item
     target = item.target
-    viewing = target.viewing if target else Viewing()
     try:
         scores = verification.verify(
-            work.source, written, viewing, item.graph, work.watcher(), item.geometry
+            work.source, written, item.viewing, item.graph, work.watcher(), item.geometry
         )
     except InputError as error:
         why = str(error).replace(str(written), "the output")

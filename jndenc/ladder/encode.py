@@ -40,8 +40,9 @@ def encode_ladder(
 ) -> LadderResult:
     """Encode `source` into rungs about one JND apart, and package them in the folder `out`.
 
-    The top rung meets the encoder's `target`, by default "jnd:satisfied=90"; its `crf` is a
-    ceiling. The folder gets master.m3u8, manifest.mpd and index.html, once all has been read back.
+    The top rung meets the encoder's `target`, by default "jnd:satisfied=90", which is for a desktop
+    screen at the title's own size. The encoder's `crf` is a ceiling. The folder gets master.m3u8,
+    manifest.mpd and index.html, once all has been read back.
     With `dry_run`, the rungs are only chosen. `progress` counts frames.
     """
     source = Path(source)

@@ -5,6 +5,7 @@ from html import escape
 from jndenc.core.sizes import format_size
 from jndenc.ladder import names
 from jndenc.ladder.result import LadderResult, fixed_ladder
+from jndenc.rc.target import ParsedTarget
 from jndenc.reports.pages import charts, html
 
 
@@ -29,9 +30,11 @@ def render(result: LadderResult, title: str, size: tuple[int, int]) -> str:
         rates = [f"{rate / 1000:,.0f}" for rate in (rung.bitrate, rung.peak)]
         scores = [f"{score:.2f}" for score in (rung.jnd, rung.worst_jnd)]
         rows.append([f"{rung.width}×{rung.height}", *rates, *scores, f"{rung.crf:g}"])
+    viewed = ParsedTarget.parse(result.target).viewing.describe(*size)
     body = f"""<div class="row"><div>{chart}</div><div>{html.table(rows)}</div></div>
 <p>The top rung meets the target {escape(result.target)}. A score of 1 JND means that about half of
-the viewers would see a difference from the source. It comes from a metric, not from viewers.</p>
+the viewers would see a difference from the source {viewed}. It comes from a metric, not from
+viewers.</p>
 <p>The fixed ladder has the H.264 rates that Apple suggests for HLS. It was not encoded, and its top
 rungs may be finer or coarser than ours. Both totals leave out the sound.</p>
 {html.notes(result.warnings)}

@@ -9,6 +9,7 @@ from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, JndencError, OutputError, UsageError, describe
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, core_count, ordered_map, thread_pool
+from jndenc.core.viewing import Viewing
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
 from jndenc.photo import first_jnd, paper, photos, segments
@@ -28,7 +29,9 @@ class JpegResult:
     `quality` is the lowest of libjpeg's that reaches the target; `best` has tables of its own.
     `kept` says that the output is the source's own JPEG data, for a `reason`, and then there is no
     `quality`. `jnd` is the visibility score, if a `target` was aimed at, and `score` that of a
-    `Target`. `satisfied` is the percentage of viewers expected to see no difference.
+    `Target`. `satisfied` is the percentage of viewers expected to see no difference, on the
+    `display` at the `shown_size`, which `viewed` puts into words. `width` and `height` are the
+    photo's.
     """
 
     source: Path
@@ -45,7 +48,15 @@ class JpegResult:
     satisfied: float | None = None
     reason: str | None = None
     score_version: int = FIRST_VERSION
+    display: str = Viewing.display
+    shown_size: str | None = None
+    width: int | None = None
+    height: int | None = None
     warnings: tuple[str, ...]
+
+    @property
+    def viewed(self) -> str:
+        return Viewing(self.display, self.shown_size).describe(self.width, self.height)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,6 +182,7 @@ def compress_photo(
         temporary.write_bytes(data)
         if keep_times:
             copy_times(source, temporary)
+    viewing = goal.viewing if goal else Viewing()
     return JpegResult(
         source=source,
         output=output,
@@ -183,6 +195,10 @@ def compress_photo(
         kept=bool(reason),
         **scores,
         reason=reason or None,
+        display=viewing.display,
+        shown_size=viewing.shown_size,
+        width=photo.image.width,
+        height=photo.image.height,
         score_version=SCORE.version,
         warnings=tuple(photo.warnings),
     )

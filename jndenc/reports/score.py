@@ -50,6 +50,8 @@ def _measure(
         per_frame=tuple(visibility.per_frame()),
         display=viewing.display,
         shown_size=viewing.shown_size,
+        width=video.width,
+        height=video.height,
         projection=video.geometry.projection,
         stereo=video.geometry.stereo,
         warnings=tuple(pairs.warnings),
@@ -74,9 +76,10 @@ def score(
     """Score a video or photo from any encoder against its source, in JNDs.
 
     `display` is "desktop", "tv" or "phone". `shown_size` is "full", or the box that the picture
-    fills on that screen, such as "1280x720"; by default a pixel is one of the screen's. An encode
-    of another size is scaled to the source's. `projection` and `stereo` are as in `Processing`.
-    `report` names an HTML file to write.
+    fills on that screen, such as "1280x720"; by default a pixel is one of the screen's.
+    "at-least-full" is "full" for a smaller picture, and leaves a larger one at its own size. An
+    encode of another size is scaled to the source's. `projection` and `stereo` are as in
+    `Processing`. `report` names an HTML file to write.
     """
     source, encoded = Path(source), Path(encoded)
     viewing = Viewing(display, shown_size)

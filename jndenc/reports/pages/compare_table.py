@@ -35,7 +35,7 @@ def commands(comparison: Comparison) -> list[tuple[str, str]]:
     """Those that pay, each with what it is for."""
     both = {
         "To keep your quality:": comparison.command,
-        "To leave out what is unseen:": comparison.target_command,
+        "For a difference that half of the viewers can tell:": comparison.target_command,
     }
     return [(purpose, command) for purpose, command in both.items() if command]
 

@@ -27,13 +27,13 @@ _HOTTEST = 2 * SCORE.spot_allowance
 
 
 def _verdict(result: ScoreResult) -> str:
-    if result.jnd > 1:
-        return f"At {result.jnd:.2f} JND, most viewers would probably see a difference."
-    if result.worst_jnd > SCORE.spot_allowance:
-        return (
-            f"At {result.jnd:.2f} JND, most of it looks like the source, but one spot stands out."
-        )
-    return f"At {result.jnd:.2f} JND, most viewers would probably see no difference."
+    seeing = 100 - SCORE.satisfied_at(result.jnd)
+    verdict = (
+        f"At {result.jnd:.2f} JND, about {seeing:.0f}% of viewers could tell it from the source "
+        f"{result.viewed}."
+    )
+    has_bad_spot = result.jnd <= 1 and result.worst_jnd > SCORE.spot_allowance
+    return f"{verdict} One spot stands out, and more may see that." if has_bad_spot else verdict
 
 
 def _apart(spots: Sequence[Spot], gap: float) -> list[Spot]:
@@ -86,9 +86,9 @@ def _satisfied(result: ScoreResult) -> str:
     scores = np.geomspace(0.125, 8, 61).tolist()
     curve = charts.satisfied_curve([(jnd, SCORE.satisfied_at(jnd)) for jnd in scores], result.jnd)
     return f"""<h2>Who would see it</h2><div class="row">{curve}</div>
-<p class="note">About {result.satisfied:.0f}% of viewers would see no difference. The curve's
-spread is that of VideoSet's viewers, who judged H.264 clips of 5 s in a laboratory. Nobody has
-viewed this encode for it.</p>"""
+<p class="note">About {result.satisfied:.0f}% of viewers would see no difference
+{result.viewed}. The curve's spread is that of VideoSet's viewers, who judged H.264 clips of 5 s in
+a laboratory. Nobody has viewed this encode for it.</p>"""
 
 
 def render(result: ScoreResult, spots: Sequence[Spot]) -> str:
@@ -101,7 +101,6 @@ def render(result: ScoreResult, spots: Sequence[Spot]) -> str:
         ("SSIM", result.ssim, ".4f"),
     ]
     cells = ["n/a" if value is None else format(value, spec) for _, value, spec in scores]
-    size = {None: "pixel for pixel", "full": "full screen"}.get(result.shown_size)
     timeline = ""
     if result.frames > 1:
         timeline = '<h2>Over time</h2><div class="row">'
@@ -110,10 +109,10 @@ def render(result: ScoreResult, spots: Sequence[Spot]) -> str:
         timeline += '</div><p class="note">Dashed: what --target jnd allows, for the mean of '
         timeline += "a shot and for its worst spot.</p>"
     body = f"""<p>{escape(result.encoded.name)} against {escape(result.source.name)},
-on a {result.display} display, {size or f"shown at {result.shown_size}"}.</p>
+{result.viewed}.</p>
 {html.table([[name for name, *_ in scores], cells], labels=0)}
-<p class="note">One JND is a just-noticeable difference. The score is a model, not a viewing
-test.</p>{html.notes(result.warnings)}
+<p class="note">One JND is a just-noticeable difference: half of the viewers can tell it there. The
+score is a model, not a viewing test.</p>{html.notes(result.warnings)}
 {_satisfied(result)}
 {timeline}
 {_pictures(result, spots)}"""
