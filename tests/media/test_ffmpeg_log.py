@@ -180,3 +180,13 @@ def test_scores():
     assert scores.read("ssim_y_db", log) == pytest.approx(in_db, abs=0.1)
     assert 20 < scores.read("xpsnr_y", compared("xpsnr")) < 70
     assert 80 < scores.read("vmaf", compared("libvmaf")) <= 100
+
+
+def test_the_scores_of_a_very_bad_match_are_negative():
+    noise = "geq=255*gt(random(1)\\,0.5):128:128"
+    pair = f"{noise},split=4[a][b][c][d];[a]negate[e];[c]negate[f];[e][b]ssim;[f][d]xpsnr"
+    log = log_of(f"{PICTURE} -filter_complex {pair} -f null -")
+    assert -1 <= scores.read("ssim_y", log) < 0
+    assert scores.read("ssim_y_db", log) < 0
+    assert math.isfinite(scores.read("xpsnr_y", log))
+    assert scores.read("xpsnr_y", "XPSNR  y: -2.5000  u: 9.0000") == -2.5

@@ -4,11 +4,13 @@ import math
 import re
 from statistics import fmean
 
-_NUMBER = r"([\d.]+|inf)"
+# SSIM and XPSNR are negative for a very bad match.
+_VALUE = r"-?(?:[\d.]+|inf|nan)"
+_NUMBER = f"({_VALUE})"
 _PATTERNS = {
     "vmaf": f"VMAF score: {_NUMBER}",
     "ssim_y": f"SSIM Y:{_NUMBER}",
-    "ssim_y_db": rf"SSIM Y:[\d.]+ \({_NUMBER}\)",
+    "ssim_y_db": rf"SSIM Y:{_VALUE} \({_NUMBER}\)",
     "xpsnr_y": f"XPSNR +y: *{_NUMBER}",
     "psnr_y": f" PSNR y:{_NUMBER}",
     "psnr_uv": rf" PSNR y:\S+ u:{_NUMBER} v:{_NUMBER}",
