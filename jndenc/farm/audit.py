@@ -62,12 +62,10 @@ def _scored(source: Path, find: _Finder, viewing: Viewing) -> FileResult:
     try:
         written = find(source)
         with one_core():
-            is_copy = filecmp.cmp(source, written, shallow=False)
-            scores = (
-                verification.of_a_copy()
-                if is_copy
-                else verification.verify(source, written, viewing)
-            )
+            if filecmp.cmp(source, written, shallow=False):
+                verified = verification.Verified(verification.of_a_copy())
+            else:
+                verified = verification.verify(source, written, viewing)
     except Exception as error:
         text = describe(error)
         text = text if str(source) in text else f"{source}: {text}"
@@ -86,7 +84,8 @@ def _scored(source: Path, find: _Finder, viewing: Viewing) -> FileResult:
         status="scored",
         source_bytes=size,
         bytes=written.stat().st_size,
-        **vars(scores),
+        warnings=tuple(map(for_reader, verified.warnings)),
+        **vars(verified.scores),
     )
 
 

@@ -27,7 +27,7 @@ def scored(work: Work, outcome: Outcome, written: Path) -> Outcome:
     try:
         scores = verification.verify(
             work.source, written, item.viewing, item.graph, work.watcher(), item.geometry
-        )
+        ).scores
     except InputError as error:
         why = str(error).replace(str(written), "the output")
         return replace(outcome, warnings=(*outcome.warnings, f"it could not be scored: {why}"))
@@ -101,7 +101,9 @@ def publish_video(
 ) -> Outcome:
     notes = list(result.warnings)
     if mark := keeping.mark_of(video.path):
-        notes.append(f"jndenc had encoded the source already, for {mark.goal}; the errors add up")
+        notes.append(
+            f"jndenc had encoded the source already, for {mark.described}; the errors add up"
+        )
     outcome = Outcome(
         name=work.item.name,
         bytes=result.bytes,

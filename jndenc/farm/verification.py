@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -22,6 +23,13 @@ from jndenc.pieces.title import Title, with_or_without_seeking
 from jndenc.scoring import SCORE
 
 _CROP = (144, 192)
+
+
+class Verified(NamedTuple):
+    """`warnings` say what may have spoiled the scores, such as frames that are out of step."""
+
+    scores: FileScores
+    warnings: tuple[str, ...] = ()
 
 
 def of_a_copy() -> FileScores:
@@ -66,14 +74,14 @@ def verify(
     graph: str | None = None,
     progress: Progress | None = None,
     geometry: Geometry = AS_TAGGED,
-) -> FileScores:
+) -> Verified:
     """The source counts as it is after the filters `graph`."""
     with _pairs(source, written, graph) as pairs:
         video = pairs.video.declaring(geometry)
         score = SCORE.metric(video, viewing)
         jnd = pairs.measure(score, progress=progress)["jnd"]
     worst = score.worst_spot
-    return FileScores(
+    scores = FileScores(
         jnd=jnd,
         worst_jnd=worst.jnd,
         worst_time=None if is_photo(source) else _time_of(written, worst.frame),
@@ -82,6 +90,7 @@ def verify(
         worst_y=worst.y,
         score_version=SCORE.version,
     )
+    return Verified(scores, tuple(pairs.warnings))
 
 
 def _frame(path: Path, number: int, graph: str | None) -> Array:

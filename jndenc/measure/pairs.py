@@ -14,6 +14,7 @@ from jndenc.core.geometry import AS_TAGGED
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, counted
 from jndenc.ffmpeg.log.listing import chroma_location
+from jndenc.measure import shifts
 from jndenc.media.convert import fill
 from jndenc.media.files import check_input
 from jndenc.media.formats import UNSPECIFIED, VideoFormat, encodable_size, is_rgb, working_format
@@ -143,15 +144,28 @@ def _videos(original: Source, coded: Source) -> Pairs:
     notes = _scaling(coded.path, size, (stored.width, stored.height))
     notes += _hdr_warnings(original.format, coded.format)
 
+    finder = shifts.ShiftFinder()
+
+    def shift_words() -> str:
+        return shifts.describe(finder.finish(), float(video.rate))
+
     def complaint(found: int, expected: int) -> str:
+        shifted = f", and it is {words}" if (words := shift_words()) else ""
         return (
-            f"{coded.path}: {found} frames against {expected} in {original.path}; "
+            f"{coded.path}: {found} frames against {expected} in {original.path}{shifted}; "
             "trim both to the same frames, or encode with -fps_mode passthrough"
         )
 
     def frames() -> FramePairs:
         decoded = _unpadded(coded.frames_as(stored), video)
-        yield from _in_step(original.frames_as(video), decoded, complaint)
+        for pair in _in_step(original.frames_as(video), decoded, complaint):
+            finder.add(*pair)
+            yield pair
+        if words := shift_words():
+            notes.append(
+                f"{coded.path} is {words}, so motion counts as error and the scores are too bad; "
+                "trim both to the same frames, or encode with -fps_mode passthrough"
+            )
         notes.extend(f"{side.path}: {note}" for side in (original, coded) for note in side.damage)
 
     return Pairs(video, frames(), original.expected_frames, notes)
@@ -161,7 +175,8 @@ def _videos(original: Source, coded: Source) -> Pairs:
 def open_pairs(source: Path, encoded: Path) -> Iterator[Pairs]:
     """Two videos or photos as a viewer sees them.
 
-    The encode is brought to the source's size, range and matrix. Damage is only a warning.
+    The encode is brought to the source's size, range and matrix. Damage is only a warning, as are
+    frames that are early or late.
     """
     for path in (source, encoded):
         check_input(path)
