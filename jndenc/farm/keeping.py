@@ -75,8 +75,8 @@ def mark_of(path: Path) -> Mark | None:
 def _asks_for_less(video: Source, encoder: Encoder, mark: Mark) -> bool:
     size = video.path.stat().st_size
     picture = video.format.width, video.format.height
-    target = encoder.parsed_target
-    if target and not target.score and Mark.of(target, *picture).is_coarser_than(mark):
+    target = encoder.target
+    if isinstance(target, str) and mark.is_finer_than(target, *picture):
         return True
     if encoder.size is not None:
         return parse_size(encoder.size) < size
@@ -85,7 +85,7 @@ def _asks_for_less(video: Source, encoder: Encoder, mark: Mark) -> bool:
     if encoder.crf is None or target:
         return False
     crf = find_encoder(encoder.codec).crf_scale.to_x264(encoder.crf)
-    return crf > mark.target.usual_crf(*picture) + _COARSER_CRF
+    return crf > mark.usual_crf(*picture) + _COARSER_CRF
 
 
 def by_its_mark(video: Source, encoder: Encoder, mark: Mark) -> Kept | None:
@@ -94,7 +94,7 @@ def by_its_mark(video: Source, encoder: Encoder, mark: Mark) -> Kept | None:
     is_changed = encoder.picture_changes and not mark.has_had(encoder.picture_changes)
     if not is_same_codec or is_changed or _asks_for_less(video, encoder, mark):
         return None
-    return Kept(f"jndenc has encoded it already, for {mark.goal}")
+    return Kept(f"jndenc has encoded it already, for {mark.described}")
 
 
 def by_excerpts(

@@ -17,8 +17,13 @@ from jndenc.ladder import names
 from jndenc.ladder.job import LadderJob, Layout
 from jndenc.media.index import Chunk
 from jndenc.pieces import spans
+from jndenc.scoring import FIRST_VERSION, SCORE
 
-_LAYOUT = "layout.json"
+
+def _layout_path(work: Work) -> Path:
+    """A layout holds scores, so it serves only the version of the score that chose it."""
+    version = "" if SCORE.version == FIRST_VERSION else f"-{SCORE.version}"
+    return work.folder / f"layout{version}.json"
 
 
 @contextlib.contextmanager
@@ -31,7 +36,7 @@ def _job(work: Work, folder: Path, seeks: bool = True) -> Iterator[LadderJob]:
 
 def _layout(work: Work, job: LadderJob) -> Layout:
     """Every worker would choose the same, should the record have been lost."""
-    return state.load(work.folder / _LAYOUT, Layout) or job.lay_out()
+    return state.load(_layout_path(work), Layout) or job.lay_out()
 
 
 def _packaged(
@@ -64,7 +69,7 @@ def begin(work: Work, whole: str) -> Outcome | ChunkPlan:
         layout = job.lay_out() if whole else _layout(work, job)
         is_long = spans.is_worth_chunks(layout.seconds, seconds) and len(layout.segments) > 1
         if is_long and (index := job.title.index):
-            state.save(work.folder / _LAYOUT, layout)
+            state.save(_layout_path(work), layout)
             parts = spans.chunks_of_segments(layout.spans, round(layout.seconds / seconds))
             return ChunkPlan(list(map(index.chunk, parts)))
         folder = _empty_folder_in(scratch)

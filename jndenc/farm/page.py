@@ -13,6 +13,7 @@ from jndenc.core.viewing import Viewing
 from jndenc.farm import verification
 from jndenc.farm.results import BatchResult, FileResult
 from jndenc.reports.pages import html
+from jndenc.scoring import SCORE
 
 _SPOTS = 8
 # The report's lines have them all.
@@ -60,6 +61,14 @@ def _spot(file: FileResult, name: str, graph: str | None) -> str:
     return f'{heading}<div class="pair">{figures}</div>'
 
 
+def _other_versions(scored: Sequence[FileResult]) -> str:
+    count = sum(file.score_version != SCORE.version for file in scored)
+    if not count:
+        return ""
+    return f"""<p>Files with scores from another version of the score: {count:,}. They are not
+encoded again for that; <code>jndenc score</code> on the two folders gives today's.</p>"""
+
+
 def _scores(
     files: Sequence[FileResult],
     name: Callable[[FileResult], str],
@@ -77,7 +86,7 @@ def _scores(
 <p>Of {len(scored):,} scored files, the highest is {escape(name(highest))},
 at {highest.jnd:.2f} JND. At 1, about half of the viewers would see a difference {viewed}.
 A spot's score is what the file would have if all of it were so; up to four times the file's is
-usual. The score is a model, not a viewing test.</p>
+usual. The score is a model, not a viewing test.</p>{_other_versions(scored)}
 {spots}"""
 
 

@@ -85,6 +85,15 @@ def _original_data(source: Path, photo: photos.Photo, strip: bool) -> bytes:
     return b"" if photo.needs_metadata else segments.stripped(source.read_bytes())
 
 
+def _is_done(original: bytes, settings: Jpeg, width: int, height: int) -> bool:
+    """Whether jndenc wrote this JPEG, and no coarser target is asked for now."""
+    earlier = Mark.found_in(segments.mark_text(original))
+    target = settings.target
+    if earlier and isinstance(target, str) and earlier.is_finer_than(target, width, height):
+        return False
+    return segments.is_marked(original)
+
+
 def companion(source: Path, output: Path) -> Path:
     """Where an original is kept beside a JPEG that cannot hold all of it."""
     return output.with_name(output.name + source.suffix)
@@ -163,9 +172,7 @@ def compress_photo(
         quality: int | None
         goal = settings.parsed_target
         mark = Mark.of(goal, *photo.image.size) if goal and not goal.score else None
-        earlier = Mark.found_in(segments.mark_text(original))
-        is_coarser = bool(mark and earlier and mark.is_coarser_than(earlier))
-        is_done = segments.is_marked(original) and not is_coarser
+        is_done = _is_done(original, settings, *photo.image.size)
         reason = "jndenc wrote it" if is_done else photo.attached.obstacle
         if not reason:
             target, quality, (data, psnr), scores = _compress(source, photo, luma, target, settings)
