@@ -8,8 +8,9 @@ from typing import Any
 
 from jndenc.core.declaration import settings_of
 from jndenc.core.sizes import format_size
+from jndenc.core.viewing import Viewing
 from jndenc.core.wording import clock
-from jndenc.reports.compare_result import Comparison, Saving
+from jndenc.reports.compare_result import Comparison, Rival, Rivals, Saving
 from jndenc.settings import Encoder, Processing
 
 # In percent. Smaller changes are noise.
@@ -76,17 +77,37 @@ def _on_the_stages(comparison: Comparison, best: Saving) -> tuple[list[str], boo
     return [*sentences, f"At equal quality it needs {-rate:.0f}% fewer bits{gain}."], True
 
 
+def _on_the_safe_crf(safe: Rival) -> str:
+    start = f"Plain CRF {safe.crf:g} keeps every shot as good as the target's worst"
+    if safe.bytes_change < -_NOISE:
+        return f"{start}; against that, the target saves {-safe.bytes_change:.0f}%."
+    return f"{start}; against that, the target saves nothing ({safe.bytes_change:+.1f}%)."
+
+
+def _on_the_rivals(rivals: Rivals) -> list[str]:
+    """Raising the CRF saves bytes too, so the user's own settings alone flatter the target."""
+    sentences = [_on_the_safe_crf(rivals.as_safe)] if rivals.as_safe else []
+    if equal := rivals.same_size:
+        sentences.append(
+            f"Plain CRF {equal.crf:g} has the target's size, with a worst shot of "
+            f"{equal.worst_shot_jnd:.2f} JND against {rivals.worst_shot_jnd:.2f}."
+        )
+    return sentences
+
+
 def _on_the_target(comparison: Comparison) -> tuple[list[str], bool]:
     found = comparison.target
     if found is None:
         return [], False
     sentence = (
         f"With --target jnd it {_change(comparison, found.bytes_change, found.cpu_ratio)}. That is "
-        f"at a lower quality: {found.jnd:.2f} JND against {found.plain_jnd:.2f}, where 1 is just "
-        f"noticeable, and VMAF {found.vmaf:.1f} against {found.plain_vmaf:.1f}."
+        f"at a lower quality: {found.jnd:.2f} JND against {found.plain_jnd:.2f}, and VMAF "
+        f"{found.vmaf:.1f} against {found.plain_vmaf:.1f}. At 1 JND, half of the viewers can tell "
+        f"the difference {Viewing().describe()}."
     )
     if found.bytes_change < min(0, *(s.bytes_change or 0 for s in comparison.mean)) - 3 * _NOISE:
-        return [sentence], True
+        rivals = _on_the_rivals(comparison.rivals) if comparison.rivals else []
+        return [sentence, *rivals], True
     note = f"--target jnd would add little: plain ffmpeg's encode scores {found.plain_jnd:.2f} JND."
     return [note], False
 

@@ -25,9 +25,11 @@ from jndenc.models import DEFAULT_MODEL, load_model
 from jndenc.reports.advice import advised, choice_names, encode_words
 from jndenc.reports.compare_pictures import take_stills
 from jndenc.reports.compare_result import ClipComparison, Comparison, Saving, average, finite, judge
-from jndenc.reports.cost import Cost, TitleCosts, measure_costs, target_saving, totals
+from jndenc.reports.contest import Contest
+from jndenc.reports.cost import Cost, TitleCosts, measure_costs, target_saving, totals, try_target
 from jndenc.reports.lossless_copy import BITRATE_CRF, LosslessCopy, has_bitrate
-from jndenc.reports.pages.compare_page import render
+from jndenc.reports.pages.compare_page import Stills, render
+from jndenc.reports.rivals import find_rivals
 from jndenc.scoring import SCORE
 from jndenc.settings import Encoder, Processing
 
@@ -66,18 +68,21 @@ def _measure(
     trial = copy.path.with_name("trial.mkv")
     notes = list(copy.warnings)
 
-    def point(crf: float, seconds: float) -> dict[str, float]:
+    def point(crf: float, seconds: float, encoded: Path) -> dict[str, float]:
         advance()
-        return {"crf": crf, "seconds": seconds, **_scores(copy.path, trial)}
+        return {"crf": crf, "seconds": seconds, **_scores(copy.path, encoded)}
 
-    plain = [point(crf, copy.encode_plain(crf, trial)) for crf in crfs]
+    plain = []
+    for crf in crfs:
+        kept = copy.plain_path(crf)
+        plain.append(point(crf, copy.encode_plain(crf, kept), kept))
     savings = []
     for choice in choices:
         copy.warm_up(choice)
         tested = []
         for crf in crfs:
             result = copy.encode_with(choice, crf, trial)
-            tested.append(point(crf, result.seconds))
+            tested.append(point(crf, result.seconds, trial))
             notes += result.warnings
         saving, reasons = judge(result.stages, plain, tested, (*METRICS, "pspnr", *LOCAL_METRICS))
         notes += [f"no BD-rate on {metric}: {reason}" for metric, reason in reasons.items()]
@@ -137,6 +142,88 @@ def _summed(
     )
 
 
+class _Tally:
+    """Counts encodes for `progress`. Whether some are needed shows only on the way."""
+
+    def __init__(self, planned: int, progress: Progress | None) -> None:
+        self._done = 0
+        self._total = planned
+        self._progress = progress
+
+    def advance(self) -> None:
+        self._done += 1
+        if self._progress:
+            self._progress(self._done, self._total)
+
+    def advance_unplanned(self) -> None:
+        self._total += 1
+        self.advance()
+
+
+class _Run:
+    """Measures the sources one after another, in a `folder` that holds one copy at a time."""
+
+    def __init__(
+        self,
+        job: Job,
+        choices: Sequence[Processing],
+        crfs: Sequence[float],
+        max_frames: int,
+        folder: Path,
+        tally: _Tally,
+    ) -> None:
+        self._job = job
+        self._choices = choices
+        self._crfs = crfs
+        self._max_frames = max_frames
+        self._tally = tally
+        # Each copy overwrites the one before, so only the last may be used again.
+        self._take = functools.lru_cache(maxsize=1)(
+            functools.partial(
+                LosslessCopy.take, encoder=job.encoder, folder=folder, options=job.options
+            )
+        )
+        self._clips: list[ClipComparison] = []
+        self._titles: list[TitleCosts] = []
+        self._contests: list[Contest] = []
+        self._notes = list(job.notes)
+        self.stills: list[Stills] = []
+
+    def add(self, path: Path, has_stills: bool) -> None:
+        choices = self._choices
+        take = functools.partial(self._take, path, most_frames=self._max_frames)
+        copy = take()
+        clip, warnings = _measure(path, copy, choices, self._crfs, self._tally.advance)
+        if has_stills:
+            self.stills.append(take_stills(copy, choices[0], clip))
+        aimed = try_target(copy, choices[0], is_scored=not copy.sampled)
+        self._tally.advance()
+        if aimed.cost:
+            self._contests.append(Contest(take, aimed, self._crfs))
+        if copy.sampled:
+            copy = take(most_frames=_COST_FRAMES * self._max_frames, count=_COST_EXCERPTS)
+            aimed = try_target(copy, choices[0], is_scored=True)
+            self._tally.advance_unplanned()
+        title = measure_costs(copy, choices, aimed, self._tally.advance)
+        priced = zip(clip.outcomes, title.choices, choice_names(choices), strict=True)
+        outcomes = tuple(
+            _priced(replace(saving, name=name), [title.plain], [cost])
+            for saving, cost, name in priced
+        )
+        self._clips.append(replace(clip, outcomes=outcomes, plain_bytes=round(title.plain.bytes)))
+        self._titles.append(title)
+        self._notes += [f"{path.name}: {note}" for note in dict.fromkeys([*warnings, *title.notes])]
+
+    def finish(self) -> Comparison:
+        result = _summed(self._job, self._clips, self._titles, self._notes)
+        if len(self._contests) < len(self._clips):
+            return result
+        scale = find_encoder(self._job.encoder.codec).crf_scale
+        weights = [title.plain.bytes for title in self._titles]
+        rivals, notes = find_rivals(self._contests, weights, scale, self._tally.advance_unplanned)
+        return replace(result, rivals=rivals, warnings=(*result.warnings, *notes))
+
+
 def compare_job(
     paths: Sequence[Path],
     job: Job,
@@ -156,43 +243,16 @@ def compare_job(
     # A bad file is found now, not after the others have been encoded.
     for path in paths:
         Source(path).close()
-    done = 0
-    total = len(paths) * ((len(crfs) + 1) * (1 + len(choices)) + 1)
-
-    def advance() -> None:
-        nonlocal done
-        done += 1
-        if progress:
-            progress(done, total)
-
-    clips = []
-    titles = []
-    stills = []
-    notes = list(job.notes)
-    with staged(Path(report), overwrite, paths) if report else contextlib.nullcontext() as page:
+    tally = _Tally(len(paths) * ((len(crfs) + 1) * (1 + len(choices)) + 1), progress)
+    with contextlib.ExitStack() as cleanup:
+        page = cleanup.enter_context(staged(Path(report), overwrite, paths)) if report else None
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jndenc-")))
+        run = _Run(job, choices, crfs, max_frames, folder, tally)
         for path in paths:
-            with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
-                take = functools.partial(
-                    LosslessCopy.take, path, job.encoder, folder=Path(folder), options=job.options
-                )
-                copy = take(most_frames=max_frames)
-                clip, warnings = _measure(path, copy, choices, crfs, advance)
-                if page:
-                    stills.append(take_stills(copy, choices[0], clip))
-                if copy.sampled:
-                    copy = take(most_frames=_COST_FRAMES * max_frames, count=_COST_EXCERPTS)
-                title = measure_costs(copy, choices, advance)
-            priced = zip(clip.outcomes, title.choices, choice_names(choices), strict=True)
-            outcomes = tuple(
-                _priced(replace(saving, name=name), [title.plain], [cost])
-                for saving, cost, name in priced
-            )
-            clips.append(replace(clip, outcomes=outcomes, plain_bytes=round(title.plain.bytes)))
-            titles.append(title)
-            notes += [f"{path.name}: {note}" for note in dict.fromkeys([*warnings, *title.notes])]
-        result = advised(_summed(job, clips, titles, notes), choices, job.words)
+            run.add(path, has_stills=page is not None)
+        result = advised(run.finish(), choices, job.words)
         if page:
-            page.write_text(render(result, stills), encoding="utf-8", errors="replace")
+            page.write_text(render(result, run.stills), encoding="utf-8", errors="replace")
     return result
 
 
@@ -211,6 +271,7 @@ def compare(
     """Say what each choice saves over plain ffmpeg, at `encoder`'s settings and at equal quality.
 
     The second is a BD-rate, from encodes at `crfs`. A source longer than `max_frames` is sampled.
+    `--target jnd` is tried too, beside the plain CRFs that are as safe and as large.
     `report` names an HTML file to write. `progress` counts encodes.
     """
     paths = path_list(sources)

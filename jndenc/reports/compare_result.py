@@ -47,6 +47,35 @@ class TargetSaving:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Rival:
+    """Plain ffmpeg at one `crf`: its score, and that of its worst shot.
+
+    `bytes_change` is the target's against it, in percent. Negative is a saving.
+    """
+
+    crf: float
+    jnd: float
+    worst_shot_jnd: float
+    bytes_change: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rivals:
+    """What a user could do in place of `--target jnd`, over so many `shots` of all the clips.
+
+    `jnd` and `worst_shot_jnd` are the target's on those shots. `as_safe` is the highest CRF at
+    which no shot scores worse than that, and `same_size` the CRF that takes as many bytes. Both
+    are interpolated between real encodes; None is explained in the warnings.
+    """
+
+    shots: int
+    jnd: float
+    worst_shot_jnd: float
+    as_safe: Rival | None
+    same_size: Rival | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ClipComparison:
     source: Path
     frames: int
@@ -77,6 +106,7 @@ class Comparison:
     command: str | None = None
     target_command: str | None = None
     score_version: int = FIRST_VERSION
+    rivals: Rivals | None = None
 
 
 def finite(points: Points) -> tuple[Point, ...]:

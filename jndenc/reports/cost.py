@@ -35,14 +35,24 @@ class TitleCosts(NamedTuple):
     notes: tuple[str, ...]
 
 
+class TargetTrial(NamedTuple):
+    """An encode under `--target jnd`, at `path`. Without a `cost`, the `notes` say why not."""
+
+    path: Path
+    cost: Cost | None
+    shots: tuple[range, ...]
+    notes: tuple[str, ...]
+
+
 def _cpu_seconds() -> float:
     """Of this process, and of the children that it has waited for."""
     usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 
 
-def _cost(copy: LosslessCopy, encode: Callable[[Path], R], is_scored: bool) -> tuple[Cost, R]:
-    trial = copy.path.with_name("trial.mkv")
+def _cost(
+    copy: LosslessCopy, encode: Callable[[Path], R], trial: Path, is_scored: bool
+) -> tuple[Cost, R]:
     started = _cpu_seconds()
     result = encode(trial)
     seconds = _cpu_seconds() - started
@@ -53,35 +63,44 @@ def _cost(copy: LosslessCopy, encode: Callable[[Path], R], is_scored: bool) -> t
     return cost._replace(jnd=found["jnd"], vmaf=found["vmaf"]), result
 
 
+def try_target(copy: LosslessCopy, choice: Processing, is_scored: bool) -> TargetTrial:
+    path = copy.path.with_name("target.mkv")
+    try:
+        copy.warm_up(choice, "jnd")
+        cost, result = _cost(
+            copy, lambda to: copy.encode_with(choice, None, to, "jnd"), path, is_scored
+        )
+    except UsageError as error:
+        return TargetTrial(path, None, (), (f"no target was tried: {error}",))
+    shots = tuple(range(shot.start, shot.start + shot.frames) for shot in result.shots)
+    return TargetTrial(path, cost, shots, result.warnings)
+
+
 def measure_costs(
-    copy: LosslessCopy, choices: Sequence[Processing], advance: Callable[[], None]
+    copy: LosslessCopy,
+    choices: Sequence[Processing],
+    aimed: TargetTrial,
+    advance: Callable[[], None],
 ) -> TitleCosts:
-    """Makes two more encodes than there are `choices`. The target has the first choice's stages."""
+    """Makes one more encode than there are `choices`. `aimed` is of the same copy, and scored."""
+    trial = copy.path.with_name("trial.mkv")
     notes = list(copy.warnings)
 
-    def behind(choice: Processing, target: str | None = None) -> Cost:
-        copy.warm_up(choice, target)
+    def behind(choice: Processing) -> Cost:
+        copy.warm_up(choice)
         cost, result = _cost(
-            copy, lambda to: copy.encode_with(choice, None, to, target), bool(target)
+            copy, lambda to: copy.encode_with(choice, None, to), trial, is_scored=False
         )
-        notes.extend(
-            f"under the target: {note}" if target else note
-            for note in result.warnings
-            if note not in notes
-        )
+        notes.extend(result.warnings)
         advance()
         return cost
 
-    plain = _cost(copy, lambda to: copy.encode_plain(None, to), is_scored=True)[0]
+    plain = _cost(copy, lambda to: copy.encode_plain(None, to), trial, is_scored=True)[0]
     advance()
     costs = tuple(map(behind, choices))
-    try:
-        aimed = behind(choices[0], "jnd")
-    except UsageError as error:
-        aimed = None
-        notes.append(f"no target was tried: {error}")
-        advance()
-    return TitleCosts(plain, costs, aimed, tuple(notes))
+    prefix = "under the target: " if aimed.cost else ""
+    notes += [prefix + note for note in aimed.notes if note not in notes]
+    return TitleCosts(plain, costs, aimed.cost, tuple(notes))
 
 
 def totals(plain: Sequence[Cost], ours: Sequence[Cost]) -> tuple[float, float]:

@@ -101,6 +101,20 @@ class LosslessCopy:
         with Source(self.path) as source:
             return working_format(source.format)[0]
 
+    def plain_path(self, crf: float) -> Path:
+        """Where a plain encode is kept, so that it can serve twice."""
+        return self.path.with_name(f"plain-{crf:g}.mkv")
+
+    def without_bitrate(self) -> "LosslessCopy":
+        """With options under which a CRF is the encoder's own, and no stand-in for a bitrate."""
+        if not has_bitrate(self.options):
+            return self
+        encoder = find_encoder(self.encoder.codec)
+        config = encoder.read_config(self.options, self.format)
+        return replace(
+            self, options=encoder.at_crf(self.options, encoder.crf_scale.default, config)
+        )
+
     def _options_at(self, crf: float | None, video: VideoFormat) -> Mapping[str, str]:
         """None leaves the user's own. A bitrate is theirs at CRF 23, and halves every 6."""
         if crf is None:

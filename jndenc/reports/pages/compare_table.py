@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from jndenc.reports.compare_result import Comparison, Saving
+from jndenc.core.viewing import Viewing
+from jndenc.reports.compare_result import Comparison, Rival, Rivals, Saving
 
 LABELS = {
     "perceptual": "Perceptual",
@@ -24,10 +25,17 @@ CAPTION = (
 
 
 def legend(comparison: Comparison) -> list[str]:
-    """The settings, and the stages that took effect in each column."""
+    """The settings, the stages that took effect in each column, and what the rivals rest on."""
     lines = [
         f"{saving.name}: stages {', '.join(saving.stages) or 'none'}" for saving in comparison.mean
     ]
+    if rivals := comparison.rivals:
+        shots = "1 shot" if rivals.shots == 1 else f"{rivals.shots} shots"
+        sampled = " of the sample" if any(clip.sampled for clip in comparison.clips) else ""
+        lines.append(
+            f"The target's rivals are judged on {shots}{sampled}, {Viewing().describe()}. "
+            "The CRF as safe is the highest at which no shot is worse than the target's worst."
+        )
     return [f"Settings: {comparison.settings}", *lines]
 
 
@@ -52,10 +60,33 @@ def _table(title: str, savings: Sequence[Saving]) -> list[list[str]]:
     return [*rows, ["Wall time", *(f"{saving.time_ratio:.2f}×" for saving in savings)]]
 
 
+def _rival_row(name: str, rival: Rival | None) -> list[str]:
+    if rival is None:
+        return [name, *["n/a"] * 4]
+    scores = f"{rival.jnd:.2f}", f"{rival.worst_shot_jnd:.2f}"
+    return [name, f"{rival.crf:g}", *scores, f"{rival.bytes_change:+.1f}%"]
+
+
+def _rivals_table(rivals: Rivals) -> list[list[str]]:
+    return [
+        ["The target and its rivals", "CRF", "JND", "Worst shot", "Target's bytes"],
+        ["--target jnd", "", f"{rivals.jnd:.2f}", f"{rivals.worst_shot_jnd:.2f}", ""],
+        _rival_row("Plain, as safe", rivals.as_safe),
+        _rival_row("Plain, of the same size", rivals.same_size),
+    ]
+
+
 def summary_tables(comparison: Comparison) -> list[list[list[str]]]:
-    """A table for each clip, then the means: a row per metric, a column per choice of stages."""
+    """A table for each clip, then the means: a row per metric, a column per choice of stages.
+
+    The target's rivals come last.
+    """
     tables = [
         _table(clip.source.name + (" (sampled)" if clip.sampled else ""), clip.outcomes)
         for clip in comparison.clips
     ]
-    return [*tables, _table("All, by bytes", comparison.mean)] if tables[1:] else tables
+    if len(tables) > 1:
+        tables.append(_table("All, by bytes", comparison.mean))
+    if comparison.rivals:
+        tables.append(_rivals_table(comparison.rivals))
+    return tables
