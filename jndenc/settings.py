@@ -66,7 +66,7 @@ class ViewerFlags:
         None,
         "The picture's size on that screen; pixel for pixel by default. "
         "at-least-full fills the screen, but shrinks nothing.",
-        metavar="WxH|full",
+        metavar="WxH|full|at-least-full",
         panel="Target",
     )
     satisfied: float | None = setting(

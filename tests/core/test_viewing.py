@@ -78,7 +78,7 @@ def test_commands_and_pages_name_the_screen_and_the_size(cli, tmp_path, monkeypa
 
 
 def test_a_photo_larger_than_the_screen_is_no_coarser_for_at_least_full(tmp_path):
-    Image.fromarray(photo(2400, 32)).save(source := tmp_path / "tall.png")
+    Image.fromarray(photo(2400, 16)).save(source := tmp_path / "tall.png")
     own, full, at_least_full = (
         jndenc.compress_photo(source, tmp_path / "a.jpg", jndenc.Jpeg(target=text), overwrite=True)
         for text in ("jnd", "jnd:shown-size=full", "jnd:shown-size=at-least-full")

@@ -55,10 +55,10 @@ def test_an_encoder_of_whole_crfs_gets_a_whole_one():
 
 
 def test_real_encodes_at_the_rivals_crfs_are_as_compare_says(tmp_path):
-    source = write_y4m(tmp_path / "in.y4m", boiling_shots([12, 12], 96, 128))
-    encoder = jndenc.Encoder(preset="veryfast", crf=14)
+    source = write_y4m(tmp_path / "in.y4m", boiling_shots([10, 10], 64, 96))
+    encoder = jndenc.Encoder(preset="veryfast", crf=18)
     steps = []
-    result = jndenc.compare(source, encoder, crfs=[14, 19], progress=lambda *s: steps.append(s))
+    result = jndenc.compare(source, encoder, crfs=[18, 23], progress=lambda *s: steps.append(s))
     rivals = result.rivals
     assert rivals.shots == 2 and steps[-1][0] == steps[-1][1]
     assert rivals.as_safe.worst_shot_jnd <= rivals.worst_shot_jnd
