@@ -8,7 +8,6 @@ from pathlib import Path
 
 from jndenc.api.job import EncodeResult
 from jndenc.core.errors import InputError
-from jndenc.core.viewing import Viewing
 from jndenc.farm import keeping, verification
 from jndenc.farm.chunks import EncodedChunk
 from jndenc.farm.outcomes import Outcome
@@ -25,11 +24,10 @@ def scored(work: Work, outcome: Outcome, written: Path) -> Outcome:
         return replace(outcome, **vars(verification.of_a_copy()))
     item = work.item
     target = item.target
-    viewing = target.viewing if target else Viewing()
     try:
         scores = verification.verify(
-            work.source, written, viewing, item.graph, work.watcher(), item.geometry
-        )
+            work.source, written, item.viewing, item.graph, work.watcher(), item.geometry
+        ).scores
     except InputError as error:
         why = str(error).replace(str(written), "the output")
         return replace(outcome, warnings=(*outcome.warnings, f"it could not be scored: {why}"))
@@ -103,7 +101,9 @@ def publish_video(
 ) -> Outcome:
     notes = list(result.warnings)
     if mark := keeping.mark_of(video.path):
-        notes.append(f"jndenc had encoded the source already, for {mark.goal}; the errors add up")
+        notes.append(
+            f"jndenc had encoded the source already, for {mark.described}; the errors add up"
+        )
     outcome = Outcome(
         name=work.item.name,
         bytes=result.bytes,

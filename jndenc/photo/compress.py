@@ -9,6 +9,7 @@ from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, JndencError, OutputError, UsageError, describe
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress, core_count, ordered_map, thread_pool
+from jndenc.core.viewing import Viewing
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
 from jndenc.photo import first_jnd, paper, photos, segments
@@ -28,7 +29,9 @@ class JpegResult:
     `quality` is the lowest of libjpeg's that reaches the target; `best` has tables of its own.
     `kept` says that the output is the source's own JPEG data, for a `reason`, and then there is no
     `quality`. `jnd` is the visibility score, if a `target` was aimed at, and `score` that of a
-    `Target`. `satisfied` is the percentage of viewers expected to see no difference.
+    `Target`. `satisfied` is the percentage of viewers expected to see no difference, on the
+    `display` at the `shown_size`, which `viewed` puts into words. `width` and `height` are the
+    photo's.
     """
 
     source: Path
@@ -45,7 +48,15 @@ class JpegResult:
     satisfied: float | None = None
     reason: str | None = None
     score_version: int = FIRST_VERSION
+    display: str = Viewing.display
+    shown_size: str | None = None
+    width: int | None = None
+    height: int | None = None
     warnings: tuple[str, ...]
+
+    @property
+    def viewed(self) -> str:
+        return Viewing(self.display, self.shown_size).describe(self.width, self.height)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +83,15 @@ def _original_data(source: Path, photo: photos.Photo, strip: bool) -> bytes:
         return source.read_bytes()
     # Without its metadata, a turned picture or one with a profile would look different.
     return b"" if photo.needs_metadata else segments.stripped(source.read_bytes())
+
+
+def _is_done(original: bytes, settings: Jpeg, width: int, height: int) -> bool:
+    """Whether jndenc wrote this JPEG, and no coarser target is asked for now."""
+    earlier = Mark.found_in(segments.mark_text(original))
+    target = settings.target
+    if earlier and isinstance(target, str) and earlier.is_finer_than(target, width, height):
+        return False
+    return segments.is_marked(original)
 
 
 def companion(source: Path, output: Path) -> Path:
@@ -152,9 +172,7 @@ def compress_photo(
         quality: int | None
         goal = settings.parsed_target
         mark = Mark.of(goal, *photo.image.size) if goal and not goal.score else None
-        earlier = Mark.found_in(segments.mark_text(original))
-        is_coarser = bool(mark and earlier and mark.is_coarser_than(earlier))
-        is_done = segments.is_marked(original) and not is_coarser
+        is_done = _is_done(original, settings, *photo.image.size)
         reason = "jndenc wrote it" if is_done else photo.attached.obstacle
         if not reason:
             target, quality, (data, psnr), scores = _compress(source, photo, luma, target, settings)
@@ -171,6 +189,7 @@ def compress_photo(
         temporary.write_bytes(data)
         if keep_times:
             copy_times(source, temporary)
+    viewing = goal.viewing if goal else Viewing()
     return JpegResult(
         source=source,
         output=output,
@@ -183,6 +202,10 @@ def compress_photo(
         kept=bool(reason),
         **scores,
         reason=reason or None,
+        display=viewing.display,
+        shown_size=viewing.shown_size,
+        width=photo.image.width,
+        height=photo.image.height,
         score_version=SCORE.version,
         warnings=tuple(photo.warnings),
     )
