@@ -13,6 +13,8 @@ class Shot:
     In one pass, `crf` is the mean of the CRFs that the frames' QP offsets amount to. Under a JND
     target, `worst_jnd` is the score of their worst spot. `bytes` is None where nothing was encoded.
     `held` says that a limit, such as the user's CRF or cap, kept them coarser than the target asks.
+
+    Under a JND target, `timeline` has the scores of its equal parts, of about a quarter of a second.
     """
 
     start: int
@@ -22,3 +24,4 @@ class Shot:
     worst_jnd: float | None = None
     bytes: int | None = None
     held: bool = False
+    timeline: tuple[float, ...] = ()

@@ -10,6 +10,8 @@ import math
 _SAMPLE_SECONDS = 0.125
 # A target in one pass predicts the score this often. The frames that it predicts for are *probes*.
 _PROBE_SECONDS = 0.24
+# A timeline has a score for each part of about this length.
+_PART_SECONDS = 0.25
 # Of a shot's probes, every second is scored up to this one, and every third after it.
 _EAGER_PROBES = 6
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -34,6 +36,10 @@ class Sampling:
         step = max(round(_SAMPLE_SECONDS * self.rate), 1)
         turn, place = divmod(number, step)
         return place == int(_jitter(turn) * step)
+
+    def parts_of(self, frames: int) -> int:
+        """Into how many equal parts a timeline divides so many frames."""
+        return min(max(round(frames / (_PART_SECONDS * self.rate)), 1), frames)
 
     def length_within(self, frames: int) -> int:
         """The length of a sample in a run of so many frames. It is odd, to have a middle."""
