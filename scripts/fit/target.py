@@ -14,6 +14,7 @@ import numpy as np
 import jndenc
 from jndenc import Encoder
 from jndenc.cli import prepare_process
+from jndenc.control import run
 from jndenc.core.streaming import one_core
 from jndenc.media.source import Source
 from jndenc.rc import score_forecast, target_level
@@ -25,7 +26,7 @@ from scripts import common
 
 WIDTH = 448
 HEIGHT = 256
-FRAMES = 44
+FRAMES = 40
 LIVE = "bframes=0:rc-lookahead=0"
 # Each one's share of the samples, its settings and its stages.
 ENCODERS = [
@@ -140,9 +141,13 @@ def encode_at(source, output, encoder, stages, level, crf):
         mock.patch.object(score_forecast.Probe, "pool", recorded_pool),
         mock.patch.object(target_level.LevelControl, "level", lambda *_: level),
         mock.patch.object(SCORE, "usual_crf", lambda *_: crf),
+        # So short a video would be searched instead, and end on the target at any `level`.
+        mock.patch.object(run, "_FEWEST_FOR_ONE_PASS", 1),
     ):
         aimed = dataclasses.replace(encoder, target="jnd")
-        jndenc.encode(source, output, aimed, jndenc.Processing(stages=stages), overwrite=True)
+        processing = jndenc.Processing(stages=stages)
+        result = jndenc.encode(source, output, aimed, processing, overwrite=True)
+    assert all(abs(shot.crf - level) < 0.01 for shot in result.shots)
     return inputs, steerings
 
 
