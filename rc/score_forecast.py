@@ -1,7 +1,7 @@
 """Forecast the score that the frames in the lookahead would have, for a target's rate control.
 
 The score is predicted for a few frames a second, the probes, and each frame takes the prediction of
-the nearest probe in its shot. Around some of the probes, the encode is later scored for real.
+the nearest probe in its shot.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,6 +49,15 @@ class Probe:
             for frame in neighbours
             if len(frame.node.references) == 1
         ]
+        import os
+
+        found = centre.node.prediction
+        D = np.mean([f.error for f in neighbours], 0) / found.sensitivity
+        u = np.log2(
+            centre.node.noise / (D + float(os.environ.get("X_e", 0.02)) * centre.node.noise)
+        )
+        u = cv2.blur(u, (3, 3))
+        self.extra = float(os.environ.get("X_d", 0)) * (u - np.average(u, weights=self.energy))
         self.copied = ONE_PASS.usual_copied
         if copied_per_frame:
             self.copied = float(np.average(np.mean(copied_per_frame, 0), weights=self.energy))
@@ -58,7 +67,8 @@ class Probe:
         """Find the logarithms of the picture's energy, and of the worst spot's."""
         energies = np.exp(predictor.shifted(self.curves, steering))
         self.mean = np.log(self.attention.mean(energies))
-        self.spot = np.log([cv2.blur(plane, (spot, spot)).max() for plane in energies])
+        worst = np.array([cv2.blur(plane, (spot, spot)).max() for plane in energies])
+        self.spot = np.log(ONE_PASS.spot_bias * worst)
 
 
 class Forecaster:
@@ -119,7 +129,7 @@ class Forecaster:
             return {node.number: np.zeros_like(node.aq) for node in window.nodes}
         setup = self._setup
         falls = {
-            probe: setup.strength * _qp_falls(probe.energy, setup.calibration.target)
+            probe: setup.strength * _qp_falls(probe.energy, setup.calibration.target) + probe.extra
             for probe in set(probes.values())
         }
         terms = tree.term_for([falls[probes[node.number]] for node in window.nodes])
@@ -146,18 +156,18 @@ class Forecaster:
             probe.pool(mean_steering, max(round(SPOT / self._zoom), 1))
         means = np.array([probe.mean for probe in probes])
         spots = np.array([probe.spot for probe in probes])
+        presences = np.array([probe.attention.presence for probe in probes])
         forecasts = {}
         for n, frame in enumerate(shown[: len(window.batch_nodes)]):
-            place = self._sampling.place_in_sample(numbers[n] - starts[n])
             forecasts[numbers[n]] = ScoreForecast(
                 means=means[n:],
                 spots=spots[n:],
+                presences=presences[n:],
                 shot_frames=starts[n:].count(starts[n]),
                 begins_shot=numbers[n] == starts[n],
                 copied=probes[n].copied if frame.node.references else 0.0,
                 steering=steering[numbers[n]],
-                source=None if place is None else frame.node.analysis.frame,
-                ends_sample=place == self._sampling.reach,
+                source=frame.node.analysis.frame,
             )
             self._shot_start = starts[n]
             self._last_probe = probes[n]

@@ -12,11 +12,13 @@ import numpy as np
 from jndenc.calibration.common import ONE_PASS
 from jndenc.core.frame import ScoreForecast
 from jndenc.core.planes import Array
+from jndenc.rc.energy_correction import EnergyCorrection
 from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import SCORE, Energies
 from jndenc.scoring.predictor import LEVELS
 
 HIGHEST_LEVEL = float(LEVELS[-1])
+_SPAN_SECONDS = 2.0
 _GRID = np.arange(0, HIGHEST_LEVEL + 1)
 
 
@@ -52,46 +54,6 @@ def steady_level(means: Array, spots: Array, target: ParsedTarget) -> float:
     )
 
 
-class EnergyCorrection:
-    """The true energy over the predicted one, from recent samples."""
-
-    def __init__(self) -> None:
-        self._video_log_sum = 0.0
-        self._video_weight = ONE_PASS.video_prior
-        self.begin_shot()
-
-    @property
-    def video_factor(self) -> float:
-        """For a shot that has no samples yet."""
-        return math.exp(self._video_log_sum / self._video_weight)
-
-    @property
-    def factor(self) -> float:
-        """For the current shot."""
-        return self._shot_sum / self._shot_weight
-
-    def begin_shot(self) -> None:
-        self._shot_weight = ONE_PASS.shot_prior
-        self._shot_sum = ONE_PASS.shot_prior * self.video_factor
-        self.samples = 0
-
-    def add(self, ratio: float, in_this_shot: bool, is_vbv_limited: bool) -> None:
-        """Take in a sample's true energy over its predicted one."""
-        most = ONE_PASS.most_vbv_correction if is_vbv_limited else ONE_PASS.most_correction
-        ratio = min(max(ratio, 1 / ONE_PASS.most_correction), most)
-        if not is_vbv_limited:
-            # One odd shot must not mislead the others, and the prior does not decay.
-            logarithm = np.clip(math.log(ratio), -1, 1)
-            self._video_log_sum = ONE_PASS.video_decay * self._video_log_sum + logarithm
-            self._video_weight = ONE_PASS.video_decay * (self._video_weight - ONE_PASS.video_prior)
-            self._video_weight += ONE_PASS.video_prior + 1
-        if in_this_shot:
-            decay = ONE_PASS.shot_decay if self.samples else 1.0
-            self._shot_sum = decay * self._shot_sum + ratio
-            self._shot_weight = decay * self._shot_weight + 1
-            self.samples += 1
-
-
 class LevelControl:
     """For each frame in the order shown, call `level`, and then `coded_at` with the final one.
 
@@ -104,77 +66,135 @@ class LevelControl:
         self._rate = rate
         self.means = EnergyCorrection()
         self.spots = EnergyCorrection()
+        # Energies this far under the target's say nothing about the prediction's error.
+        self.slight = self._energy(ONE_PASS.slight_score)
         self._level: float | None = None
         # The level that the picture looks like. It lags, since copied blocks keep their quality.
         self._shown_level: float | None = None
-        # The predicted energies of the shot's latest frames.
-        self._recent: deque[float] = deque(maxlen=max(round(ONE_PASS.past_seconds * rate), 1))
+        self._span = max(round(_SPAN_SECONDS * rate), 1)
+        # The energies of the latest frames: the shot's as predicted, and earlier ones corrected.
+        self._recent: deque[float] = deque(maxlen=self._span)
+        self._earlier: list[float] = []
+
+    def _energy(self, share: float) -> float:
+        """Of a score that is this share of the target."""
+        return SCORE.energy_of(self._target.value * share)
+
+    def _frames(self, seconds: float) -> int:
+        return math.ceil(seconds * self._rate)
 
     def _bounded(self, level: float) -> float:
         return min(max(level, self._target.min_crf), self._target.max_crf, HIGHEST_LEVEL)
 
-    def _level_for_mean(self, means: Array, uncertainty: float) -> float:
-        share = ONE_PASS.aim + uncertainty * (ONE_PASS.first_aim - ONE_PASS.aim)
-        aim = SCORE.energy_of(self._target.value * share)
-        excess = self.means.factor * sum(self._recent) / aim - len(self._recent)
-        payback = excess / (ONE_PASS.past_seconds * self._rate)
-        aim *= 1 - min(max(payback, 0), ONE_PASS.most_payback)
-        weights = np.exp(np.arange(len(means)) / (-ONE_PASS.future_seconds * self._rate))
-        energies = weights @ np.exp(means @ _TO_GRID) / weights.sum()
-        return _level_for(energies * self.means.factor, aim)
+    def difficulties(self, forecast: ScoreForecast) -> Array:
+        """Of the frames in the lookahead, as `EnergyCorrection` takes them."""
+        column = round(min(max(self._usual, 0), HIGHEST_LEVEL))
+        return np.logaddexp(forecast.means @ _TO_GRID[:, column], math.log(self.slight))
 
-    def _level_for_peak(self, means: Array, frames: int) -> float:
-        peak = means[: math.ceil(frames * ONE_PASS.peak_window)].max(axis=0)
-        easing = peak - means[: 2 * frames].min(axis=0)
-        energies = np.exp((peak + ONE_PASS.easing_bias * easing) @ _TO_GRID)
-        aim = SCORE.energy_of(self._target.value * ONE_PASS.peak_aim)
-        return _level_for(energies * self.means.factor, aim)
+    def _level_for_mean(self, energies: Array, presences: Array, certainty: float) -> float:
+        """`energies` has a row for each of the shot's coming frames, here and below."""
+        share = ONE_PASS.first_aim + certainty * (ONE_PASS.aim - ONE_PASS.first_aim)
+        nearness = np.exp(np.arange(len(energies)) / (-ONE_PASS.future_seconds * self._rate))
+        # Blank frames must not make room for errors in the picture beside them.
+        weights = nearness * (presences + 1e-3)
+        return _level_for(weights @ energies / weights.sum(), self._energy(share))
 
-    def _level_for_spots(self, spots: Array) -> float:
-        energies = np.exp(spots.max(axis=0) @ _TO_GRID)
-        aim = SCORE.energy_of(self._target.value * SCORE.spot_allowance * ONE_PASS.spot_aim)
-        return _level_for(energies * self.spots.factor, aim)
+    def _level_for_spans(self, energies: Array) -> float:
+        """So that no two seconds pass their limit, which may take making up for the last ones."""
+        aim = self._energy(ONE_PASS.aim)
+        past = [*self._earlier, *(self.means.factor * energy for energy in self._recent)]
+        latest_first = np.zeros(self._span)
+        latest_first[1 : len(past) + 1] = past[: -self._span : -1]
+        # There is one span for each number of frames that are still to come in it.
+        to_come = np.arange(1, self._span + 1)
+        known = np.minimum(to_come, len(energies))
+        spent = np.cumsum(latest_first)[::-1] + aim * (to_come - known)
+        allowed = self._span * self._energy(ONE_PASS.span_aim) - spent
+        allowed = np.maximum(allowed, known * aim * (1 - ONE_PASS.most_payback))
+        sums = np.cumsum(energies, axis=0)[known - 1]
+        return _level_for((sums / allowed[:, None]).max(axis=0), 1.0)
 
-    def _wanted(self, forecast: ScoreForecast) -> float:
-        """The level at which the shot's next frames meet the target."""
-        uncertainty = 0.5**self.means.samples
-        means = forecast.means[: forecast.shot_frames]
-        next_frames = min(len(means), math.ceil(ONE_PASS.future_seconds * self._rate))
-        level = min(
-            self._level_for_mean(means, uncertainty),
-            self._level_for_peak(means, next_frames),
-            self._level_for_spots(forecast.spots[:next_frames]),
-        )
+    def _level_for_peak(self, energies: Array) -> float:
+        frames = self._frames(ONE_PASS.future_seconds)
+        peak = energies[: math.ceil(frames * ONE_PASS.peak_window)].max(axis=0)
+        easing = np.minimum(peak / energies[: 2 * frames].min(axis=0), ONE_PASS.most_correction)
+        biased = np.maximum.accumulate(peak * easing**ONE_PASS.easing_bias)
+        return _level_for(biased, self._energy(ONE_PASS.peak_aim))
+
+    def _level_for_spots(self, spots: Array, factor: float) -> float:
+        energies = factor * np.exp(spots.max(axis=0) @ _TO_GRID)
+        return _level_for(energies, self._energy(SCORE.spot_allowance * ONE_PASS.spot_aim))
+
+    def _discounted(self, level: float, certainty: float) -> float:
         unusual = max(level - self._usual - ONE_PASS.unusual_rise, 0)
-        return level - uncertainty * ONE_PASS.discount * unusual
+        return level - (1 - certainty) * ONE_PASS.discount * unusual
+
+    def _wanted(self, forecast: ScoreForecast) -> tuple[float, float]:
+        """The level at which the shot's next frames meet the target, and the highest they bear."""
+        shot = slice(forecast.shot_frames)
+        soon = slice(min(forecast.shot_frames, self._frames(ONE_PASS.future_seconds)))
+        difficulty = float(self.difficulties(forecast)[soon].max())
+        certainty = self.means.certainty(difficulty)
+        energies = self.means.factor_for(difficulty) * np.exp(forecast.means[shot] @ _TO_GRID)
+        wanted = min(
+            self._level_for_mean(energies, forecast.presences[shot], certainty),
+            self._level_for_spans(energies),
+            self._level_for_peak(energies),
+            self._level_for_spots(forecast.spots[soon], self.spots.factor_for(difficulty)),
+            # Far above the usual level there are hardly bytes left to save, and on blank frames none.
+            self._usual + ONE_PASS.most_rise * forecast.presences[0],
+        )
+        # Once a picture is coded, what is copied from it keeps its errors. So no time is lost.
+        next_frames = energies[: self._frames(ONE_PASS.fall_seconds)].max(axis=0)
+        highest = _level_for(next_frames, self._energy(ONE_PASS.peak_aim))
+        return self._discounted(wanted, certainty), self._discounted(highest, certainty)
 
     def _step(self, gap: float) -> float:
         """The part of a `gap` in level that one frame may close."""
         seconds = ONE_PASS.rise_seconds if gap > 0 else ONE_PASS.fall_seconds
-        fastest = ONE_PASS.fastest_rise if gap > 0 else ONE_PASS.fastest_fall
-        share = -math.expm1(-1 / (seconds * self._rate))
-        return math.copysign(min(abs(gap) * share, fastest / self._rate), gap)
+        step = gap * -math.expm1(-1 / (seconds * self._rate))
+        return min(step, ONE_PASS.fastest_rise / self._rate)
+
+    def _begin_shot(self) -> None:
+        self._earlier += [self.means.factor * energy for energy in self._recent]
+        del self._earlier[: -self._span]
+        self._recent.clear()
+        self.means.begin_shot()
+        self.spots.begin_shot()
+        self._level = None
+        self._shown_level = None
 
     def level(self, forecast: ScoreForecast) -> float:
-        """The level steps at a cut, and moves gently elsewhere."""
+        """The level steps at a cut, and before a picture that could not bear it. Else it glides."""
         if forecast.begins_shot:
-            self.means.begin_shot()
-            self.spots.begin_shot()
-            self._recent.clear()
-            self._level = self._shown_level = None
-        level = self._wanted(forecast)
+            self._begin_shot()
+        level, highest = self._wanted(forecast)
         if self._level is not None:
             has_lookahead = len(forecast.means) > 1
             is_settling = len(self._recent) < ONE_PASS.settling_seconds * self._rate
-            falls_at_once = level < self._level and is_settling and not has_lookahead
-            if not falls_at_once:
-                level = self._level + self._step(level - self._level)
+            is_surprised = self._level > highest or is_settling
+            if level > self._level or has_lookahead or not is_surprised:
+                level = min(self._level + self._step(level - self._level), highest)
         self._level = self._bounded(level)
         return self._level
 
+    def learn(
+        self,
+        true: Energies,
+        predicted: Energies,
+        difficulty: float,
+        in_this_shot: bool,
+        is_limited: bool,
+    ) -> None:
+        """Take in a sample. The last three are as in `EnergyCorrection.add`."""
+        ratio = (true.mean + self.slight) / (predicted.mean + self.slight)
+        self.means.add(ratio, difficulty, in_this_shot, is_limited)
+        ratio = (true.spot + self.slight) / (predicted.spot + self.slight)
+        self.spots.add(ratio, difficulty, in_this_shot, is_limited)
+
     def coming_levels(self, forecast: ScoreForecast) -> Array:
         """After `level`: those that all the frames in the lookahead are likely to get."""
-        aim = SCORE.energy_of(self._target.value * ONE_PASS.first_aim) / self.means.video_factor
+        aim = self._energy(ONE_PASS.first_aim) / self.means.video_factor
         later_shots = np.exp(forecast.means[forecast.shot_frames :] @ _TO_GRID)
         levels = [self._bounded(_level_for(energies, aim)) for energies in later_shots]
         return np.array([self._level] * forecast.shot_frames + levels)
@@ -190,4 +210,4 @@ class LevelControl:
         self._shown_level = shown
         mean = _energy_at(forecast.means[0], shown)
         self._recent.append(mean)
-        return Energies(mean, _energy_at(forecast.spots[0], shown))
+        return Energies(mean, _energy_at(forecast.spots[0], shown), forecast.presences[0])

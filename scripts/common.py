@@ -34,12 +34,15 @@ import jndenc.filters
 from jndenc import calibration
 from jndenc.core.streaming import core_count, one_core
 from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
+from jndenc.measure.pairs import open_pairs
 from jndenc.measure.scores import score, video_size
+from jndenc.media.source import Source
 from jndenc.metrics.metric import Metric
 from jndenc.metrics.ssimulacra import ssimulacra2
 from jndenc.photo import first_jnd
 from jndenc.rc import tree
 from jndenc.rc.qp import add_terms
+from jndenc.scoring import SCORE
 
 PACKAGE = Path(jndenc.__file__).parent
 FFMPEG = jndenc.ffmpeg.executable()
@@ -232,6 +235,14 @@ def video_kbps(path):
     return 8 * size / 1000 * frame_rate(path) / frames
 
 
+def frame_scores(source, coded):
+    """Each frame's visibility score, without the other metrics that `jndenc.score` takes."""
+    with open_pairs(source, coded) as pairs:
+        metric = SCORE.metric(pairs.video, every_frame=True)
+        pairs.measure(metric)
+    return metric.per_frame()
+
+
 def passes(words):
     """ffmpeg's options for each pass. The word "two-pass" among the options asks for two."""
     if "two-pass" not in words:
@@ -331,8 +342,11 @@ def job_options(title, job, cache, crf_step=0):
     return re.sub(r"([\d.]+)R\b", in_kbps, text)
 
 
-def measure_job(title, options, encode):
-    """The size, scores and CPU time of a title's encode. `encode` takes ffmpeg's arguments."""
+def measure_job(title, options, encode, with_score=False):
+    """The size, scores and CPU time of a title's encode. `encode` takes ffmpeg's arguments.
+
+    `with_score` adds the visibility score, and spares time on SSIMULACRA 2.
+    """
     output = scratch("job.mkv")
     cpu_before = _children_cpu()
     for words in passes(options.split()):
@@ -343,6 +357,9 @@ def measure_job(title, options, encode):
         source = scratch("smaller.y4m")
         ffmpeg("-i", title, *SMALLER.split(), source)
     with one_core():
+        if with_score:
+            with Source(source) as video:
+                return costs | score(source, output, MEANS, 3, [SCORE.metric(video.format)], 6)
         names = (*MEANS, "spots")
         return costs | score(source, output, names, 3, [WorstFrames()], ssimu2_frames=36)
 

@@ -52,6 +52,7 @@ CASES = {
     "bench.batch planning $in/clip.mkv --files 6 --stop 5": r"\d ms of CPU.*takes [1-9]\d+ MB",
     "bench.clips $in/film.mkv --frames 12 --scorer $scorer --cache $out": rf"mean({NUMBER}){{12}}",
     "bench.colorvideovdp --help": "SOURCE ENCODE",
+    "bench.edits $in/clip.mkv --count 1 --scenes 2 --size 96x64 --out $out": "1 titles: .*silent",
     "bench.encoders $in/short.mkv": rf"x264 +0.00 +1.00.*x265.*libsvtav1({NUMBER}){{5}}",
     "bench.forecast $in/short.mkv --preset fast": rf"bytes by [-+]0\.\d%.*target({NUMBER}){{2}}",
     "bench.jpeg sizes $in/photo.png --rivals libjpeg": rf"libjpeg.*\njndenc({NUMBER}){{4}}",
@@ -78,6 +79,8 @@ CASES = {
     "bench.papers orderly $in/photo.png": r"photo.png +\d+\.\d%",
     "bench.papers stages $in/short.mkv --only qp-guard": rf"perceptual.*qp-guard({NUMBER}){{6}}",
     "bench.presets table $in/clip.mkv --presets medium": r"`medium` \| 1.00× \| \+0.0% \| \d",
+    "bench.rivals $in/clip.mkv --cache $out": rf"total({NUMBER}){{2}}\nAgainst the safe CRF",
+    "bench.score viewers $in/viewers.csv": r"JND 1 +30.0 +2.0",
     "bench.score speed $in/clip.mkv --scorer $scorer --size 128x96": "ms a frame.*as long",
     "bench.score slope $in/clip.mkv": r"mean +\d{1,2}\.\d%",
     "bench.speed $in/clip.mkv --case ffmpeg --frames 9 --size 128x96": rf"ffmpeg({NUMBER}){{4}}",
@@ -90,8 +93,10 @@ CASES = {
     "fit.rates bitrate $in/clip.mkv": r'fitted: 0\.\d CRF rms\n{"rate": {',
     "fit.rates buffer $in/clip.mkv": r'factor of 1\.\d\d\n{"frame_bits": {',
     "fit.score samples $scorer $out $in/wide.mkv --drawn 1 && fit.score fit $out --steps 2": (
-        rf'wide({NUMBER}){{5}}.*fitted +[45].*"version": \d+}}, "thresholds": {{"base"'
+        rf'wide({NUMBER}){{5}}.*jod +[45].*"version": \d+}}, "thresholds": {{"base"'
     ),
+    "fit.score fit $out --viewers $in --steps 2 --folds 2": r"left out.*midd +8 .*live +8 ",
+    "fit.score unit $jndenc $in/short.mkv": r'median( +1.00){3}\n{"thresholds": {"unit',
     "fit.source $in/film.mkv --excerpts 1 --steps 30": r'\d% of the frames.*{"source_network": {',
     "fit.stages $in/clip.mkv --pairs 1 --cache $out": rf'slope({NUMBER}){{11}}\n{{"tree": {{"slope',
     "fit.target samples $out $in/wide.mkv --count 1 && fit.target fit $out --steps 20": (
@@ -115,6 +120,22 @@ NEEDS = {
 }
 
 
+def write_rated_pictures(folder):
+    """With the columns of both data sets, and labels that follow the quality."""
+    folder.mkdir()
+    lines = [
+        "source,coded,codec,share_different" if folder.name == "midd" else "source,coded,type,dmos"
+    ]
+    for seed in range(2):
+        picture = Image.fromarray(photo(48, 64, seed))
+        picture.save(folder / f"{seed}.png")
+        for quality in (20, 40, 60, 80):
+            picture.save(folder / f"{seed}-{quality}.jpg", quality=quality)
+            label = 1 - quality / 100 if folder.name == "midd" else 50 - quality / 3
+            lines.append(f"{seed}.png,{seed}-{quality}.jpg,jpeg,{label}")
+    (folder / "labels.csv").write_text("\n".join(lines))
+
+
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
@@ -130,6 +151,9 @@ def inputs(tmp_path_factory):
     Image.fromarray(scene[:, 4:]).save(folder / "right.png")
     np.savez(folder / "shift.npz", np.full((96, 256), 4.0))
     savemat(folder / "map.mat", {"jnd": 1.25 * jndenc.jnd_map(scene[:, :256], "chou1995")})
+    (folder / "viewers.csv").write_text("point,samples\n1,28 30 32\n")
+    for name in ("midd", "live"):
+        write_rated_pictures(folder / name)
     for name, code in (("scorer", SCORER), ("butteraugli_main", BUTTERAUGLI)):
         (folder / name).write_text(f"#!{sys.executable} -S\n{code}\n")
         (folder / name).chmod(0o755)
@@ -151,6 +175,7 @@ def launcher(inputs):
 def script(launcher, inputs, tmp_path):
     """Runs a command as in `CASES`, and returns what it prints."""
     places = {"$in": inputs, "$out": tmp_path, "$scorer": inputs / "scorer"}
+    places["$jndenc"] = Path(sys.executable).with_name("jndenc")
     stdout = inputs / "stdout"
     stderr = inputs / "stderr"
 

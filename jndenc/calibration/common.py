@@ -47,9 +47,10 @@ class OnePassConstants:
     aim: float  # For a shot's mean score.
     first_aim: float  # The same until the shot's first sample is back.
     spot_aim: float  # For its worst spot, which is predicted and sampled less surely.
+    spot_bias: float  # By chance, the worst spot has this many times its predicted energy.
     future_seconds: float  # The time constant with which later frames count less.
-    past_seconds: float  # An excess of score is made up for within this time.
-    most_payback: float  # The share by which that may lower the aim's energy.
+    span_aim: float  # For any two seconds.
+    most_payback: float  # The share by which an excess in them may lower the aim's energy.
 
     # Easy frames further on must not raise the level of hard ones before them, as in a dissolve.
     peak_aim: float  # For the hardest of the next frames.
@@ -59,10 +60,10 @@ class OnePassConstants:
     # Shots with a high level, often of a screen, are cheap and keep their first frame's errors.
     unusual_rise: float  # The QP over the usual level from which a prediction is discounted.
     discount: float  # The share of the rest that is not followed until samples confirm it.
+    most_rise: float  # The level never lies further above the usual one.
 
     fall_seconds: float  # The time constant of a falling level.
     rise_seconds: float  # The time constant of a rising level.
-    fastest_fall: float  # In QP a second.
     fastest_rise: float  # In QP a second.
     settling_seconds: float  # With no lookahead, a new shot's level may fall at once for so long.
     refresh_seconds: float  # The time constant with which a finer level shows in a still picture.
@@ -75,6 +76,15 @@ class OnePassConstants:
     video_prior: float  # The prior weight of no correction in a new video, in samples.
     most_correction: float  # As a factor in energy; 16 is about 9 QP.
     most_vbv_correction: float  # The same where the VBV may be the cause, which no level undoes.
+    slight_score: float  # Under this share of the target, a sample corrects little.
+    alike_difficulty: float  # Pictures whose energies differ by this logarithm are hardly alike.
+
+    # Which frames are scored. Gaps between samples are in lengths of a sample.
+    short_gap: float
+    long_gap: float
+    early_samples: int  # So many at the start of a shot are close.
+    alert_score: float  # So are those after a sample that scores over this share of the target.
+    least_likeness: float  # So is one of a picture that is less like the last sample's than this.
 
     low_buffer: float  # Under this fullness, the encoder's VBV may be raising the QP.
     steering_fade: float  # Steering fades out over these QP above a ceiling's level.

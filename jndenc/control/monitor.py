@@ -54,8 +54,7 @@ class Monitor:
             source, ends_sample = self._sources.pop(picture.pts)
             coded = replace(source, planes=plane_views(picture))
             self._recent.append((self._scorer.view(source), self._scorer.view(coded)))
-            # A chunk may begin in the middle of a sample.
-            if ends_sample and len(self._recent) == self._recent.maxlen:
+            if ends_sample:
                 sample = self._scorer.sample(self._recent, self._scorer.sampling.reach)
                 self._recent.clear()
                 yield ScoredSample(picture.pts, sample.energies)

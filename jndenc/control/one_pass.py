@@ -1,7 +1,7 @@
 """Meet a JND target within one encode, where the user's CRF, bitrate and cap are ceilings."""
 
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from jndenc.calibration.common import ONE_PASS
 from jndenc.control.monitor import Monitor, ScoredSample
+from jndenc.control.shot_totals import ShotTotals
 from jndenc.core.frame import Frame, QpTerms, ScoreForecast
 from jndenc.engine.encoding.rate_control import RateControl, shown_for
 from jndenc.engine.plan import EncodePlan
@@ -18,50 +19,18 @@ from jndenc.pieces.joining import vbv_of
 from jndenc.rc import cap
 from jndenc.rc.budget import BudgetControl
 from jndenc.rc.qp import add_terms
+from jndenc.rc.sample_schedule import SampleSchedule
 from jndenc.rc.target_level import HIGHEST_LEVEL, LevelControl
 from jndenc.scoring import SCORE, Energies
 
 
-@dataclass
-class _ShotTotals:
-    """Sums over a shot's frames, or over one part of a long shot."""
-
-    start: int
-    shot_start: int
-    correction: float  # Used if no sample falls in these frames.
-    frames: int = 0
-    levels: float = 0.0
-    held: int = 0  # Frames that a ceiling kept coarser than the target asks.
-    vbv_limited: int = 0  # Frames coded while the VBV buffer was low.
-    bytes: int = 0
-    predicted: float = 0.0  # The energy of all the frames.
-    predicted_spot: float = 0.0  # The highest energy of a spot, not a sum.
-    sampled_true: float = 0.0  # The energy of the samples.
-    sampled_predicted: float = 0.0
-    sampled_spot: float | None = None
-
-    def as_shot(self, target: float) -> Shot:
-        correction = self.correction
-        if self.sampled_predicted:
-            correction = self.sampled_true / self.sampled_predicted
-        score = float(SCORE.jnds(correction * self.predicted / self.frames))
-        spot = correction * self.predicted_spot if self.sampled_spot is None else self.sampled_spot
-        is_mostly_held = 2 * self.held > self.frames
-        missed_by_vbv = score > target and 3 * self.vbv_limited > self.frames
-        return Shot(
-            start=self.start,
-            frames=self.frames,
-            crf=round(self.levels / self.frames, 2),
-            score=score,
-            worst_jnd=max(float(SCORE.jnds(spot)), score),
-            bytes=self.bytes or None,
-            held=is_mostly_held or missed_by_vbv,
-        )
-
-
 class _PendingSample(NamedTuple):
+    """`middle` counts from the first frame of `totals`."""
+
     predicted: Energies
-    totals: _ShotTotals
+    difficulty: float
+    totals: ShotTotals
+    middle: int
 
 
 class TargetControl(RateControl):
@@ -79,10 +48,12 @@ class TargetControl(RateControl):
         if extradata is not None:
             scorer = SCORE.scorer(video, target.viewing)
             self._monitor = Monitor(scorer, plan.in_process.format, extradata)
-        self._shots: list[_ShotTotals] = []
-        self._recent: deque[Energies] = deque(maxlen=SCORE.sampling(rate).length)
+        self._shots: list[ShotTotals] = []
+        self._sampling = SCORE.sampling(rate)
+        self._schedule = SampleSchedule(self._sampling)
+        self._recent: deque[Energies] = deque(maxlen=self._sampling.length)
         # By pts, each frame's shot and the seconds that it is shown for.
-        self._in_encoder: dict[int, tuple[_ShotTotals, float]] = {}
+        self._in_encoder: dict[int, tuple[ShotTotals, float]] = {}
         self._pending: dict[int, _PendingSample] = {}  # By the pts of their last frame.
         # Where jndenc plans the cap itself, the encoder's own VBV has nothing to do.
         self._vbv = None if self._cap else vbv_of(plan)
@@ -106,33 +77,41 @@ class TargetControl(RateControl):
             self._budget.entered(pts, seconds, bits, wanted, level)
         return floor, level
 
-    def _totals_for(self, frame: Frame, forecast: ScoreForecast) -> _ShotTotals:
+    def _totals_for(self, frame: Frame, forecast: ScoreForecast) -> ShotTotals:
         """A long shot is reported in parts, which begin at key frames if it has any."""
         last = self._shots[-1] if self._shots else None
         number = last.start + last.frames if last else 0
         is_key = frame.key or frame.frame_type == "I"
         longest = LONGEST_SHOT if is_key else 2 * LONGEST_SHOT
-        if last is None or forecast.begins_shot:
-            self._shots.append(_ShotTotals(number, number, self._levels.means.factor))
-        elif last.frames >= longest:
-            self._shots.append(_ShotTotals(number, last.shot_start, self._levels.means.factor))
+        if last is None or forecast.begins_shot or last.frames >= longest:
+            shot_start = last.shot_start if last and not forecast.begins_shot else number
+            levels = self._levels
+            self._shots.append(ShotTotals(number, shot_start, levels.means.factor, levels.slight))
         return self._shots[-1]
 
-    def _record(self, frame: Frame, forecast: ScoreForecast, pts: int, level: float) -> _ShotTotals:
+    def _sample(self, forecast: ScoreForecast, pts: int, totals: ShotTotals) -> None:
+        """Tell the monitor of this frame, if it belongs to a sample."""
+        assert self._monitor
+        difficulty = self._levels.difficulties(forecast)[0]
+        place = self._schedule.place(forecast.begins_shot, difficulty)
+        if place is None:
+            return
+        ends_sample = place == self._sampling.length - 1
+        self._monitor.expect(pts, forecast.source, ends_sample)
+        if ends_sample:
+            means, spots, _ = zip(*self._recent, strict=True)
+            predicted = Energies(fmean(means), fmean(spots))
+            middle = totals.frames - 1 - self._sampling.reach
+            self._pending[pts] = _PendingSample(predicted, difficulty, totals, middle)
+
+    def _record(self, frame: Frame, forecast: ScoreForecast, pts: int, level: float) -> ShotTotals:
         totals = self._totals_for(frame, forecast)
         predicted = self._levels.coded_at(level, forecast)
         self._recent.append(predicted)
-        totals.frames += 1
-        totals.levels += level
-        totals.predicted += predicted.mean
-        totals.predicted_spot = max(totals.predicted_spot, predicted.spot)
+        totals.add_frame(level, predicted)
         if self._monitor:
             self._in_encoder[pts] = totals, shown_for(frame, self._plan)
-            if forecast.source:
-                self._monitor.expect(pts, forecast.source, forecast.ends_sample)
-            if forecast.ends_sample:
-                means, spots = zip(*self._recent, strict=True)
-                self._pending[pts] = _PendingSample(Energies(fmean(means), fmean(spots)), totals)
+            self._sample(forecast, pts, totals)
         return totals
 
     def entering(self, frame: Frame, pts: int) -> Frame:
@@ -155,14 +134,14 @@ class TargetControl(RateControl):
         return bool(self._vbv and self._vbv.share < ONE_PASS.low_buffer)
 
     def _learn(self, sample: ScoredSample) -> None:
-        predicted, totals = self._pending.pop(sample.pts)
+        predicted, difficulty, totals, middle = self._pending.pop(sample.pts)
         true = sample.energies
-        totals.sampled_true += true.mean
-        totals.sampled_predicted += predicted.mean
-        totals.sampled_spot = max(totals.sampled_spot or 0.0, true.spot)
+        totals.add_sample(middle, true, predicted)
         in_this_shot = totals.shot_start == self._shots[-1].shot_start
-        self._levels.means.add(true.mean / predicted.mean, in_this_shot, self._is_vbv_limited)
-        self._levels.spots.add(true.spot / predicted.spot, in_this_shot, self._is_vbv_limited)
+        self._levels.learn(true, predicted, difficulty, in_this_shot, self._is_vbv_limited)
+        # Under a ceiling, closer samples would change nothing.
+        is_high = SCORE.jnds(true.mean) > ONE_PASS.alert_score * self._target.value
+        self._schedule.is_alert = bool(is_high) and 2 * totals.held < totals.frames
 
     def coded(self, packet: av.Packet) -> None:
         super().coded(packet)
@@ -181,7 +160,7 @@ class TargetControl(RateControl):
     def finish(self) -> tuple[Shot, ...]:
         for sample in self._monitor.add(None) if self._monitor else ():
             self._learn(sample)
-        return tuple(totals.as_shot(self._target.value) for totals in self._shots)
+        return tuple(totals.as_shot(self._target.value, self._sampling) for totals in self._shots)
 
     def close(self) -> None:
         if self._monitor:

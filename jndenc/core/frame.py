@@ -30,12 +30,12 @@ class ScoreForecast(NamedTuple):
 
     means: Array  # A row for each frame: the logarithm of its energy at several levels.
     spots: Array  # The same for its worst spot.
+    presences: Array  # For each frame: 0 if it is blank, and 1 if it has a picture.
     shot_frames: int  # How many of the rows belong to the first frame's shot.
     begins_shot: bool
     copied: float  # The share of the frame before that this one copies.
     steering: Floats  # The QP offsets that the prediction assumes.
-    source: "Frame | None"  # The unfiltered frame, if it belongs to a sample that is to be scored.
-    ends_sample: bool
+    source: "Frame"  # The unfiltered frame, to score the encode against.
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,11 @@ class Attention(NamedTuple):
         light = cv2.extractChannel(source.coarse, 0)
         spread = cv2.morphologyEx(light, cv2.MORPH_GRADIENT, _NEIGHBOURS)
         filled = np.minimum(spread / (gaze.blank_levels * views.light_per_level(light)), 1)
-        squared = np.square(blocks(change))
-        moving = squared / (squared + gaze.still_levels**2)
+        # A view is blurred, so a picture reaches two or three samples into the bars around it.
+        filled = cv2.erode(filled, _NEIGHBOURS, iterations=3)
+        squared = np.square(change)
+        # The last square gives little weight to a block that the motion only touches.
+        moving = np.square(blocks(squared / (squared + gaze.still_levels**2)))
         least_blocks = min(gaze.least_blocks / zoom**2, gaze.least_share * moving.size)
         return cls(blocks(filled), moving, least_blocks)
 

@@ -12,12 +12,10 @@ _SAMPLE_SECONDS = 0.125
 _PROBE_SECONDS = 0.24
 # A timeline has a score for each part of about this length.
 _PART_SECONDS = 0.25
-# Of a shot's probes, every second is scored up to this one, and every third after it.
-_EAGER_PROBES = 6
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
-def _jitter(number: int) -> float:
+def jitter(number: int) -> float:
     """From 0 to 1. It makes the steps between samples uneven, so no GOP pattern can follow them."""
     return number * _GOLDEN_RATIO % 1
 
@@ -35,7 +33,7 @@ class Sampling:
         """Whether this frame is one of the eight or so in each second that stand for a video."""
         step = max(round(_SAMPLE_SECONDS * self.rate), 1)
         turn, place = divmod(number, step)
-        return place == int(_jitter(turn) * step)
+        return place == int(jitter(turn) * step)
 
     def parts_of(self, frames: int) -> int:
         """Into how many equal parts a timeline divides so many frames."""
@@ -47,18 +45,8 @@ class Sampling:
         return min(self.length, longest_odd)
 
     def _age_of(self, probe: int) -> int:
-        return self.reach + probe * self.probe_step + int(_jitter(probe) * self.probe_step / 2)
+        return self.reach + probe * self.probe_step + int(jitter(probe) * self.probe_step / 2)
 
     def is_probe(self, age: int) -> bool:
         """`age` is the number of frames since the shot began."""
         return age >= self.reach and age == self._age_of((age - self.reach) // self.probe_step)
-
-    def place_in_sample(self, age: int) -> int | None:
-        """In one pass, how far a frame lies after the middle of its sample; None if it has none."""
-        last = age // self.probe_step
-        for probe in range(max(last - 2, 0), last + 1):
-            is_scored = probe % (2 if probe < _EAGER_PROBES else 3) == 0
-            place = age - self._age_of(probe)
-            if is_scored and abs(place) <= self.reach:
-                return place
-        return None

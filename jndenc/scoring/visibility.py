@@ -44,7 +44,7 @@ class Gaze(NamedTuple):
 
     # An area is blank if its neighbouring samples differ by less than this.
     blank_levels: float
-    # A block that changes by this much within the eye's memory counts as half moving.
+    # A sample that changes by this much within the eye's memory counts as half moving.
     still_levels: float
     # The smallest area that can stand for a picture: so many blocks, or this share of a small one.
     least_blocks: float

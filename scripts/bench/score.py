@@ -1,5 +1,6 @@
 """Measure the visibility score itself. `fit/score.py` checks how well it is fitted."""
 
+import csv
 import time
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import cv2
 import numpy as np
 
 import jndenc
+from jndenc.cli import prepare_process
 from jndenc.core.streaming import one_core
 from jndenc.measure.pairs import Pairs, open_pairs
 from jndenc.scoring import SCORE
@@ -28,6 +30,7 @@ def speed(clip: Path, scorer: str = "", size: str = "960x540", frames: int = 40)
     encoded = encode(source, QPS[1])
     with open_pairs(source, encoded) as pairs:
         decoded = list(pairs.frames)
+    prepare_process()
     cv2.setNumThreads(1)
     with one_core():
         started = time.perf_counter()
@@ -50,5 +53,15 @@ def slope(clips: list[Path]):
     common.print_row("mean", [np.mean(rises)], ".1%")
 
 
+def viewers(labels: Path):
+    """How VideoSet's viewers differ. A row of LABELS has a clip's `point` and its QP `samples`."""
+    rows = list(csv.DictReader(labels.read_text().splitlines()))
+    common.print_row("in QP", ["median", "deviation"])
+    for point in sorted({row["point"] for row in rows}):
+        clips = [np.float64(row["samples"].split()) for row in rows if row["point"] == point]
+        deviation = np.mean([qps.std(ddof=1) for qps in clips])
+        common.print_row(f"JND {point}", [np.mean(list(map(np.median, clips))), deviation], ".1f")
+
+
 if __name__ == "__main__":
-    common.run_script(__doc__, speed, slope)
+    common.run_script(__doc__, speed, slope, viewers)

@@ -58,6 +58,7 @@ FILTERS = {
 # dark scene. A crop whose mean luma is under the first level is shown to it at the second.
 DARK_LEVEL = 60
 LIFTED_LEVEL = 90
+UNIT_CRFS = (21, 26, 31)
 
 
 class DataSet(NamedTuple):
@@ -77,6 +78,23 @@ LINKS = {
     "live_middle": 1.85,
     "live_width": 0.56,
     "jod_scale": 1.0,
+}
+# Round constants to start from where sources are left out, since the shipped ones have seen them.
+UNTAUGHT = {
+    "base": [[1] * 4, [0.15] * 4, *([luma, 0.4, 0.8, 0.3] for luma in (0.1, 0.4, 0.7, 1.4)), [3] * 4],
+    "dark": [0.1] * 4,
+    "dim": [0.8] * 4,
+    "lost": [1, 0.2, 0.2, 0.2],
+    "added": [1, 0.2, 0.2, 0.2],
+    "shared": [0.5] * 4,
+    "least": [1] * 4,
+    "finer": [0.2, 0.03, 0.03, 0.03],
+    "rise": [1.2, 2, 2.5, 4.5],
+    "masking": [[0.05, 0.02, 0.004, 0.03], *[[0.005, 0.005, 0.001, 0.005]] * 3],
+    "growth": 1.9,
+    "ceiling": 200,
+    "unit": 18,
+    "power": 0.9,
 }
 
 
@@ -295,15 +313,13 @@ def fit(
     viewers: Path | None = None,
     steps: int = 1000,
     folds: int = 0,
-    start: Path | None = None,
     write: bool = False,
 ):
     """Fit the thresholds. --steps 0 checks the shipped ones.
 
-    --folds N instead fits N times, and scores each source by the fit that left it out. Constants
-    that have seen those sources would flatter that, so give others as --start, in a JSON file.
+    --folds N instead fits N times, and scores each source by the fit that left it out.
 
-    --write also raises the score's version. Then set its unit by `bench/score.py unit`, and refit
+    --write also raises the score's version. Then set its `unit`, and refit
     its prediction by `fit/target.py`.
     """
     torch = common.seeded_torch()
@@ -311,7 +327,7 @@ def fit(
     sources = list(scored_clips(folder))
     if viewers:
         sources += [*rated_pictures(viewers / "midd"), *rated_pictures(viewers / "live")]
-    first = Thresholds.of(json.loads(start.read_text())) if start else SCORE.thresholds
+    first = Thresholds.of(UNTAUGHT) if folds else SCORE.thresholds
     fits = []
     for fold in range(folds or 1):
         kept = [v for number, v in enumerate(sources) if not folds or number % folds != fold]
@@ -327,5 +343,37 @@ def fit(
         common.report_fit("score", changes, write)
 
 
+def unit_row(earlier, clip):
+    """For each CRF, the logarithms of the earlier score and of today's."""
+    output = common.scratch("out.mkv")
+    rows = []
+    for crf in UNIT_CRFS:
+        common.ffmpeg("-i", clip, "-an", "-c:v", "libx264", "-crf", crf, output)
+        before = json.loads(common.run(earlier, "score", clip, output, "--json").printed)["jnd"]
+        energies = [SCORE.energy_of(score) for score in common.frame_scores(clip, output)]
+        rows.append(np.log([before, SCORE.jnds(np.mean(energies))]))
+    return rows
+
+
+def unit(earlier: Path, clips: list[Path], write: bool = False):
+    """Scale the score to an earlier release's on ordinary encodes. EARLIER is that one's `jndenc`.
+
+    The two then agree in the mean, and rise alike with the CRF. So users' targets keep their meaning.
+    """
+    logs = np.array(common.in_parallel(unit_row, [(earlier, clip) for clip in clips]))
+    ratios = np.exp(logs[..., 1] - logs[..., 0])
+    common.print_row("today's over the earlier", [f"CRF {crf}" for crf in UNIT_CRFS])
+    for clip, row in zip(clips, ratios, strict=True):
+        common.print_row(clip.stem, row, ".2f")
+    common.print_row("median", np.median(ratios, axis=0), ".2f")
+    rise_before, rise_now = (logs[:, -1] - logs[:, 0]).mean(axis=0)
+    stretch = rise_before / rise_now
+    power = SCORE.thresholds.power * stretch
+    excess = (stretch * logs[..., 1] - logs[..., 0]).mean()
+    scaled = {"unit": SCORE.thresholds.unit * np.exp(excess / power), "power": power}
+    rounded = {name: common.significant(value) for name, value in scaled.items()}
+    common.report_fit("score", {"thresholds": rounded}, write)
+
+
 if __name__ == "__main__":
-    common.run_script(__doc__, samples, fit)
+    common.run_script(__doc__, samples, fit, unit)

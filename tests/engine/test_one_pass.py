@@ -21,6 +21,7 @@ import jndenc
 from jndenc import Encoder
 from jndenc.engine.encoding import sink
 from jndenc.farm.keeping import mark_of
+from jndenc.rc.sample_schedule import SampleSchedule
 from jndenc.rc.target_level import LevelControl
 from jndenc.scoring import SCORE, predictor
 from jndenc.scoring.scorer import Scorer
@@ -225,16 +226,31 @@ def test_zones_for_a_jnd_need_no_encode(title, tmp_path, monkeypatch):
     assert 0.65 < jndenc.score(title, tmp_path / "a.mkv").jnd < 1.2
 
 
-@pytest.mark.parametrize("rate", [0.5, 8, 12, 23.976, 25, 30, 50, 60, 120, 1000])
-def test_each_sample_is_a_whole_run_of_frames_around_a_probe(rate):
-    schedule = SCORE.sampling(rate)
-    places = [schedule.place_in_sample(age) for age in range(30 * schedule.probe_step)]
-    marked = [place for place in places if place is not None]
-    run = itertools.cycle(range(-schedule.reach, schedule.reach + 1))
-    assert marked == list(itertools.islice(run, len(marked))) and places[0] is not None
-    assert all(schedule.is_probe(age) for age, place in enumerate(places) if place == 0)
+@pytest.mark.parametrize("rate", [0.5, 8, 23.976, 30, 60, 1000])
+def test_samples_are_whole_runs_within_a_shot_and_closer_on_alert(rate):
+    sampling = SCORE.sampling(rate)
+    rng = np.random.default_rng(0)
+    begins = [True, *(rng.random(200 * sampling.length) < 0.02 / sampling.length)]
+    counts = []
+    for is_alert in (False, True):
+        schedule = SampleSchedule(sampling)
+        schedule.is_alert = is_alert
+        places = [schedule.place(begins_shot, 0.0) for begins_shot in begins]
+        for (last, place), begins_shot in zip(itertools.pairwise(places), begins[1:], strict=True):
+            if begins_shot:
+                assert place == 0
+            elif last in (None, sampling.length - 1):
+                assert place in (None, 0)
+            else:
+                assert place == last + 1
+        counts.append(places.count(0))
+    assert counts[1] > 1.6 * counts[0]
 
 
 def test_a_shot_that_an_earlier_version_stored_still_loads():
     stored = {"start": 0, "frames": 9, "crf": 30.0, "score": 0.9, "worst_jnd": 2.0}
-    assert dataclasses.asdict(jndenc.Shot(**stored)) == stored | {"bytes": None, "held": False}
+    assert dataclasses.asdict(jndenc.Shot(**stored)) == stored | {
+        "bytes": None,
+        "held": False,
+        "timeline": (),
+    }
