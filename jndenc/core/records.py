@@ -49,14 +49,31 @@ def _fits(kind: Any, data: Any) -> bool:
     return is_list and isinstance(data, list)
 
 
+def _nearly_fits(kind: Any, data: Any) -> bool:
+    """Whether the data is an older form of this record, which lacks only fields with defaults."""
+    if not (dataclasses.is_dataclass(kind) and isinstance(data, dict)):
+        return False
+    lacking = [field for field in dataclasses.fields(kind) if field.name not in data]
+    has_defaults = all(field.default is not dataclasses.MISSING for field in lacking)
+    return has_defaults and data.keys() <= _hints(kind).keys()
+
+
+def _member_for(members: Sequence[Any], data: Any) -> Any:
+    """Of a union's members, the one that the data was written from."""
+    fitting = [member for member in members if _fits(member, data)]
+    older = [member for member in members if _nearly_fits(member, data)]
+    # A base class fits its subclass's data too, but would leave some of it out.
+    whole = [member for member in fitting if member in older]
+    return next(iter(whole + older + fitting), Any)
+
+
 def _read(kind: Any, data: Any, custom: Sequence[object]) -> Any:
     if isinstance(data, dict) and _CUSTOM in data:
         return custom[data[_CUSTOM]]
     origin = typing.get_origin(kind)
     members = typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
-        fitting = next((member for member in members if _fits(member, data)), Any)
-        return _read(fitting, data, custom)
+        return _read(_member_for(members, data), data, custom)
     if origin in (list, tuple, Sequence):
         items = [_read(members[0], item, custom) for item in data]
         return items if origin is list else tuple(items)
@@ -65,7 +82,8 @@ def _read(kind: Any, data: Any, custom: Sequence[object]) -> Any:
         fields = {name: _read(hint, data[name], custom) for name, hint in known.items()}
         return kind(**fields)  # type: ignore[operator]
     if hasattr(kind, "_fields"):
-        pairs = zip(_hints(kind).values(), data, strict=True)
+        # An older record lacks the fields that were added since, which have defaults.
+        pairs = zip(_hints(kind).values(), data, strict=False)
         return kind(*(_read(hint, item, custom) for hint, item in pairs))
     return Path(data) if kind is Path else data
 
