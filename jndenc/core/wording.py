@@ -30,3 +30,11 @@ def clock(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def player_time(seconds: float) -> str:
+    """A place in a video, such as 0:12.5 or 1:02:03.0."""
+    minutes, tenths = divmod(round(10 * max(seconds, 0)), 600)
+    hours, minutes = divmod(minutes, 60)
+    leading = f"{hours}:{minutes:02}" if hours else str(minutes)
+    return f"{leading}:{tenths / 10:04.1f}"

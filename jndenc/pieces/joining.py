@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import av
+import numpy as np
 
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
+from jndenc.core.planes import Array
 from jndenc.core.streaming import neighbourhoods
 from jndenc.engine.encoding.piping import Destination, PipedStream
 from jndenc.engine.encoding.sink import Sender
@@ -51,6 +53,13 @@ def _packets(piece: Piece, plan: EncodePlan) -> Iterator[tuple[int, av.Packet]]:
                 first = packet.pts if first is None else first
                 seconds = (packet.pts - first) * packet.time_base
                 yield piece.pts + round(seconds / plan.coded.time_base), packet
+
+
+def frame_times(pieces: Sequence[Piece], plan: EncodePlan) -> Array:
+    """In seconds: the time of each of their frames, and then that of the last one's end."""
+    stamps = sorted(pts for piece in pieces for pts, _ in _packets(piece, plan))
+    end = max(pieces[-1].end, stamps[-1] + 1)
+    return np.append(stamps, end) * float(plan.coded.time_base)
 
 
 def coded_bytes(piece: Piece, plan: EncodePlan) -> int:

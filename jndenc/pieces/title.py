@@ -100,6 +100,11 @@ class Title:
     def seconds(self) -> float:
         return float(self.times[-1] - self.times[0] + 1 / self.format.rate)
 
+    @property
+    def times_with_end(self) -> Array:
+        """`times`, and then that of the last frame's end."""
+        return np.append(self.times, self.times[0] + self.seconds)
+
     def segments(self, seconds: float) -> list[range]:
         return spans.segments(self.times, seconds, float(1 / self.format.rate))
 

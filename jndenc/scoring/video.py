@@ -4,6 +4,8 @@ from collections import deque
 from concurrent.futures import Future
 from typing import NamedTuple
 
+import numpy as np
+
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import core_count, thread_pool
 from jndenc.metrics.metric import Metric
@@ -81,6 +83,16 @@ class VideoScore(Metric):
     def per_frame(self) -> list[float]:
         """After `result`, each scored frame's own score."""
         return [float(self._score.jnds(energies.mean)) for energies in self._energies]
+
+    def timeline(self) -> tuple[float, ...]:
+        """After `result`, the scores of the video's equal parts, as a `Shot` has them."""
+        numbers = np.arange(self._added + 1)
+        scored = [spot.frame for spot in self.spots]
+        by_frame = np.interp(numbers[:-1], scored, [energies.mean for energies in self._energies])
+        edges = np.linspace(0, self._added, self._scorer.sampling.parts_of(self._added) + 1)
+        totals = np.interp(edges, numbers, np.append(0, by_frame.cumsum()))
+        scores = self._score.jnds(np.maximum(np.diff(totals), 0) / np.diff(edges))
+        return tuple(round(score, 3) for score in scores.tolist())
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
