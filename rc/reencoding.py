@@ -1,7 +1,8 @@
 """Decide which segments to encode again, and at what CRFs, so that a whole title keeps a promise.
 
-A rung keeps near one CRF throughout, which is the best use of its bytes. Excerpts only estimate
-it, so the peak, the score and the size are put right afterwards. CRFs are on x264's scale.
+A rung keeps near one CRF, which is the best use of its bytes, except where a target needs a finer
+one. Excerpts only estimate it, so the peak, the score and the size are put right afterwards. CRFs
+are on x264's scale.
 """
 
 import math
@@ -23,6 +24,12 @@ _PEAK_SLACK = 0.99
 _STEP = 1.0
 # A flat picture is coded exactly. Its energy counts as this, so that it has a logarithm.
 _LEAST_ENERGY = 1e-12
+# A segment with less presence than this is blank. No CRF changes its bytes or its score.
+_LEAST_PRESENCE = 0.01
+# A flat picture can still be coded in the wrong shade. It is not blank if it scores this much.
+_LEAST_SCORE = 0.05
+# In a title with a larger share of blank segments, the target goes before the peak.
+_MOST_BLANK_SHARE = 0.1
 
 
 class _ReencodingConstants(NamedTuple):
@@ -36,6 +43,8 @@ class _ReencodingConstants(NamedTuple):
     # The shares of the aimed energy that steering may ask of a segment.
     least_aim: float
     most_aim: float
+    # The share of their limit, as an energy, at which it aims the next segment's windows.
+    window_aim: float
     # The furthest that it moves from the chosen CRF.
     most_steering: float
 
@@ -50,22 +59,37 @@ class CrfRange(NamedTuple):
 
 @dataclass(frozen=True)
 class SegmentTotals:
-    """Each array has one value for each segment of a rung. `spots` are energies too."""
+    """Each array has one value for each segment of a rung.
+
+    `spots` are energies too, as are `windows`: that of the lowest target whose bound on any two
+    seconds the segment keeps. `presences` are as in `Energies`.
+    """
 
     crfs: Array
     bytes: Array
     energies: Array
     spots: Array
+    windows: Array
+    presences: Array
     seconds: Array
     slopes: Slopes
 
     def at(self, crfs: Array) -> "SegmentTotals":
         """What is expected at other CRFs."""
-        sizes = self.bytes * np.exp(self.slopes.bytes * (crfs - self.crfs))
-        growth = np.exp(self.slopes.energy * (crfs - self.crfs))
+        change = np.where(self.are_blank, 0, crfs - self.crfs)
+        growth = np.exp(self.slopes.energy * change)
         return replace(
-            self, crfs=crfs, bytes=sizes, energies=self.energies * growth, spots=self.spots * growth
+            self,
+            crfs=crfs,
+            bytes=self.bytes * np.exp(self.slopes.bytes * change),
+            energies=self.energies * growth,
+            spots=self.spots * growth,
+            windows=self.windows * growth,
         )
+
+    @property
+    def are_blank(self) -> Array:
+        return (self.presences < _LEAST_PRESENCE) & (SCORE.jnds(self.energies) < _LEAST_SCORE)
 
     @property
     def mean_rate(self) -> float:
@@ -81,14 +105,15 @@ class SegmentTotals:
 
     @property
     def pooled(self) -> Energies:
-        parts = list(map(Energies, self.energies.tolist(), self.spots.tolist()))
+        columns = self.energies.tolist(), self.spots.tolist(), self.presences.tolist()
+        parts = list(map(Energies, *columns))
         return SCORE.pooled(parts, self.seconds.tolist())
 
     @property
     def visibility(self) -> Visibility:
         return SCORE.visibility(self.pooled)
 
-    def crf_change(self, energy: Array | float, wanted: float) -> Array:
+    def crf_change(self, energy: Array | float, wanted: Array | float) -> Array:
         """The change that is expected to turn an `energy` into the one `wanted`."""
         return np.log(wanted / np.maximum(energy, _LEAST_ENERGY)) / self.slopes.energy
 
@@ -102,60 +127,69 @@ def segment_rates(sizes: Array, seconds: Array) -> Array:
 
 
 class ScoreLimits(NamedTuple):
-    """The highest score of a rung, of each of its segments, and of any spot.
+    """The highest score of a rung, of each of its segments' `windows`, and of any spot.
 
-    A spot is not pursued below the CRF `finest_for_spots`.
+    The last two are not pursued below the CRF `finest`.
     """
 
     rung: float
-    segments: Array | float
+    windows: Array | float
     spot: float = math.inf
-    finest_for_spots: float = 0.0
+    finest: float = 0.0
 
-    def spots_over(self, totals: SegmentTotals, margin: float = 1.0) -> Array:
-        is_over = SCORE.jnds(totals.spots / margin) > self.spot
-        return is_over & (totals.crfs > self.finest_for_spots)
-
-    def segments_over(self, totals: SegmentTotals, margin: float) -> Array:
-        is_over = SCORE.jnds(totals.energies / margin) > self.segments
-        return is_over | self.spots_over(totals, margin)
+    def segments_over(self, totals: SegmentTotals, margin: float = 1.0) -> Array:
+        has_window_over = SCORE.jnds(totals.windows / margin) > self.windows
+        has_spot_over = SCORE.jnds(totals.spots / margin) > self.spot
+        return (has_window_over | has_spot_over) & (totals.crfs > self.finest)
 
     def hold(self, totals: SegmentTotals, margin: float = 1.0) -> bool:
         is_even = not self.segments_over(totals, margin).any()
         return bool(is_even and SCORE.jnds(totals.pooled.mean / margin) <= self.rung)
 
+    def highest_crfs(self, totals: SegmentTotals, margin: float) -> Array:
+        """At which each segment is expected to keep its own limits."""
+        windows = np.vectorize(SCORE.energy_of)(self.windows)
+        by_windows = totals.crf_change(totals.windows, margin * windows)
+        by_spots = totals.crf_change(totals.spots, margin * SCORE.energy_of(self.spot))
+        return np.maximum(totals.crfs + np.minimum(by_windows, by_spots), self.finest)
+
 
 def limits_of_target(
-    jnd: float, segments: float, choice: RungChoice, is_scaled: bool, bounds: CrfRange
+    jnd: float, choice: RungChoice, is_scaled: bool, bounds: CrfRange
 ) -> ScoreLimits:
-    """No CRF brings back what scaling has lost, so a scaled rung gives up on a spot sooner."""
+    """No CRF brings back what scaling has lost, so a scaled rung gives up on a segment sooner."""
     finest = choice.crf - 2 * _TUNING.most_steering if is_scaled else bounds.lowest
-    return ScoreLimits(jnd, segments, SCORE.spot_allowance * jnd, max(finest, bounds.lowest))
+    return ScoreLimits(jnd, jnd, SCORE.spot_allowance * jnd, max(finest, bounds.lowest))
 
 
-def steered(done: SegmentTotals, choice: RungChoice, score: float, left: float) -> float:
+def steered(
+    done: SegmentTotals, choice: RungChoice, score: float, limits: ScoreLimits, left: float
+) -> float:
     """The CRF for the next segment, so that the rung ends at this `score` in `left` seconds.
 
-    Excerpts may miss the score by a third. So the segments that are `done` correct them. If the
-    worst spot is over its bound in most of those, the next one is coded finely enough for that.
+    Excerpts may miss the score by a third. So the segments that are `done` correct them, as far as
+    they show a picture. The next one is taken to be like the last of those, and is coded finely
+    enough to keep its `limits` if it is.
     """
+    shown = done.seconds * done.presences
+    (pictures,) = np.nonzero(~done.are_blank)
+    if not len(pictures):
+        return choice.crf
     aim = SCORE.energy_of(score)
     at_choice = done.at(np.full_like(done.crfs, choice.crf))
-    ages = done.seconds[::-1].cumsum()[::-1]
-    weights = done.seconds * np.exp(-ages / _TUNING.memory_seconds)
+    ages = shown[::-1].cumsum()[::-1]
+    weights = shown * np.exp(-ages / _TUNING.memory_seconds)
     expected = np.average(
         [*at_choice.energies, SCORE.energy_of(choice.score)],
         weights=[*weights, _TUNING.prior_seconds],
     )
-    excess = float((done.energies - aim) @ done.seconds)
+    excess = float((done.energies - aim) @ shown)
     wanted = aim - excess / min(left, _TUNING.memory_seconds)
     wanted = min(max(wanted, _TUNING.least_aim * aim), _TUNING.most_aim * aim)
-    usual_spot = np.quantile(at_choice.spots, 0.5, method="inverted_cdf", weights=weights)
-    change = min(
-        float(done.crf_change(expected, wanted)),
-        float(done.crf_change(usual_spot, SCORE.energy_of(SCORE.spot_allowance * score))),
-    )
-    return choice.crf + float(np.clip(change, -_TUNING.most_steering, _TUNING.most_steering))
+    for_mean = choice.crf + done.crf_change(expected, wanted)
+    for_segment = limits.highest_crfs(done, _TUNING.window_aim)[pictures[-1]]
+    reach = _TUNING.most_steering
+    return float(np.clip(min(for_mean, for_segment), choice.crf - reach, choice.crf + reach))
 
 
 def _under_peak(totals: SegmentTotals, ratio: float, highest: float) -> Array:
@@ -175,50 +209,84 @@ def _energy_margin(attempt: int) -> float:
     return _TUNING.energy_margin ** (1 + attempt)
 
 
-def for_limits(totals: SegmentTotals, limits: ScoreLimits, bounds: CrfRange, attempt: int) -> Array:
-    """CRFs within `bounds` that keep the peak, and the `limits` too if any can.
-
-    Where the peak holds a segment back, others get finer, which raises the mean.
-    """
-    ratio = PEAK_RATIO * _TUNING.peak_margin ** (1 + attempt / 2)
+def _within(
+    totals: SegmentTotals, limits: ScoreLimits, bounds: CrfRange, attempt: int, peak_ratio: float
+) -> Array:
+    ratio = peak_ratio * _TUNING.peak_margin ** (1 + attempt / 2)
     margin = _energy_margin(attempt)
     crfs = totals.crfs.copy()
-    if totals.peak_ratio > PEAK_RATIO * _PEAK_SLACK:
+    if totals.peak_ratio > peak_ratio * _PEAK_SLACK:
         crfs = _under_peak(totals, ratio, bounds.highest)
     if limits.hold(totals.at(crfs)):
         return crfs
     growth = math.exp(-totals.slopes.bytes * _STEP)
-    while not limits.hold(expected := totals.at(crfs), margin):
+    # Others are not encoded again only to gain the margin.
+    were_over = limits.segments_over(totals.at(crfs))
+    while True:
+        expected = totals.at(crfs)
+        are_over = were_over & limits.segments_over(expected, margin)
+        if not are_over.any() and SCORE.jnds(expected.pooled.mean / margin) <= limits.rung:
+            return crfs
         has_room = growth * expected.rates < ratio * expected.mean_rate
-        candidates = np.flatnonzero(has_room & (crfs > bounds.lowest))
+        candidates = np.flatnonzero(has_room & (crfs > bounds.lowest) & ~totals.are_blank)
         if not len(candidates):
-            break
-        chosen = candidates[limits.segments_over(expected, margin)[candidates]]
+            return crfs
+        chosen = candidates[are_over[candidates]]
         if not len(chosen):
-            gain_per_byte = expected.energies * expected.seconds / expected.bytes
+            gain_per_byte = expected.energies * expected.presences / expected.rates
             # A long title gets several at a time, which is quicker.
             chosen = candidates[np.argsort(-gain_per_byte[candidates])[: 1 + len(crfs) // 50]]
         crfs[chosen] = np.maximum(crfs[chosen] - _STEP, bounds.lowest)
+
+
+def for_limits(totals: SegmentTotals, limits: ScoreLimits, bounds: CrfRange, attempt: int) -> Array:
+    """CRFs within `bounds` that keep the peak, and the `limits` too if any can.
+
+    Where the peak holds a segment back, others get finer, which raises the mean. Blank segments
+    cannot, and beside many of them the peak would leave nothing of the picture. It is then held
+    against the mean of the others.
+    """
+    crfs = _within(totals, limits, bounds, attempt, PEAK_RATIO)
+    blank_share = float(np.average(totals.are_blank, weights=totals.seconds))
+    if _MOST_BLANK_SHARE < blank_share < 1 and not limits.hold(totals.at(crfs)):
+        return _within(totals, limits, bounds, attempt, PEAK_RATIO / (1 - blank_share))
     return crfs
 
 
-def for_score(totals: SegmentTotals, score: float, bounds: CrfRange, attempt: int) -> Array:
+def _changed_alike(totals: SegmentTotals, score: float, bounds: CrfRange, attempt: int) -> Array:
     """CRFs within `bounds` that all change alike, to reach this score."""
     wanted = SCORE.energy_of(score) * _energy_margin(attempt)
-    return np.clip(totals.crfs + totals.crf_change(totals.pooled.mean, wanted), *bounds)
+    crfs = np.clip(totals.crfs + totals.crf_change(totals.pooled.mean, wanted), *bounds)
+    return np.where(totals.are_blank, totals.crfs, crfs)
 
 
-def for_spots(totals: SegmentTotals, limits: ScoreLimits, attempt: int) -> Array:
-    """Finer CRFs for the segments whose worst spot is over its limit."""
-    wanted = SCORE.energy_of(limits.spot) * _energy_margin(attempt)
-    change = np.minimum(totals.crf_change(totals.spots, wanted), -_STEP)
-    finer = np.maximum(totals.crfs + change, limits.finest_for_spots)
-    return np.where(limits.spots_over(totals), finer, totals.crfs)
+def for_segments(totals: SegmentTotals, limits: ScoreLimits, attempt: int) -> Array:
+    """Finer CRFs for the segments that have a window or a spot over its limit."""
+    highest = limits.highest_crfs(totals, _energy_margin(attempt))
+    finer = np.maximum(np.minimum(highest, totals.crfs - _STEP), limits.finest)
+    return np.where(limits.segments_over(totals), finer, totals.crfs)
+
+
+def for_target(totals: SegmentTotals, limits: ScoreLimits, bounds: CrfRange, attempt: int) -> Array:
+    """CRFs that keep all the `limits`, where no peak binds. None is coarser than it was."""
+    totals = totals.at(for_segments(totals, limits, attempt))
+    if totals.visibility.jnd > limits.rung:
+        return _changed_alike(totals, limits.rung, bounds, attempt)
+    return totals.crfs
+
+
+def leanest(totals: SegmentTotals, limits: ScoreLimits, bounds: CrfRange, attempt: int) -> Array:
+    """As `for_target`, but segments that are finer than they need be give up their bytes."""
+    highest = np.clip(limits.highest_crfs(totals, _energy_margin(attempt)), *bounds)
+    has_spare = (highest >= totals.crfs + _STEP) & ~totals.are_blank
+    spared = totals.at(np.where(has_spare, highest, totals.crfs))
+    return for_target(spared, limits, bounds, attempt)
 
 
 def coarser(totals: SegmentTotals, score: float, limits: ScoreLimits, bounds: CrfRange) -> Array:
-    """As `for_score`, for a rung that is finer than it need be. Its spots keep their limit."""
-    crfs = for_spots(totals.at(for_score(totals, score, bounds, 0)), limits, 0)
+    """For a rung that is finer than this `score`. Its segments keep their own limits."""
+    highest = limits.highest_crfs(totals, _TUNING.window_aim)
+    crfs = np.minimum(_changed_alike(totals, score, bounds, 0), highest)
     return np.where(crfs >= totals.crfs + _STEP, crfs, totals.crfs)
 
 

@@ -36,15 +36,10 @@ class _CurveConstants(NamedTuple):
     reach_with_slopes: float
     # Two measurements serve for all CRFs between them, if they are no further apart than this.
     widest_gap: float
-    # How the logarithm of the squared error changes with that of the bitrate.
-    error_slope: float
-    # A smaller picture may have this many times the squared error, since other metrics prefer it.
-    error_slack: float
     # At half the height, the same bits buy a CRF that is lower by this much.
     crf_per_halving: float
-    # A size is tried if scaling alone leaves under this share of the larger one's energy and error.
+    # A size is tried if scaling alone leaves under this share of the larger one's energy.
     most_floor_energy: float
-    most_floor_error: float
 
 
 _CURVES = _CurveConstants(**read_values("rungs")["curves"])
@@ -62,18 +57,11 @@ class Slopes(NamedTuple):
     energy: float
 
 
-class RungErrors(NamedTuple):
-    """The score's energies, and the mean squared error of luma at full size."""
-
-    energies: Energies
-    squared: float
-
-
 class RungEstimate(NamedTuple):
     """What excerpts say of a whole title, at one size and CRF."""
 
     bitrate: float
-    errors: RungErrors
+    energies: Energies
 
 
 class RungChoice(NamedTuple):
@@ -99,7 +87,7 @@ def sizes_for(width: int, height: int) -> list[Size]:
 
 
 def _beyond(floor: float, whole: float) -> float:
-    """The part of an error that coding adds to scaling's. Its logarithm must exist."""
+    """The part of an energy that coding adds to scaling's. Its logarithm must exist."""
     return max(whole - floor, 0.05 * whole, 1e-12)
 
 
@@ -112,22 +100,21 @@ class _Point(NamedTuple):
 
 @dataclass
 class _Curve:
-    """One size's estimates by CRF. `squares` has the squared error that coding adds, by bitrate.
+    """One size's estimates by CRF.
 
-    `floor` is what scaling alone leaves. `slopes` are those of the title's full size, which hold
-    for a smaller one until it has its own.
+    `floor` is what scaling alone leaves, and `worst_floor` its energy in the worst excerpt.
+    `slopes` are those of the title's full size, which hold for a smaller one until it has its own.
     """
 
     size: Size
-    floor: RungErrors
+    floor: Energies
+    worst_floor: float
     slopes: Slopes | None = None
     points: dict[float, _Point] = field(default_factory=dict)
-    squares: dict[float, float] = field(default_factory=dict)
 
     def add(self, crf: float, estimate: RungEstimate) -> None:
-        energy = _beyond(self.floor.energies.mean, estimate.errors.energies.mean)
+        energy = _beyond(self.floor.mean, estimate.energies.mean)
         self.points[crf] = _Point(math.log(estimate.bitrate), math.log(energy))
-        self.squares[estimate.bitrate] = _beyond(self.floor.squared, estimate.errors.squared)
 
     def covers(self, crf: float) -> bool:
         """Whether the estimates tell enough about this CRF."""
@@ -136,14 +123,9 @@ class _Curve:
         reach = _CURVES.reach_with_slopes if self.slopes else _CURVES.reach
         return min(crf - finer, coarser - crf) <= reach or coarser - finer <= _CURVES.widest_gap
 
-    def squared_at(self, bitrate: float) -> float:
-        nearest = min(self.squares, key=lambda known: abs(math.log(known / bitrate)))
-        coding = self.squares[nearest] * (bitrate / nearest) ** _CURVES.error_slope
-        return self.floor.squared + coding
-
     def _steepest(self, known: float) -> float:
         """The slope of the coding's energy at which the score rises by `most_rise` a CRF."""
-        floor = self.floor.energies.mean
+        floor = self.floor.mean
         coding = math.exp(self.points[known].energy)
         score = float(SCORE.jnds(floor + coding))
         further = SCORE.energy_of(score + _CURVES.reach_with_slopes * _CURVES.most_rise) - floor
@@ -165,12 +147,12 @@ class _Curve:
     def at(self, crf: float) -> RungChoice:
         known, slopes = self.line(crf)
         bitrate, coding = np.exp(self.points[known] + np.multiply(slopes, crf - known))
-        score = float(SCORE.jnds(self.floor.energies.mean + coding))
+        score = float(SCORE.jnds(self.floor.mean + coding))
         return RungChoice(self.size, crf, float(bitrate), score, slopes)
 
 
 class RungChooser:
-    """`estimate` encodes excerpts at a size and a CRF, and `floor` scores the scaling alone.
+    """`estimate` encodes excerpts at a size and a CRF, and `floor` scores each one's scaling.
 
     Both are called only where an answer depends on them. `crfs` are the lowest and the highest
     that are allowed, and `first_crf` is where to begin.
@@ -180,7 +162,7 @@ class RungChooser:
         self,
         sizes: Sequence[Size],
         estimate: Callable[[Size, float], RungEstimate],
-        floor: Callable[[Size], RungErrors],
+        floor: Callable[[Size], Sequence[Energies]],
         crfs: tuple[float, float],
         first_crf: float,
     ) -> None:
@@ -196,7 +178,9 @@ class RungChooser:
         if size not in self._curves:
             full = self._curves.get(self._sizes[0])
             slopes = full.line(self._first_crf)[1] if full and len(full.points) > 1 else None
-            self._curves[size] = _Curve(size, self._floor(size), slopes)
+            floors = self._floor(size)
+            worst = max(floor.mean for floor in floors)
+            self._curves[size] = _Curve(size, SCORE.pooled(floors), worst, slopes)
         return self._curves[size]
 
     def _solve(self, size: Size, miss: Callable[[RungChoice], float], guess: float) -> RungChoice:
@@ -221,28 +205,25 @@ class RungChooser:
     def _below(self, size: Size) -> Sequence[Size]:
         return self._sizes[self._sizes.index(size) + 1 :]
 
-    def _may_serve(self, size: Size, larger: RungChoice, worst_jnd: float = math.inf) -> bool:
-        """Whether scaling alone leaves room for coding, within the `larger` choice's errors."""
-        floor = self._curve(size).floor
-        squared = self._curve(larger.size).squared_at(larger.bitrate)
-        return (
-            floor.energies.mean < _CURVES.most_floor_energy * SCORE.energy_of(larger.score)
-            and floor.energies.spot < _CURVES.most_floor_energy * SCORE.energy_of(worst_jnd)
-            and floor.squared < _CURVES.most_floor_error * squared
-        )
+    def _may_serve(self, size: Size, larger: RungChoice) -> bool:
+        """Whether scaling alone leaves room for coding, within the `larger` choice's score."""
+        room = _CURVES.most_floor_energy * SCORE.energy_of(larger.score)
+        return self._curve(size).floor.mean < room
 
-    def _is_as_sharp(self, smaller: RungChoice, larger: RungChoice) -> bool:
-        """The score hardly counts single pixels, and alone would let small text be scaled away."""
-        allowed = _CURVES.error_slack * self._curve(larger.size).squared_at(smaller.bitrate)
-        return self._curve(smaller.size).squared_at(smaller.bitrate) <= allowed
+    def _may_meet(self, size: Size, target: float) -> bool:
+        """Whether it leaves room everywhere too, since no CRF brings back what scaling has lost."""
+        curve = self._curve(size)
+        room = _CURVES.most_floor_energy * SCORE.energy_of(target)
+        spot_room = _CURVES.most_floor_energy * SCORE.energy_of(SCORE.spot_allowance * target)
+        return curve.worst_floor < room and curve.floor.spot < spot_room
 
     def for_score(
         self, score: float, above: RungChoice | None = None, lowest: float = 0
     ) -> RungChoice:
         """The cheapest way to this score, in no larger a size than that of the rung `above`.
 
-        Without one, the score is a target's, and so bounds the worst spot too. The search ends at
-        any way that takes less than the bitrate `lowest`.
+        Without one, the score is a target's, and so bounds every excerpt and the worst spot too.
+        The search ends at any way that takes less than the bitrate `lowest`.
         """
 
         def miss(choice: RungChoice) -> float:
@@ -253,14 +234,15 @@ class RungChooser:
             best = self._solve(above.size, miss, guess)
         else:
             best = self._solve(self._sizes[0], miss, self._first_crf)
-        worst_jnd = math.inf if above else SCORE.spot_allowance * score
         for size in self._below(best.size):
-            if best.bitrate < lowest or not self._may_serve(size, best, worst_jnd):
+            if best.bitrate < lowest or not self._may_serve(size, best):
+                break
+            if not above and not self._may_meet(size, score):
                 break
             smaller = self._solve_smaller(size, miss, best)
             # The grid of CRFs lands within 3% of any score that this size can reach.
             is_cheaper = smaller.score < 1.03 * score and smaller.bitrate < best.bitrate
-            if not (is_cheaper and self._is_as_sharp(smaller, best)):
+            if not is_cheaper:
                 break
             best = smaller
         return best
@@ -277,7 +259,7 @@ class RungChooser:
             if fits and not self._may_serve(size, best):
                 break
             smaller = self._solve_smaller(size, miss, best)
-            if fits and not (smaller.score < best.score and self._is_as_sharp(smaller, best)):
+            if fits and smaller.score >= best.score:
                 break
             best = smaller
         return best

@@ -5,16 +5,18 @@ import itertools
 import math
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from jndenc.api.job import EncodeJob, EncodeResult
-from jndenc.control.misses import rung_warnings
+from jndenc.control.misses import target_warnings
 from jndenc.control.rungs import sampling
-from jndenc.control.rungs.encoding import CodedSegment, RungEncoder, SegmentSettings
+from jndenc.control.rungs.encoding import RungEncoder
 from jndenc.control.rungs.planning import plan_rungs
+from jndenc.control.rungs.segment import SegmentSettings, totals_of
 from jndenc.core.errors import UsageError
 from jndenc.core.planes import Array
 from jndenc.core.sizes import format_size, parse_size
@@ -28,7 +30,6 @@ from jndenc.pieces.title import Title, with_or_without_seeking
 from jndenc.rc import reencoding
 from jndenc.rc.reencoding import SegmentTotals
 from jndenc.rc.rungs import RungChoice, RungChooser, Size, sizes_for
-from jndenc.scoring import SCORE, Visibility
 from jndenc.settings import Encoder, Processing
 
 # The share of the size that a file must reach, and the share that it is aimed at.
@@ -116,44 +117,38 @@ class SizedEncode:
             return chooser.for_score(_TARGET_AIM * self._target.value)
         return choice
 
-    def _as_shot(self, segment: CodedSegment) -> CodedSegment:
-        jnd, worst_jnd = SCORE.visibility(segment.energies)
-        shot = Shot(
-            start=0,
-            frames=segment.frames,
-            crf=self._encoder.encoder_crf(segment.settings.crf),
-            score=jnd,
-            worst_jnd=worst_jnd if segment.settings.has_target else None,
-            bytes=segment.bytes,
-        )
-        return replace(segment, shots=(shot,))
-
-    def _for_target(self, totals: SegmentTotals, choice: RungChoice, attempt: int) -> Array:
-        """The same CRFs if the target is met."""
+    def _for_target(
+        self, totals: SegmentTotals, choice: RungChoice, room: float, attempt: int
+    ) -> Array | None:
+        """CRFs that are expected to meet the target in `room` bytes, if there are any."""
         limits = self._encoder.limits(choice)
-        if totals.visibility.jnd > limits.rung:
-            bounds = self._encoder.planned.crfs
-            totals = totals.at(reencoding.for_score(totals, limits.rung, bounds, attempt))
-        return reencoding.for_spots(totals, limits, attempt)
+        for way in (reencoding.for_target, reencoding.leanest):
+            crfs = way(totals, limits, self._encoder.planned.crfs, attempt)
+            if totals.at(crfs).bytes.sum() <= room:
+                return crfs
+        return None
 
     def _next_crfs(
         self, totals: SegmentTotals, choice: RungChoice, size: int, attempt: int
     ) -> Array:
         """The same CRFs if the file, of `size` bytes, is good as it is."""
         fits = size <= self._limit
-        if fits and (size >= _LEAST_SHARE * self._limit or attempt >= _ATTEMPTS):
+        if fits and attempt >= _ATTEMPTS:
             return totals.crfs
         others = size - totals.bytes.sum()
         # Beside much sound, the share to aim at would leave the video nothing.
         wanted = max(_AIM * self._limit - others, max(self._limit - others, 1) / 2)
         wanted *= _AIM_DECAY ** max(attempt - _ATTEMPTS // 2, 0)
-        if fits and self._target:
-            crfs = self._for_target(totals, choice, attempt)
-            if np.array_equal(crfs, totals.crfs) or totals.at(crfs).bytes.sum() < wanted:
+        if self._target and attempt < _ATTEMPTS:
+            room = max(wanted, totals.bytes.sum()) if fits else wanted
+            crfs = self._for_target(totals, choice, room, attempt)
+            if crfs is not None:
                 return crfs
+        if fits and size >= _LEAST_SHARE * self._limit:
+            return totals.crfs
         return reencoding.for_bytes(totals, wanted, self._encoder.planned.crfs)
 
-    def _fit(self, choice: RungChoice, path: Path) -> tuple[EncodeResult, Visibility]:
+    def _fit(self, choice: RungChoice, path: Path) -> EncodeResult:
         """The result is too large only if the coarsest CRF at this picture size is."""
         encoder = self._encoder
         meets_target = self._target and choice.score <= self._target.value
@@ -161,28 +156,29 @@ class SizedEncode:
         self._job.plan = encoder.plan(choice.size)
         reencode = functools.partial(encoder.reencode, self._segments, [rung])
         for attempt in itertools.count():
-            result = self._job.join(list(map(self._as_shot, rung)), path)
-            totals = encoder.totals(rung, choice.slopes)
+            result = self._job.join(rung, path)
+            totals = totals_of(rung, choice.slopes, self._title.format)
             if reencode([self._next_crfs(totals, choice, result.bytes, attempt)]):
                 continue
             # An encoder with whole CRFs may have rounded a small change away.
             coarser = np.minimum(totals.crfs + 0.5, encoder.planned.crfs.highest)
             if result.bytes <= self._limit or not reencode([coarser]):
                 break
-        return result, totals.visibility
+        return result
 
     def _fit_any_size(self, chooser: RungChooser, path: Path) -> EncodeResult:
         """The result is too large only if the coarsest CRF at the smallest picture size is."""
         choice = self._choose(chooser)
         for size in self._sizes[self._sizes.index(choice.size) :]:
-            result, visibility = self._fit(choice._replace(size=size), path)
+            result = self._fit(choice._replace(size=size), path)
             if result.bytes <= self._limit:
                 break
             choice = choice._replace(crf=self._encoder.planned.crfs.highest)
-        notes = *result.warnings, *self._encoder.notes, *self._notes(size, visibility, result.bytes)
+        own_notes = self._notes(size, result.shots, result.bytes)
+        notes = *result.warnings, *self._encoder.notes, *own_notes
         return replace(result, warnings=tuple(dict.fromkeys(notes)))
 
-    def _notes(self, size: Size, visibility: Visibility, count: float) -> list[str]:
+    def _notes(self, size: Size, shots: Sequence[Shot], count: float) -> list[str]:
         notes = []
         limit = format_size(self._limit)
         if size != self._full_size:
@@ -192,7 +188,8 @@ class SizedEncode:
                 f"the sound is converted to {self._job.audio} to fit; `audio` overrides that"
             )
         if self._target:
-            notes += rung_warnings(self._target, visibility, self._title.format, limit)
+            times = self._title.times_with_end
+            notes += target_warnings(self._target, shots, times, self._title.format, True, limit)
         elif count < _LEAST_SHARE * self._limit:
             notes.append(f"the finest CRF that is allowed does not fill {limit}")
         return notes
@@ -227,16 +224,16 @@ class SizedEncode:
             choice = self._choose(chooser)
         video_bytes = choice.bitrate * self._title.seconds / 8
         count = round(self._other_bytes() + video_bytes)
-        notes = self._notes(choice.size, Visibility(choice.score, 0.0), count)
+        frames = len(self._title.times)
+        crf = self._encoder.planned.encoder_crf(choice.crf)
+        shot = Shot(start=0, frames=frames, crf=crf, score=choice.score)
+        notes = self._notes(choice.size, [shot], count)
         if count > 1.05 * self._limit:
             notes.append(
                 f"it will hardly fit; the coarsest encode takes about {format_size(count)}"
             )
-        frames = len(self._title.times)
         seconds = self._seconds_a_frame(choice) * frames * _USUAL_ENCODES
-        crf = self._encoder.encoder_crf(choice.crf)
         result = self._job.expected_result(frames, video_bytes, seconds, notes, self._work)
-        shot = Shot(start=0, frames=frames, crf=crf, score=choice.score)
         return replace(result, bytes=count, shots=(shot,))
 
 

@@ -8,9 +8,11 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from jndenc.control.frame_times import FrameTimes
 from jndenc.control.misses import target_warnings
 from jndenc.control.search import ShotSearch
 from jndenc.core.frame import Frame
+from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
 from jndenc.engine.encoding.piping import Destination
 from jndenc.engine.encoding.rate_control import RateControl
@@ -47,10 +49,10 @@ def _one_pass_control(plan: EncodePlan, extradata: bytes) -> RateControl:
     return TargetControl(plan, extradata)
 
 
-def _target_warnings(plan: EncodePlan, shots: Sequence[Shot]) -> list[str]:
+def _target_warnings(plan: EncodePlan, shots: Sequence[Shot], times: Array) -> list[str]:
     if not plan.target:
         return []
-    return target_warnings(plan.target, shots, plan.working, plan.is_searched)
+    return target_warnings(plan.target, shots, times, plan.working, plan.is_searched)
 
 
 def _searched_if_short(
@@ -89,13 +91,14 @@ def run_encode(
     `interrupt`: it is called once no more frames are wanted, and must make the reading end.
     """
     notes: list[str] = []
-    frames = keep_side_data(frames, plan, notes)
+    times = FrameTimes(plan.working)
+    frames = keep_side_data(map(times.noted, frames) if plan.target else frames, plan, notes)
     if plan.may_be_searched:
         plan, frames = _searched_if_short(plan, frames, interrupt)
     if not plan.is_searched:
         sink = Sink(plan, destination, target_control=_one_pass_control)
         encode_frames(frames, sink, progress=progress, expected=expected, interrupt=interrupt)
-        notes += _target_warnings(plan, sink.shots)
+        notes += _target_warnings(plan, sink.shots, times.seconds)
         return Encoded(sink.frames, sink.shots, tuple(notes), sink.ended)
     with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
         search = ShotSearch(PieceEncoder(plan, destination.global_header), Path(folder))
@@ -124,7 +127,7 @@ def join(plan: EncodePlan, pieces: Sequence[Piece], destination: Destination) ->
     """Send the pieces of a whole video on, in order, as `run_encode` would have sent one encode."""
     joining.join(pieces, plan, destination)
     shots = joining.shots_of(pieces)
-    notes = _target_warnings(plan, shots)
+    notes = _target_warnings(plan, shots, joining.frame_times(pieces, plan)) if plan.target else []
     buffer = plan.config.buffer
     may_underflow = plan.is_searched and buffer and not buffer.is_signalled and len(pieces) > 1
     if may_underflow and joining.drained(pieces, plan).has_underflowed:

@@ -162,7 +162,7 @@ class ShotSearch:
             progress(int(frames * (1 - left) + done * left * _TRIAL_SHARE), None)
 
         wanted = search(lambda crf: trials(crf, progress=advance), target, self._scale, guess)
-        loss = target.loss(target.judged(trials.done[wanted].score, trials.done[wanted].worst_jnd))
+        loss = target.loss(trials.done[wanted].judged)
         if self._scale.lowest < wanted < self._scale.highest:
             self._last_crf = wanted
             if predicted is not None:
@@ -182,6 +182,7 @@ class ShotSearch:
             worst_jnd=kept.worst_jnd,
             bytes=coded_bytes(kept.piece, self._plan),
             held=is_held_by_bitrate or is_held_by_crf,
+            timeline=kept.timeline,
         )
         return replace(kept.piece, shots=(shot,))
 

@@ -15,16 +15,17 @@ from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
 from jndenc.engine.stages.pipeline import process
 from jndenc.measure.ffmpeg_metrics import FfmpegMetrics
-from jndenc.measure.pairs import open_trial_pairs
+from jndenc.measure.pairs import Pairs, open_trial_pairs
 from jndenc.media.convert import to_rgb
 from jndenc.metrics.custom_score import CustomScore
 from jndenc.pieces.encoder import PieceEncoder
-from jndenc.pieces.joining import Piece
+from jndenc.pieces.joining import Piece, frame_times
 from jndenc.pieces.spool import Spool
 from jndenc.rc.qp import add_terms
 from jndenc.rc.target import ParsedTarget
 from jndenc.rc.target_level import steady_level
 from jndenc.scoring import SCORE
+from jndenc.scoring.timeline import least_target
 
 # An exact copy has an infinite XPSNR.
 _HIGHEST_SCORE = 100.0
@@ -33,9 +34,13 @@ _STAGES_HOLD = 5.0
 
 
 class ScoredPiece(NamedTuple):
+    """`judged` is what is held against the target. The others are as in `Shot`."""
+
     piece: Piece
     score: float
-    worst_jnd: float | None
+    judged: float
+    worst_jnd: float | None = None
+    timeline: tuple[float, ...] = ()
 
     @property
     def bits(self) -> int:
@@ -98,20 +103,34 @@ class Trials:
         level = steady_level(np.array(means), np.array(spots), self._target)
         return plan.encoder.crf_scale.from_x264(level)
 
-    def _score(self, piece: Piece) -> tuple[float, float | None]:
+    def _visibility(self, piece: Piece, pairs: Pairs) -> ScoredPiece:
+        """It is judged by the worst of its score, its worst two seconds and its worst spot."""
+        plan = self._encoder.plan
+        metric = SCORE.metric(plan.working, self._target.viewing)
+        scores = pairs.measure(metric)
+        score = scores["jnd"]
+        timeline = metric.timeline()
+        by_windows = least_target(score, timeline, frame_times([piece], plan))
+        judged = self._target.judged(max(score, by_windows), scores["worst_jnd"])
+        return ScoredPiece(piece, score, judged, scores["worst_jnd"], timeline)
+
+    def _other_score(self, pairs: Pairs) -> float:
         metric = self._target.metric
         working = self._encoder.plan.working
-        with open_trial_pairs(self._read(), working, piece.path) as pairs:
-            if metric == "jnd":
-                scores = pairs.measure(SCORE.metric(working, self._target.viewing))
-                return scores["jnd"], scores["worst_jnd"]
-            if self._target.score:
-                custom = CustomScore(self._target.score, lambda f: to_rgb(f, working), self._first)
-                return pairs.measure(custom)[metric], None
-            score = pairs.measure(FfmpegMetrics(working, (metric,)))[metric]
+        if self._target.score:
+            custom = CustomScore(self._target.score, lambda f: to_rgb(f, working), self._first)
+            return pairs.measure(custom)[metric]
+        score = pairs.measure(FfmpegMetrics(working, (metric,)))[metric]
         if math.isnan(score):
             raise EncoderError(f"ffmpeg gives no {metric} for {working.pix_fmt}; use jnd")
-        return min(score, _HIGHEST_SCORE), None
+        return min(score, _HIGHEST_SCORE)
+
+    def _score(self, piece: Piece) -> ScoredPiece:
+        with open_trial_pairs(self._read(), self._encoder.plan.working, piece.path) as pairs:
+            if self._target.metric == "jnd":
+                return self._visibility(piece, pairs)
+            score = self._other_score(pairs)
+        return ScoredPiece(piece, score, judged=score)
 
     def __call__(self, crf: float, progress: Progress | None = None) -> float:
         """Return the score to hold against the target."""
@@ -123,8 +142,8 @@ class Trials:
         path = self._path.with_suffix(f".{len(self.done)}.piece")
         frames = self._staged.read(range(len(self._staged)))
         piece = self._encoder.encode_staged(frames, path, plan, progress)
-        self.done[crf] = trial = ScoredPiece(piece, *self._score(piece))
-        return self._target.judged(trial.score, trial.worst_jnd)
+        self.done[crf] = self._score(piece)
+        return self.done[crf].judged
 
     def keep(self, crf: float | None = None) -> None:
         for tried, trial in self.done.items():

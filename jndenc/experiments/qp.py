@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jndenc.control.frame_times import FrameTimes
 from jndenc.control.misses import target_warnings
 from jndenc.control.one_pass import TargetControl
 from jndenc.control.search import ShotSearch
@@ -91,7 +92,8 @@ def _export_target(
         # The encoder's CRF is only the one that the zones start from, and no ceiling.
         options = {key: value for key, value in own.options.items() if key != "crf"}
         plan = plan_from_options(shown.format, own.codec, options, NO_STAGES, target)
-        frames = shown.frames(plan.working)
+        times = FrameTimes(plan.working)
+        frames = map(times.noted, shown.frames(plan.working))
         if plan.is_searched:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             search = ShotSearch(PieceEncoder(plan), folder)
@@ -102,6 +104,7 @@ def _export_target(
         steps = [shot.crf - base for shot in shots for _ in range(shot.frames)]
         for file in files:
             file.write_text(exports.zones(steps) + "\n")
+    misses = target_warnings(target, shots, times.seconds, plan.working, plan.is_searched)
     return QpResult(
         frames=len(steps),
         lowest=min(steps),
@@ -111,7 +114,7 @@ def _export_target(
         shots=shots,
         score_version=SCORE.version,
         stages=(),
-        warnings=(*video.warnings, *target_warnings(target, shots, plan.working, plan.is_searched)),
+        warnings=(*video.warnings, *misses),
     )
 
 

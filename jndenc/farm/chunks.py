@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from jndenc.control.rungs.encoding import CodedSegment
+from jndenc.control.rungs.segment import CodedSegment
 from jndenc.farm import state
 from jndenc.farm.work import Work
 from jndenc.media.files import make_folder

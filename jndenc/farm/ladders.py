@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
-from jndenc.control.rungs.encoding import CodedSegment
+from jndenc.control.rungs.segment import CodedSegment
 from jndenc.farm import chunks, state
 from jndenc.farm.chunks import ChunkPlan, EncodedChunk
 from jndenc.farm.outcomes import Outcome

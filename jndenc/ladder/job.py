@@ -10,12 +10,14 @@ from pathlib import Path
 import av
 import numpy as np
 
-from jndenc.control.misses import rung_warnings
+from jndenc.control.misses import target_warnings
 from jndenc.control.rungs import sampling
-from jndenc.control.rungs.encoding import CodedSegment, RungEncoder
+from jndenc.control.rungs.encoding import RungEncoder
 from jndenc.control.rungs.planning import plan_rungs
+from jndenc.control.rungs.segment import CodedSegment, totals_of
 from jndenc.core.errors import EncoderError
 from jndenc.core.streaming import Progress
+from jndenc.engine.shots import Shot
 from jndenc.ladder import names, page, segments
 from jndenc.ladder.command import plain_command
 from jndenc.ladder.manifests import Manifests
@@ -27,18 +29,19 @@ from jndenc.media.source import Source
 from jndenc.output.estimate import expected_rate
 from jndenc.output.verify import presentation_losses
 from jndenc.pieces import spans
+from jndenc.pieces.joining import shots_of
 from jndenc.pieces.title import Title
 from jndenc.rc import reencoding
 from jndenc.rc.reencoding import PEAK_RATIO, ScoreLimits, SegmentTotals
 from jndenc.rc.rungs import RungChoice, sizes_for
-from jndenc.scoring import SCORE, Visibility
+from jndenc.scoring import SCORE
 from jndenc.settings import LADDER_TARGET, Encoder, Ladder, Processing
 
 # The top rung is chosen for this share of the target, so that few segments need a second encode.
 _AIM = 0.95
 # Under this share of the target, it is encoded again more coarsely.
 _TOO_FINE = 0.78
-# To keep the peak, a segment may be made this many times as bad as its rung.
+# To keep the peak, a lower rung's segment may be made this many times as bad as the rung.
 _WORST_SEGMENT = 2.0
 _ATTEMPTS = 5
 # What fragmented MP4 adds, in bytes.
@@ -144,12 +147,12 @@ class LadderJob:
 
     def _totals(self, rung: Sequence[CodedSegment], choice: RungChoice) -> SegmentTotals:
         overhead = [_SEGMENT_OVERHEAD + _FRAME_OVERHEAD * segment.frames for segment in rung]
-        return self._encoder.totals(rung, choice.slopes, np.array(overhead))
+        return totals_of(rung, choice.slopes, self.title.format, np.array(overhead))
 
     def _reencode(self, layout: Layout, rungs: Sequence[list[CodedSegment]]) -> list[SegmentTotals]:
         """Encode segments again until every rung keeps its peak, and the top one its target."""
         bounds = self._encoder.planned.crfs
-        limits = [self._encoder.limits(layout.choices[0], _WORST_SEGMENT * self._target.value)]
+        limits = [self._encoder.limits(layout.choices[0])]
         top = self._totals(rungs[0], layout.choices[0])
         if top.visibility.jnd < _TOO_FINE * self._target.value:
             coarser = reencoding.coarser(top, _AIM * self._target.value, limits[0], bounds)
@@ -176,9 +179,13 @@ class LadderJob:
                 kept.append(number)
         return kept
 
-    def _misses(self, rungs: Sequence[Rung], top: Visibility) -> list[str]:
+    def _misses(self, layout: Layout, rungs: Sequence[Rung], top: Sequence[Shot]) -> list[str]:
         limit = "the top rung's limits on the CRF and the peak"
-        return rung_warnings(self._target, top, self.title.format, limit) + [
+        if self._encoder.is_scaled(layout.choices[0].size):
+            limit += f", at {rungs[0].width}x{rungs[0].height}"
+        times = self.title.times_with_end - layout.origin
+        times[0] = 0
+        return target_warnings(self._target, top, times, self.title.format, True, limit) + [
             f"the rung of {rung.bitrate / 1000:.0f} kbit/s peaks at {rung.peak / rung.bitrate:.1f} "
             "times that; a longer `segment` evens it out"
             for rung in rungs
@@ -214,7 +221,7 @@ class LadderJob:
         )
 
     def _encoder_crf(self, crf: float) -> float:
-        return round(self._encoder.encoder_crf(crf), 1)
+        return round(self._encoder.planned.encoder_crf(crf), 1)
 
     def forecast(self, layout: Layout) -> LadderResult:
         rungs = [
@@ -229,7 +236,8 @@ class LadderJob:
             for choice in layout.choices
         ]
         tracks = self._tracks(layout.origin, layout.seconds)
-        misses = self._misses(rungs, Visibility(rungs[0].jnd, 0.0))
+        whole = Shot(start=0, frames=layout.segments[-1], crf=rungs[0].crf, score=rungs[0].jnd)
+        misses = self._misses(layout, rungs, [whole])
         result = self._result(layout, rungs, tracks, misses)
         sound = sum(expected_rate(self.video, mapped) for mapped in tracks.sounds)
         return replace(result, bytes=result.bytes + round(sound * layout.seconds / 8))
@@ -300,7 +308,7 @@ class LadderJob:
                 kept, videos, renditions, manifests.codecs, strict=False
             )
         ]
-        notes = self._misses(rungs, totals[0].visibility)
+        notes = self._misses(layout, rungs, shots_of(coded[0]))
         notes += self._lost_presentation(renditions[0], folder)
         result = self._result(layout, rungs, tracks, notes)
         result = replace(result, bytes=names.FOLDER.total_bytes(folder))

@@ -8,7 +8,7 @@ import pytest
 
 from jndenc.rc import reencoding
 from jndenc.rc.reencoding import CrfRange, ScoreLimits, SegmentTotals
-from jndenc.rc.rungs import RungChooser, RungErrors, RungEstimate, Slopes, sizes_for
+from jndenc.rc.rungs import RungChooser, RungEstimate, Slopes, sizes_for
 from jndenc.scoring import SCORE, Energies
 
 SLOPES = Slopes(-0.115, 0.25)
@@ -31,7 +31,7 @@ def test_a_ladder_keeps_its_bounds(seed):
 
     def floor(size):
         energy = SCORE.energy_of(detail * (1080 / size.height - 1) + 1e-6)
-        return RungErrors(Energies(energy, energy), energy)
+        return [Energies(energy, energy)]
 
     sampled = []
 
@@ -39,9 +39,9 @@ def test_a_ladder_keeps_its_bounds(seed):
         sampled.append(size.height)
         share = size.height / 1080
         coding = SCORE.energy_of(0.45 / share**0.8) * math.exp(SLOPES[1] * (crf - 23))
-        energy = floor(size).squared + coding
-        errors = RungErrors(Energies(energy, energy), energy)
-        return RungEstimate(top * share**1.5 * math.exp(SLOPES[0] * (crf - 23)), errors)
+        energy = floor(size)[0].mean + coding
+        bitrate = top * share**1.5 * math.exp(SLOPES[0] * (crf - 23))
+        return RungEstimate(bitrate, Energies(energy, energy))
 
     rungs = RungChooser(sizes_for(1920, 1080), sample, floor, BOUNDS, 24).ladder(0.5, 145e3, most)
     assert len(rungs) <= most and rungs[0].score == pytest.approx(0.5, rel=0.02)
@@ -57,7 +57,8 @@ def drawn(seed):
     energies = SCORE.energy_of(0.5) * rng.lognormal(0, 0.5, count)
     sizes = rng.lognormal(12, 0.7, count)
     spots = energies * rng.uniform(5, 30, count)
-    return SegmentTotals(np.full(count, 24.0), sizes, energies, spots, np.full(count, 4.0), SLOPES)
+    ones = np.ones(count)
+    return SegmentTotals(24 * ones, sizes, energies, spots, energies, ones, 4 * ones, SLOPES)
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -7,15 +7,15 @@ import secrets
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jndenc.control.rungs.planning import RungPlan
 from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded, side_by_side
+from jndenc.control.rungs.segment import CodedSegment, SegmentSettings, coded_segment, totals_of
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.stopwatch import timed
@@ -26,33 +26,16 @@ from jndenc.measure.pairs import Pairs
 from jndenc.media.formats import Region, VideoFormat
 from jndenc.media.index import Chunk
 from jndenc.pieces.encoder import PieceEncoder
-from jndenc.pieces.joining import Piece, frame_types, joined_bytes
+from jndenc.pieces.joining import Piece, frame_types
 from jndenc.pieces.spool import Spool
 from jndenc.pieces.title import Title
 from jndenc.rc import reencoding
-from jndenc.rc.reencoding import ScoreLimits, SegmentTotals
-from jndenc.rc.rungs import RungChoice, Size, Slopes
+from jndenc.rc.reencoding import ScoreLimits
+from jndenc.rc.rungs import RungChoice, Size
 from jndenc.scoring import SCORE, Energies
 
 # A rung that has no target to meet is scored on one in so many of its frames.
 _SAMPLE_STEP = 3
-
-
-class SegmentSettings(NamedTuple):
-    """The CRF is on x264's scale."""
-
-    size: Size
-    crf: float
-    has_target: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class CodedSegment(Piece):
-    """One segment of one rung. `settings` has the CRF that was used."""
-
-    settings: SegmentSettings
-    bytes: int
-    energies: Energies
 
 
 def _scaled(region: Region, factor: float) -> Region:
@@ -102,11 +85,8 @@ class RungEncoder:
     def plan(self, size: Size) -> EncodePlan:
         return replace(self.planned.plan, working=resized(self.title.format, size))
 
-    def encoder_crf(self, crf: float) -> float:
-        """The encoder's CRF that is nearest to this one of x264's."""
-        scale = self.planned.plan.encoder.crf_scale
-        steps = round(min(max(scale.from_x264(crf), scale.lowest), scale.highest) / scale.step)
-        return round(steps * scale.step, 2)
+    def _differs(self, segment: CodedSegment, crf: float) -> bool:
+        return self.planned.encoder_crf(crf) != self.planned.encoder_crf(segment.settings.crf)
 
     def _report(self) -> None:
         if self._progress:
@@ -122,18 +102,19 @@ class RungEncoder:
         return piece
 
     def plan_for(self, settings: SegmentSettings, first: int = 0) -> EncodePlan:
-        return self.plan(settings.size).at_crf(self.encoder_crf(settings.crf)).from_frame(first)
+        crf = self.planned.encoder_crf(settings.crf)
+        return self.plan(settings.size).at_crf(crf).from_frame(first)
 
     @timed("scoring")
-    def _energies(
+    def _measured(
         self, source: Iterable[Frame], coded: Iterable[Frame], plan: EncodePlan
-    ) -> Energies:
-        """As any other target's are taken, since a few samples would miss the worst spot."""
+    ) -> tuple[Energies, tuple[float, ...]]:
+        """With the timeline, as under any other target. A few samples would miss the worst."""
         video = self.title.format
         metric = SCORE.metric(video, self.planned.viewing)
         scaled = map(Scaler(plan.working, video), coded)
         Pairs(video, (pair for pair in zip(source, scaled, strict=True))).measure(metric)
-        return metric.energies
+        return metric.energies, metric.timeline()
 
     def _segment(
         self, spool: Spool, first: int, rungs: Sequence[SegmentSettings], pool: Executor
@@ -157,16 +138,11 @@ class RungEncoder:
         def scored(piece: Piece, plan: EncodePlan, settings: SegmentSettings) -> CodedSegment:
             coded = decoded(piece.path, plan.working)
             if settings.has_target:
-                energies = self._energies(frames(), coded, plan)
+                energies, timeline = self._measured(frames(), coded, plan)
             else:
-                energies = views.result().errors(coded, plan.working).energies
-            crf = plan.encoder.crf_scale.to_x264(self.encoder_crf(settings.crf))
-            return CodedSegment(
-                **vars(piece),
-                settings=settings._replace(crf=crf),
-                bytes=joined_bytes(piece, plan),
-                energies=energies,
-            )
+                energies = SCORE.pooled(views.result().energies(coded, plan.working))
+                timeline = ()
+            return coded_segment(piece, self.planned, settings, energies, timeline)
 
         def follow(settings: SegmentSettings) -> CodedSegment:
             plan = self.plan_for(settings, first).with_types(types)
@@ -184,8 +160,12 @@ class RungEncoder:
         segments: Sequence[range],
         settings_after: Callable[[Sequence[CodedSegment]], Sequence[SegmentSettings]],
         chunk: Chunk | None = None,
+        corrected: Callable[[CodedSegment], float] = lambda top: top.settings.crf,
     ) -> list[list[CodedSegment]]:
-        """For each segment, its rungs. Their settings may go by the top rung's segments so far."""
+        """For each segment, its rungs. Their settings may go by the top rung's segments so far.
+
+        If the top one's CRF is `corrected`, it is encoded once more, while its frames are at hand.
+        """
         self._total += sum(map(len, segments))
         tops: list[CodedSegment] = []
         followers: list[list[Future[CodedSegment]]] = []
@@ -204,6 +184,10 @@ class RungEncoder:
                     reader.result()
                 spool.fill(prefetch(frames, 3))
                 top, others = self._segment(spool, segment.start, settings_after(tops), pool)
+                if self._differs(top, crf := corrected(top)):
+                    top.path.unlink()
+                    settings = top.settings._replace(crf=crf)
+                    top, _ = self._segment(spool, segment.start, [settings], pool)
                 readers[spool] = others
                 tops.append(top)
                 followers.append(others)
@@ -226,17 +210,25 @@ class RungEncoder:
         `chunk` is as in `Title.read`.
         """
         top, *others = choices
+        has_target = self.planned.target is not None
 
         def settings_after(done: Sequence[CodedSegment]) -> list[SegmentSettings]:
             crf = top.crf
             if score and done:
                 left = (segments[-1].stop - segments[len(done)].start) / self.title.format.rate
-                crf = reencoding.steered(self.totals(done, top.slopes), top, score, float(left))
+                totals = totals_of(done, top.slopes, self.title.format)
+                crf = reencoding.steered(totals, top, score, self.limits(top), float(left))
                 crf = float(np.clip(crf, *self.planned.crfs))
             lower = [SegmentSettings(choice.size, choice.crf) for choice in others]
-            return [SegmentSettings(top.size, crf, has_target=score is not None), *lower]
+            return [SegmentSettings(top.size, crf, has_target), *lower]
 
-        by_segment = self._segments(segments, settings_after, chunk)
+        def corrected(segment: CodedSegment) -> float:
+            if not score:
+                return segment.settings.crf
+            totals = totals_of([segment], top.slopes, self.title.format)
+            return float(reencoding.for_segments(totals, self.limits(top), attempt=1)[0])
+
+        by_segment = self._segments(segments, settings_after, chunk, corrected)
         return [list(rung) for rung in zip(*by_segment, strict=True)]
 
     def reencode(
@@ -247,10 +239,9 @@ class RungEncoder:
         changes: dict[int, dict[int, SegmentSettings]] = {}
         for number in range(len(segments)):
             for rung, coded in enumerate(rungs):
-                settings = coded[number].settings
                 crf = float(crfs[rung][number])
-                if self.encoder_crf(crf) != self.encoder_crf(settings.crf):
-                    changes.setdefault(number, {})[rung] = settings._replace(crf=crf)
+                if self._differs(coded[number], crf):
+                    changes.setdefault(number, {})[rung] = coded[number].settings._replace(crf=crf)
         if not changes:
             return False
         wanted = [list(change.values()) for change in changes.values()]
@@ -264,24 +255,13 @@ class RungEncoder:
                 rungs[rung][number] = segment
         return True
 
-    def totals(
-        self, rung: Sequence[CodedSegment], slopes: Slopes, overhead: Array | float = 0
-    ) -> SegmentTotals:
-        """`overhead` is the bytes that the container adds to each segment."""
-        ticks = np.diff([*(segment.pts for segment in rung), rung[-1].end])
-        return SegmentTotals(
-            crfs=np.array([segment.settings.crf for segment in rung]),
-            bytes=np.array([segment.bytes for segment in rung]) + overhead,
-            energies=np.array([segment.energies.mean for segment in rung]),
-            spots=np.array([segment.energies.spot for segment in rung]),
-            seconds=ticks * float(self.title.format.time_base),
-            slopes=slopes,
-        )
-
-    def limits(self, choice: RungChoice, segments: float = math.inf) -> ScoreLimits:
-        """What the target asks of the rung that meets it, whose `segments` may score so much."""
-        assert self.planned.target
+    def is_scaled(self, size: Size) -> bool:
         # A pixel that is lost to an even height is no scaling to speak of.
-        is_scaled = choice.size.height < self.title.format.height - 1
+        return size.height < self.title.format.height - 1
+
+    def limits(self, choice: RungChoice) -> ScoreLimits:
+        """What the target asks of the rung that meets it."""
+        assert self.planned.target
         jnd = self.planned.target.value
-        return reencoding.limits_of_target(jnd, segments, choice, is_scaled, self.planned.crfs)
+        is_scaled = self.is_scaled(choice.size)
+        return reencoding.limits_of_target(jnd, choice, is_scaled, self.planned.crfs)

@@ -36,6 +36,18 @@ class RungPlan:
         video = self.plan.working
         return self.target.usual_crf(video.width, video.height) if self.target else USUAL_CRF
 
+    def encoder_crf(self, crf: float) -> float:
+        """The encoder's CRF that is nearest to this one of x264's."""
+        scale = self.plan.encoder.crf_scale
+        steps = round(min(max(scale.from_x264(crf), scale.lowest), scale.highest) / scale.step)
+        return round(steps * scale.step, 2)
+
+    def is_at_ceiling(self, crf: float) -> bool:
+        """Whether the user allows no finer CRF than this one of x264's."""
+        ceiling = self.encoder_crf(self.crfs.lowest)
+        is_users = ceiling > max(self.plan.encoder.crf_scale.lowest, 1)
+        return is_users and self.encoder_crf(crf) <= ceiling
+
 
 def _crf_bounds(encoder: Encoder, plan: EncodePlan) -> CrfRange:
     scale = plan.encoder.crf_scale

@@ -12,8 +12,8 @@ from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded, side_by_s
 from jndenc.pieces import spans
 from jndenc.pieces.excerpts import EndToEnd
 from jndenc.pieces.spool import Spool
-from jndenc.rc.rungs import RungChooser, RungErrors, RungEstimate, Size
-from jndenc.scoring import Energies
+from jndenc.rc.rungs import RungChooser, RungEstimate, Size
+from jndenc.scoring import SCORE, Energies
 
 # An excerpt is one sample of the score, after this many frames that follow its key frame.
 _LEAD = 4
@@ -47,26 +47,28 @@ class _Estimator:
     def _frames(self) -> EndToEnd:
         return EndToEnd(map(self._spool.read, self._spooled), self._title.format)
 
-    def floor(self, size: Size) -> RungErrors:
+    def floor(self, size: Size) -> list[Energies]:
         video = self._title.format
         if size == (video.width, video.height):
-            return RungErrors(Energies(0.0, 0.0), 0.0)
+            return [Energies(0.0, 0.0)]
         smaller = resized(video, size)
-        return self._source.errors(map(Scaler(video, smaller), self._frames()), smaller)
+        return self._source.energies(map(Scaler(video, smaller), self._frames()), smaller)
 
     def estimate(self, size: Size, crf: float) -> RungEstimate:
         encoder = self._encoder
         video = resized(self._title.format, size)
         plan = replace(encoder.planned.sample_plan, working=video, in_pieces=True)
         frames = self._frames()
-        path = encoder.encode(frames, len(self._spool), plan.at_crf(encoder.encoder_crf(crf))).path
+        plan = plan.at_crf(encoder.planned.encoder_crf(crf))
+        path = encoder.encode(frames, len(self._spool), plan).path
         sizes = np.array([excerpt.sizes for excerpt in frames.packets_in(path)])
         key = sizes[:, 0].mean()
         other = sizes[:, 1:].mean() if sizes.shape[1] > 1 else 0
         frame_bytes = (key + (self._interval - 1) * other) / self._interval
-        errors = self._source.errors(decoded(path, video), video)
+        energies = SCORE.pooled(self._source.energies(decoded(path, video), video))
         path.unlink()
-        return RungEstimate(8 * frame_bytes * len(self._title.times) / self._title.seconds, errors)
+        bitrate = 8 * frame_bytes * len(self._title.times) / self._title.seconds
+        return RungEstimate(bitrate, energies)
 
 
 @contextlib.contextmanager

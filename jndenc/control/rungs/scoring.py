@@ -3,22 +3,18 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from statistics import fmean
 
 import av
-import cv2
 from av.video.reformatter import Interpolation, VideoReformatter
 
 from jndenc import ffmpeg
 from jndenc.core.frame import Frame
-from jndenc.core.planes import Array
 from jndenc.core.stopwatch import timed
 from jndenc.media.convert import fill, plane_views
 from jndenc.media.formats import VideoFormat
 from jndenc.pieces import spans
 from jndenc.pieces.title import within
-from jndenc.rc.rungs import RungErrors
-from jndenc.scoring import SCORE
+from jndenc.scoring import Energies
 from jndenc.scoring.scorer import Scorer
 from jndenc.scoring.views import View
 
@@ -70,24 +66,13 @@ class SourceViews:
         self._samples = samples
         self._views = list(self._taken_in(frames, scorer.video))
 
-    def _taken_in(
-        self, frames: Iterable[Frame], video: VideoFormat
-    ) -> Iterator[tuple[View, Array]]:
-        """Each sample's view, with the luma of its last frame."""
+    def _taken_in(self, frames: Iterable[Frame], video: VideoFormat) -> Iterator[View]:
         scaler = Scaler(video, self._scorer.video)
         for run in within(frames, self._samples):
-            views = []
-            for frame in map(scaler, run):
-                views.append(self._scorer.view(frame))
-            yield self._scorer.blended(views), frame.planes[0]
+            yield self._scorer.blended([self._scorer.view(scaler(frame)) for frame in run])
 
     @timed("scoring")
-    def errors(self, frames: Iterable[Frame], video: VideoFormat) -> RungErrors:
-        """In these frames of the format `video`."""
-        views = self._taken_in(frames, video)
-        energies = []
-        squares = []
-        for (source, before), (coded, after) in zip(self._views, views, strict=True):
-            energies.append(self._scorer.compare(source, coded).energies)
-            squares.append(cv2.norm(before, after, cv2.NORM_L2SQR) / before.size)
-        return RungErrors(SCORE.pooled(energies), fmean(squares))
+    def energies(self, frames: Iterable[Frame], video: VideoFormat) -> list[Energies]:
+        """Of each sample, in these frames of the format `video`."""
+        pairs = zip(self._views, self._taken_in(frames, video), strict=True)
+        return [self._scorer.compare(source, coded).energies for source, coded in pairs]
