@@ -117,11 +117,17 @@ class RungEncoder:
         return metric.energies, metric.timeline()
 
     def _segment(
-        self, spool: Spool, first: int, rungs: Sequence[SegmentSettings], pool: Executor
+        self,
+        spool: Spool,
+        first: int,
+        rungs: Sequence[SegmentSettings],
+        pool: Executor,
+        types: str = "",
     ) -> tuple[CodedSegment, list[Future[CodedSegment]]]:
         """Encode the spool's frames, from number `first`, for these `rungs` from the top down.
 
-        The top one chooses the frame types. The others then start, and go on in the `pool`.
+        The top one chooses the frame `types`, unless they are given. The others then start, and go
+        on in the `pool`.
         """
         count = len(spool)
         frames = functools.partial(spool.read, range(count))
@@ -132,7 +138,7 @@ class RungEncoder:
         views = pool.submit(SourceViews, frames(), self.scorer, samples)
         top, *others = rungs
         top_plan = self.plan_for(top, first)
-        top_piece = self.encode(frames(), count, top_plan)
+        top_piece = self.encode(frames(), count, top_plan.with_types(types) if types else top_plan)
         types = frame_types(top_piece, top_plan) if others else ""
 
         def scored(piece: Piece, plan: EncodePlan, settings: SegmentSettings) -> CodedSegment:
@@ -185,9 +191,10 @@ class RungEncoder:
                 spool.fill(prefetch(frames, 3))
                 top, others = self._segment(spool, segment.start, settings_after(tops), pool)
                 if self._differs(top, crf := corrected(top)):
+                    types = frame_types(top, self.planned.plan)
                     top.path.unlink()
                     settings = top.settings._replace(crf=crf)
-                    top, _ = self._segment(spool, segment.start, [settings], pool)
+                    top, _ = self._segment(spool, segment.start, [settings], pool, types)
                 readers[spool] = others
                 tops.append(top)
                 followers.append(others)
