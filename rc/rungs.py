@@ -29,8 +29,6 @@ class _CurveConstants(NamedTuple):
     usual_slopes: list[float]
     lowest_slopes: list[float]
     highest_slopes: list[float]
-    # Plainly visible errors count for less, so from about 1 JND on each CRF adds this many JNDs.
-    most_rise: float
     # A measurement serves for CRFs this near to it: before and after the title's slopes are known.
     reach: float
     reach_with_slopes: float
@@ -123,14 +121,6 @@ class _Curve:
         reach = _CURVES.reach_with_slopes if self.slopes else _CURVES.reach
         return min(crf - finer, coarser - crf) <= reach or coarser - finer <= _CURVES.widest_gap
 
-    def _steepest(self, known: float) -> float:
-        """The slope of the coding's energy at which the score rises by `most_rise` a CRF."""
-        floor = self.floor.mean
-        coding = math.exp(self.points[known].energy)
-        score = float(SCORE.jnds(floor + coding))
-        further = SCORE.energy_of(score + _CURVES.reach_with_slopes * _CURVES.most_rise) - floor
-        return math.log(further / coding) / _CURVES.reach_with_slopes
-
     def line(self, crf: float) -> tuple[float, Slopes]:
         """The known CRF that is nearest, and the slopes from there to another one.
 
@@ -138,8 +128,7 @@ class _Curve:
         """
         first, *others = sorted(self.points, key=lambda known: abs(known - crf))
         if not others:
-            usual = self.slopes or Slopes(*_CURVES.usual_slopes)
-            return first, usual._replace(energy=min(usual.energy, self._steepest(first)))
+            return first, self.slopes or Slopes(*_CURVES.usual_slopes)
         second = next((other for other in others if (other - crf) * (first - crf) < 0), others[0])
         rises = np.subtract(self.points[second], self.points[first]) / (second - first)
         return first, Slopes(*rises.clip(_CURVES.lowest_slopes, _CURVES.highest_slopes).tolist())
@@ -207,8 +196,10 @@ class RungChooser:
 
     def _may_serve(self, size: Size, larger: RungChoice) -> bool:
         """Whether scaling alone leaves room for coding, within the `larger` choice's score."""
+        floor = self._curve(size).floor
         room = _CURVES.most_floor_energy * SCORE.energy_of(larger.score)
-        return self._curve(size).floor.mean < room
+        # Blank excerpts say nothing of what scaling does to the picture between them.
+        return floor.presence > 0 and floor.mean < room
 
     def _may_meet(self, size: Size, target: float) -> bool:
         """Whether it leaves room everywhere too, since no CRF brings back what scaling has lost."""
