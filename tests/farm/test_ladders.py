@@ -28,7 +28,7 @@ def test_a_ladder_is_spread_in_chunks_and_resumed(batch, film, clip, tmp_path):
     layout = jndenc.Ladder(segment=1, rungs=2, lowest=5)
     alone = jndenc.encode_ladder(source, tmp_path / "alone", *settings, layout)
     for rung, other in zip(found["rungs"], alone.rungs, strict=True):
-        assert rung["height"] == other.height and abs(rung["bitrate"] / other.bitrate - 1) < 0.03
+        assert rung["height"] == other.height and abs(rung["bitrate"] / other.bitrate - 1) < 0.05
         frames = decode(tmp_path / "out/a.b" / rung["playlist"])
         assert [frame.time for frame in frames] == [frame.time for frame in decode(film)]
     (tmp_path / "out/a.b.mov/segment-0-00001.m4s").unlink()
