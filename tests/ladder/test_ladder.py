@@ -24,8 +24,10 @@ from jndenc import Encoder, Ladder, Processing, ffmpeg
 from jndenc.ladder import segments
 from jndenc.media.source import Source
 from jndenc.pieces.title import Title
+from jndenc.scoring import SCORE
 
 QUICK = Encoder(preset="ultrafast"), Processing(stages="none")
+TOP = SCORE.jnd_for_satisfied(90)
 ONE = Ladder(segment=0.5, rungs=1)
 
 
@@ -71,7 +73,7 @@ def test_rungs_lie_about_one_jnd_apart_under_a_top_that_meets_the_target(title, 
         assert 0.5 < below.jnd - above.jnd < 2
         assert 18_000 <= below.bitrate < above.bitrate and below.height <= above.height
     true = [jndenc.score(title, whole(made.output, n)).jnd for n in (0, len(made.rungs) - 1)]
-    assert 0.4 < true[0] <= 0.52
+    assert 0.8 * TOP < true[0] <= 1.04 * TOP
     assert true == pytest.approx([made.rungs[0].jnd, made.rungs[-1].jnd], rel=0.1)
 
 
@@ -108,7 +110,7 @@ def test_a_burst_is_held_to_twice_the_mean_and_the_target_still_met(tmp_path):
         source, tmp_path / "out", Encoder(preset="veryfast"), ladder=layout
     )
     assert all(rung.peak <= 2 * rung.bitrate for rung in result.rungs) and not result.warnings
-    assert result.rungs[0].jnd <= 0.51 and result.rungs[0].worst_jnd <= 1.02
+    assert result.rungs[0].jnd <= 1.02 * TOP and result.rungs[0].worst_jnd <= 1.1 * TOP
 
 
 def test_a_dry_run_prints_rungs_and_a_command_that_works(cli, title, made, tmp_path):
@@ -252,7 +254,7 @@ def test_other_codecs_keep_hdr(tmp_path, codec, preset, string):
     frames = decode(whole(tmp_path / "out", 0))
     assert [n for n, frame in enumerate(frames) if frame.key_frame] == [0, 12]
     assert (len(frames), frames[-1].color_trc, frames[-1].format.name) == (25, 16, "yuv420p10le")
-    assert rung.jnd <= 0.51
+    assert rung.jnd <= 1.02 * TOP
 
 
 def test_a_ladder_that_does_not_read_back_leaves_the_older_one(clip, tmp_path, monkeypatch):
