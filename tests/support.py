@@ -10,10 +10,12 @@ import cv2
 import numpy as np
 import pytest
 
+import jndenc
 from jndenc import ffmpeg
 from jndenc.analysis.frames import Analysis
 from jndenc.core.frame import Frame
 from jndenc.media.convert import plane_views
+from jndenc.scoring import SCORE
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 JNDENC = [sys.executable, "-m", "jndenc"]
@@ -91,6 +93,15 @@ def sharp_shots(lengths, height=180, width=320):
     return [frame + detail for frame in boiling_shots(lengths, height, width)]
 
 
+def small_subject():
+    """It passes briefly over still stripes, so the mean alone would let it dissolve."""
+    frames = np.tile(110.0 + 20 * (np.arange(512) // 16 % 2), (50, 288, 1))
+    for number in range(20, 26):
+        left = 8 * number + 30
+        frames[number, 120:152, left : left + 32] = texture(32, 32, number // 4, 3, 25)
+    return frames
+
+
 def write_y4m(path, frames, depth=8, rate=25, interlacing="p"):
     """Frames are luma planes or (Y, Cb, Cr) in 4:2:0, on the 8-bit scale."""
     frames = [f if isinstance(f, tuple) else (f, *[0 * f[::2, ::2] + 128] * 2) for f in frames]
@@ -138,6 +149,12 @@ def stream_settings(path):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def worst_window(source, encoded, rate=25):
+    """The highest score of any two seconds, from every frame's own."""
+    energies = [SCORE.energy_of(score) for score in jndenc.score(source, encoded).per_frame]
+    return float(SCORE.jnds(np.convolve(energies, np.ones(2 * rate), "valid").max() / (2 * rate)))
 
 
 def describe(path):

@@ -10,7 +10,7 @@ from support import (
     rms,
     run_ffmpeg,
     shots,
-    texture,
+    small_subject,
     write_y4m,
 )
 
@@ -125,14 +125,17 @@ def test_awkward_video(tmp_path, options, target):
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [{"target": "xpsnr=60"}, {"target": "jnd=0.05", "codec": "libvpx-vp9", "preset": "5"}],
+    ("settings", "bitrate"),
+    [
+        ({"target": "xpsnr=60"}, 150_000),
+        ({"target": "jnd=0.05", "codec": "libvpx-vp9", "preset": "5"}, 50_000),
+    ],
 )
-def test_a_search_keeps_under_a_crf_or_a_bitrate(scenes, tmp_path, settings):
+def test_a_search_keeps_under_a_crf_or_a_bitrate(scenes, tmp_path, settings, bitrate):
     held = jndenc.encode(scenes, tmp_path / "a.mkv", Encoder(crf=30, **settings))
     assert [(shot.crf, shot.held) for shot in held.shots] == [(30, True)] * 3
-    held = jndenc.encode(scenes, tmp_path / "b.mkv", Encoder(bitrate="150k", **settings))
-    assert 0.5 < 8 * sum(shot.bytes for shot in held.shots) / (42 / 25) / 150_000 <= 1
+    held = jndenc.encode(scenes, tmp_path / "b.mkv", Encoder(bitrate=bitrate, **settings))
+    assert 0.5 < 8 * sum(shot.bytes for shot in held.shots) / (42 / 25) / bitrate <= 1
 
 
 def test_a_search_runs_the_stages_once_for_several_trials(scenes, tmp_path, monkeypatch):
@@ -201,9 +204,9 @@ def test_viewers_and_screens_move_the_crf(cli, pan, tmp_path):
     assert crf("--target", "jnd", "--min-crf", 45) == 45
 
 
-def test_three_quarters_are_satisfied_two_and_a_half_qp_lower():
+def test_three_quarters_are_satisfied_about_three_qp_lower():
     assert math.log(ParsedTarget.parse("jnd:satisfied=75").value) / 0.145 == pytest.approx(
-        -2.5, abs=0.02
+        -3.17, abs=0.02
     )
 
 
@@ -221,10 +224,8 @@ def test_a_manifests_target_keeps_the_commands_options():
 
 
 def test_a_small_subject_on_a_still_ground_bounds_the_crf(tmp_path):
-    frames = np.full((16, 288, 512), 120, np.float32)
-    for number, frame in enumerate(frames):
-        frame[120:168, 8 * number + 100 : 8 * number + 148] = texture(48, 48, number // 4, 3, 25)
-    source, target = write_y4m(tmp_path / "in.y4m", frames), Encoder(target="jnd")
+    source = write_y4m(tmp_path / "in.y4m", small_subject())
+    target = Encoder(preset="veryfast", target="jnd")
     (shot,) = jndenc.encode(source, tmp_path / "a.mkv", target, SEARCH).shots
     assert shot.score < 0.9 and 0.9 * 4 < shot.worst_jnd <= 4
 

@@ -11,7 +11,7 @@ from jndenc.rc.reencoding import CrfRange, ScoreLimits, SegmentTotals
 from jndenc.rc.rungs import RungChooser, RungEstimate, Slopes, sizes_for
 from jndenc.scoring import SCORE, Energies
 
-SLOPES = Slopes(-0.115, 0.25)
+SLOPES = Slopes(-0.115, 0.38)
 BOUNDS = CrfRange(1, 51)
 
 
@@ -70,6 +70,16 @@ def test_reencoding_keeps_the_peak_and_the_score(seed):
     assert np.array_equal(
         reencoding.for_limits(again, ScoreLimits(0.5, 1.0, 2.0), BOUNDS, 1), again.crfs
     )
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_easy_segments_give_their_bytes_to_hard_ones(seed):
+    totals = drawn(seed)
+    limits = ScoreLimits(0.5, 0.5, 4.0)
+    finer = totals.at(reencoding.for_target(totals, limits, BOUNDS, 0))
+    leanest = totals.at(reencoding.leanest(totals, limits, BOUNDS, 0))
+    assert limits.hold(finer) and limits.hold(leanest)
+    assert leanest.bytes.sum() < finer.bytes.sum() and (finer.crfs <= totals.crfs).all()
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import texture, write_y4m
+from support import small_subject, write_y4m
 
 import jndenc
 from jndenc import Encoder, Ladder
@@ -11,16 +11,12 @@ from jndenc.rc.target import ParsedTarget
 
 @pytest.fixture(scope="module")
 def subject(tmp_path_factory):
-    """A small subject on a still ground, which the mean alone would let dissolve."""
-    frames = np.full((50, 288, 512), 120, np.float32)
-    for number, frame in enumerate(frames):
-        frame[120:168, 8 * number + 30 : 8 * number + 78] = texture(48, 48, number // 4, 3, 25)
-    return write_y4m(tmp_path_factory.mktemp("subject") / "in.y4m", frames)
+    return write_y4m(tmp_path_factory.mktemp("subject") / "in.y4m", small_subject())
 
 
 def test_a_ladders_top_rung(subject, tmp_path):
     encoder = Encoder(preset="veryfast", target="jnd")
-    made = jndenc.encode_ladder(subject, tmp_path, encoder, ladder=Ladder(segment=1, rungs=1))
+    made = jndenc.encode_ladder(subject, tmp_path, encoder, ladder=Ladder(segment=2, rungs=1))
     scores = jndenc.score(subject, tmp_path / made.rungs[0].playlist)
     assert 2.5 < scores.worst_jnd < 1.15 * 4 and not made.warnings
 
@@ -33,9 +29,10 @@ def test_a_size_that_has_room_for_the_target(subject, tmp_path):
 
 
 def test_a_ceiling_that_keeps_a_spot_over_its_bound_is_named(subject, tmp_path):
-    encoder = Encoder(preset="veryfast", target="jnd", crf=43)
-    made = jndenc.encode_ladder(subject, tmp_path, encoder, ladder=Ladder(segment=1, rungs=1))
-    assert any("out of reach" in note and "worst spot" in note for note in made.warnings)
+    encoder = Encoder(preset="veryfast", target="jnd", crf=48)
+    made = jndenc.encode_ladder(subject, tmp_path, encoder, ladder=Ladder(segment=2, rungs=1))
+    (note,) = (note for note in made.warnings if "worst spot" in note)
+    assert "out of reach" in note and "from 0:0" in note and "your ceiling" in note
 
 
 @pytest.mark.parametrize(
