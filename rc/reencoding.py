@@ -192,16 +192,27 @@ def steered(
     return float(np.clip(min(for_mean, for_segment), choice.crf - reach, choice.crf + reach))
 
 
-def _under_peak(totals: SegmentTotals, ratio: float, highest: float) -> Array:
-    """Cutting the peaks lowers the mean too, so this goes on until both have settled."""
+def _under_peak(totals: SegmentTotals, ratio: float, margin: float, highest: float) -> Array:
+    """Cutting the peaks lowers the mean too, so this goes on until both have settled.
+
+    The `margin` is a share of a segment's own bytes. Where a few segments make most of the mean,
+    the same share of the `ratio` would cost them half of theirs.
+    """
     crfs = totals.crfs
-    for _ in range(30):
+    for _ in range(60):
         expected = totals.at(crfs)
         excess = np.log(expected.rates / (ratio * expected.mean_rate))
-        if excess.max() < 0.005:
+        if excess.max() < 0.001:
             break
         crfs = np.minimum(crfs + np.maximum(excess, 0) / -totals.slopes.bytes, highest)
-    return crfs
+    with_margin = np.minimum(crfs + math.log(margin) / totals.slopes.bytes, highest)
+    return np.where(crfs > totals.crfs, with_margin, crfs)
+
+
+def _have_room(totals: SegmentTotals, ratio: float, growth: float) -> Array:
+    """Which segments would each keep the peak with `growth` times their bytes."""
+    means = totals.mean_rate + (growth - 1) * totals.bytes / totals.seconds.sum()
+    return growth * totals.rates < ratio * means
 
 
 def _energy_margin(attempt: int) -> float:
@@ -212,14 +223,15 @@ def _energy_margin(attempt: int) -> float:
 def _within(
     totals: SegmentTotals, limits: ScoreLimits, bounds: CrfRange, attempt: int, peak_ratio: float
 ) -> Array:
-    ratio = peak_ratio * _TUNING.peak_margin ** (1 + attempt / 2)
+    ratio = peak_ratio * _PEAK_SLACK
+    peak_margin = _TUNING.peak_margin ** (1 + attempt / 2)
     margin = _energy_margin(attempt)
     crfs = totals.crfs.copy()
-    if totals.peak_ratio > peak_ratio * _PEAK_SLACK:
-        crfs = _under_peak(totals, ratio, bounds.highest)
+    if totals.peak_ratio > ratio:
+        crfs = _under_peak(totals, ratio, peak_margin, bounds.highest)
     if limits.hold(totals.at(crfs)):
         return crfs
-    growth = math.exp(-totals.slopes.bytes * _STEP)
+    growth = math.exp(-totals.slopes.bytes * _STEP) / peak_margin
     # Others are not encoded again only to gain the margin.
     were_over = limits.segments_over(totals.at(crfs))
     while True:
@@ -227,7 +239,7 @@ def _within(
         are_over = were_over & limits.segments_over(expected, margin)
         if not are_over.any() and SCORE.jnds(expected.pooled.mean / margin) <= limits.rung:
             return crfs
-        has_room = growth * expected.rates < ratio * expected.mean_rate
+        has_room = _have_room(expected, ratio, growth)
         candidates = np.flatnonzero(has_room & (crfs > bounds.lowest) & ~totals.are_blank)
         if not len(candidates):
             return crfs
