@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import cv2
 import numpy as np
 
+from jndenc.analysis.graph import Node
 from jndenc.analysis.window import StageSetup, Window
 from jndenc.calibration import values
 from jndenc.calibration.common import ONE_PASS
@@ -32,6 +33,19 @@ def _qp_falls(energy: Floats, constants: values.SteeringConstants) -> Floats:
     return constants.steering * np.log2((share + constants.least_share) / constants.neutral_share)
 
 
+def _opening_offset(node: Node) -> float:
+    """A finer QP for a frame that builds a new picture on an old one, after a cut or in a fade.
+
+    The encoder leaves faint traces of the old picture in it, which the prediction underrates. All
+    the frames that copy from it would keep them.
+    """
+    if not node.references or node.is_b:
+        return 0.0
+    found = node.prediction
+    is_new = found.inter.sum() > ONE_PASS.opening_novelty * found.intra.sum()
+    return -ONE_PASS.opening_fall if is_new or node.is_fading else 0.0
+
+
 class Probe:
     """The prediction around one frame. `curves` are the `Predictor`'s, without any steering."""
 
@@ -49,15 +63,6 @@ class Probe:
             for frame in neighbours
             if len(frame.node.references) == 1
         ]
-        import os
-
-        found = centre.node.prediction
-        D = np.mean([f.error for f in neighbours], 0) / found.sensitivity
-        u = np.log2(
-            centre.node.noise / (D + float(os.environ.get("X_e", 0.02)) * centre.node.noise)
-        )
-        u = cv2.blur(u, (3, 3))
-        self.extra = float(os.environ.get("X_d", 0)) * (u - np.average(u, weights=self.energy))
         self.copied = ONE_PASS.usual_copied
         if copied_per_frame:
             self.copied = float(np.average(np.mean(copied_per_frame, 0), weights=self.energy))
@@ -129,7 +134,7 @@ class Forecaster:
             return {node.number: np.zeros_like(node.aq) for node in window.nodes}
         setup = self._setup
         falls = {
-            probe: setup.strength * _qp_falls(probe.energy, setup.calibration.target) + probe.extra
+            probe: setup.strength * _qp_falls(probe.energy, setup.calibration.target)
             for probe in set(probes.values())
         }
         terms = tree.term_for([falls[probes[node.number]] for node in window.nodes])
@@ -166,7 +171,7 @@ class Forecaster:
                 shot_frames=starts[n:].count(starts[n]),
                 begins_shot=numbers[n] == starts[n],
                 copied=probes[n].copied if frame.node.references else 0.0,
-                steering=steering[numbers[n]],
+                steering=steering[numbers[n]] + _opening_offset(frame.node),
                 source=frame.node.analysis.frame,
             )
             self._shot_start = starts[n]

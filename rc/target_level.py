@@ -16,9 +16,9 @@ from jndenc.rc.energy_correction import EnergyCorrection
 from jndenc.rc.target import ParsedTarget
 from jndenc.scoring import SCORE, Energies
 from jndenc.scoring.predictor import LEVELS
+from jndenc.scoring.timeline import WINDOW_SECONDS
 
 HIGHEST_LEVEL = float(LEVELS[-1])
-_SPAN_SECONDS = 2.0
 _GRID = np.arange(0, HIGHEST_LEVEL + 1)
 
 
@@ -71,9 +71,9 @@ class LevelControl:
         self._level: float | None = None
         # The level that the picture looks like. It lags, since copied blocks keep their quality.
         self._shown_level: float | None = None
-        self._span = max(round(_SPAN_SECONDS * rate), 1)
+        self._window = max(round(WINDOW_SECONDS * rate), 1)
         # The energies of the latest frames: the shot's as predicted, and earlier ones corrected.
-        self._recent: deque[float] = deque(maxlen=self._span)
+        self._recent: deque[float] = deque(maxlen=self._window)
         self._earlier: list[float] = []
 
     def _energy(self, share: float) -> float:
@@ -99,17 +99,17 @@ class LevelControl:
         weights = nearness * (presences + 1e-3)
         return _level_for(weights @ energies / weights.sum(), self._energy(share))
 
-    def _level_for_spans(self, energies: Array) -> float:
+    def _level_for_windows(self, energies: Array) -> float:
         """So that no two seconds pass their limit, which may take making up for the last ones."""
         aim = self._energy(ONE_PASS.aim)
         past = [*self._earlier, *(self.means.factor * energy for energy in self._recent)]
-        latest_first = np.zeros(self._span)
-        latest_first[1 : len(past) + 1] = past[: -self._span : -1]
-        # There is one span for each number of frames that are still to come in it.
-        to_come = np.arange(1, self._span + 1)
+        latest_first = np.zeros(self._window)
+        latest_first[1 : len(past) + 1] = past[: -self._window : -1]
+        # There is one window for each number of frames that are still to come in it.
+        to_come = np.arange(1, self._window + 1)
         known = np.minimum(to_come, len(energies))
         spent = np.cumsum(latest_first)[::-1] + aim * (to_come - known)
-        allowed = self._span * self._energy(ONE_PASS.span_aim) - spent
+        allowed = self._window * self._energy(ONE_PASS.window_aim) - spent
         allowed = np.maximum(allowed, known * aim * (1 - ONE_PASS.most_payback))
         sums = np.cumsum(energies, axis=0)[known - 1]
         return _level_for((sums / allowed[:, None]).max(axis=0), 1.0)
@@ -138,10 +138,10 @@ class LevelControl:
         energies = self.means.factor_for(difficulty) * np.exp(forecast.means[shot] @ _TO_GRID)
         wanted = min(
             self._level_for_mean(energies, forecast.presences[shot], certainty),
-            self._level_for_spans(energies),
+            self._level_for_windows(energies),
             self._level_for_peak(energies),
             self._level_for_spots(forecast.spots[soon], self.spots.factor_for(difficulty)),
-            # Far above the usual level there are hardly bytes left to save, and on blank frames none.
+            # Far above the usual level few bytes are left to save, and on blank frames none.
             self._usual + ONE_PASS.most_rise * forecast.presences[0],
         )
         # Once a picture is coded, what is copied from it keeps its errors. So no time is lost.
@@ -157,7 +157,7 @@ class LevelControl:
 
     def _begin_shot(self) -> None:
         self._earlier += [self.means.factor * energy for energy in self._recent]
-        del self._earlier[: -self._span]
+        del self._earlier[: -self._window]
         self._recent.clear()
         self.means.begin_shot()
         self.spots.begin_shot()

@@ -49,7 +49,7 @@ class OnePassConstants:
     spot_aim: float  # For its worst spot, which is predicted and sampled less surely.
     spot_bias: float  # By chance, the worst spot has this many times its predicted energy.
     future_seconds: float  # The time constant with which later frames count less.
-    span_aim: float  # For any two seconds.
+    window_aim: float  # For any two seconds.
     most_payback: float  # The share by which an excess in them may lower the aim's energy.
 
     # Easy frames further on must not raise the level of hard ones before them, as in a dissolve.
@@ -61,6 +61,9 @@ class OnePassConstants:
     unusual_rise: float  # The QP over the usual level from which a prediction is discounted.
     discount: float  # The share of the rest that is not followed until samples confirm it.
     most_rise: float  # The level never lies further above the usual one.
+
+    opening_novelty: float  # A P frame with more novelty than this builds a new picture.
+    opening_fall: float  # Its QP falls by this much, as does that of a P frame in a fade.
 
     fall_seconds: float  # The time constant of a falling level.
     rise_seconds: float  # The time constant of a rising level.

@@ -19,6 +19,8 @@ from jndenc.scoring.timeline import WINDOW_SECONDS, Timeline
 
 # A warning names this many misses, and counts the others.
 _MOST_NAMED = 3
+# One pass scores only some frames, so its two seconds may be this many times worse than it finds.
+_SAMPLING_MARGIN = 1.03
 
 
 class Miss(NamedTuple):
@@ -54,7 +56,9 @@ def _whole(shot: Shot, times: Array) -> Miss:
     return Miss(float(times[shot.start]), float(times[shot.start + shot.frames]), shot.score, shot)
 
 
-def _missed_windows(target: ParsedTarget, shots: Sequence[Shot], times: Array) -> Iterator[Miss]:
+def _missed_windows(
+    target: ParsedTarget, shots: Sequence[Shot], times: Array, margin: float
+) -> Iterator[Miss]:
     """Each without the parts at its ends that meet the target, so that it points at the fault."""
     timelines = [
         Timeline.of(shot.timeline or [shot.score], times[shot.start :][: shot.frames + 1])
@@ -64,7 +68,7 @@ def _missed_windows(target: ParsedTarget, shots: Sequence[Shot], times: Array) -
     timeline = Timeline.joined(timelines)
     edges = timeline.edges
     for start, end, score in zip(*timeline.windows(), strict=True):
-        if not target.is_missed(score):
+        if not target.is_missed(margin * score):
             continue
         parts = np.arange(edges.searchsorted(start, "right") - 1, edges.searchsorted(end))
         energies = timeline.energies[parts]
@@ -73,11 +77,16 @@ def _missed_windows(target: ParsedTarget, shots: Sequence[Shot], times: Array) -
         yield Miss(float(edges[over[0]]), float(edges[over[-1] + 1]), float(score), shot)
 
 
-def missed_spans(target: ParsedTarget, shots: Sequence[Shot], times: Array) -> list[Miss]:
-    """Where a shot misses the target, or under a JND target any two seconds do; in order."""
+def missed_spans(
+    target: ParsedTarget, shots: Sequence[Shot], times: Array, margin: float = 1.0
+) -> list[Miss]:
+    """Where a shot misses the target, or under a JND target any two seconds do; in order.
+
+    The two seconds are judged as if they scored `margin` times as much.
+    """
     windows = []
     if target.metric == "jnd" and shots:
-        windows = _merged(target, _missed_windows(target, shots, times))
+        windows = _merged(target, _missed_windows(target, shots, times, margin))
 
     def is_located(miss: Miss) -> bool:
         """Whether windows tell more exactly where this shot misses."""
@@ -128,7 +137,8 @@ def target_warnings(
 
     `limit` names what else may have kept the encode from its target.
     """
-    kinds = missed_spans(target, shots, times), _missed_spots(target, shots, times)
+    margin = 1.0 if is_retried else _SAMPLING_MARGIN
+    kinds = missed_spans(target, shots, times, margin), _missed_spots(target, shots, times)
     notes = [_warning(target, misses, is_retried, limit) for misses in kinds if misses]
     if video.colour.transfer in (hdr.PQ, hdr.HLG):
         notes.append(f"{target.metric} is calibrated for SDR, and only a rough guide on HDR")

@@ -14,7 +14,7 @@ class Shot:
     target, `worst_jnd` is the score of their worst spot. `bytes` is None where nothing was encoded.
     `held` says that a limit, such as the user's CRF or cap, kept them coarser than the target asks.
 
-    Under a JND target, `timeline` has the scores of its equal parts, of about a quarter of a second.
+    Under a JND target, `timeline` has the scores of its equal parts, about four to a second.
     """
 
     start: int

@@ -9,6 +9,7 @@ import csv
 import json
 import math
 import random
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -81,7 +82,12 @@ LINKS = {
 }
 # Round constants to start from where sources are left out, since the shipped ones have seen them.
 UNTAUGHT = {
-    "base": [[1] * 4, [0.15] * 4, *([luma, 0.4, 0.8, 0.3] for luma in (0.1, 0.4, 0.7, 1.4)), [3] * 4],
+    "base": [
+        [1] * 4,
+        [0.15] * 4,
+        *([luma, 0.4, 0.8, 0.3] for luma in (0.1, 0.4, 0.7, 1.4)),
+        [3] * 4,
+    ],
     "dark": [0.1] * 4,
     "dim": [0.8] * 4,
     "lost": [1, 0.2, 0.2, 0.2],
@@ -332,6 +338,9 @@ def fit(
     for fold in range(folds or 1):
         kept = [v for number, v in enumerate(sources) if not folds or number % folds != fold]
         fits.append(refitted(torch, kept, first, steps) if steps else first)
+    # A flatter score would have smaller spreads, so all are made as steep as the shipped one.
+    steepness = SCORE.thresholds.power * SCORE.thresholds.growth
+    fits = [replace(one, power=steepness / one.growth) for one in fits]
     scores = [
         log_scores(torch, in_tensors(torch, fits[number % len(fits)]), versions, slice(None))
         for number, versions in enumerate(sources)

@@ -51,6 +51,9 @@ TEXT = (
     "split[d][e];[e]trim=end_frame=1,datascope=s={0}x{1},format=gray,lut='if(gt(val,30),255,0)',"
     "scale=iw*{2}:-2,split[f][g];[f][g]alphamerge[h];[d][h]overlay=20:20,format=yuv420p"
 )
+# A cut so soon after a key frame is coded as a P frame, which may keep traces of the old picture.
+OPENING = "split[i][j];[j]{}[k];[i][k]overlay=enable='lt(n,{})',format=yuv420p"
+OTHER_PICTURES = ["hflip,vflip", "noise=c0s=80,gblur=2,vflip,hue=h=90", "drawbox=t=fill:c=white"]
 DIM = "lutyuv=y='16+(val-16)/{0}':u='128+(val-128)/{0}':v='128+(val-128)/{0}'"
 
 HIDDEN = (64, 32)
@@ -102,8 +105,8 @@ def write_excerpt(rng, path, output):
     chances = [
         (0.08, FLAT_COLOURS),
         (0.08, f"gblur={rng.uniform(1, 12)}"),
-        (0.07, "loop=-1:1,setpts=N"),
-        (0.06, TEXT.format(*rng.integers(100, 250, 2), rng.uniform(1, 2))),
+        (0.15, "loop=-1:1,setpts=N"),
+        (0.1, TEXT.format(*rng.integers(100, 250, 2), rng.uniform(1, 2))),
         (0.07, f"framestep=2,fps={rate}"),
         (0.06, DISSOLVE),
         (0.6, "eq=gamma={}:contrast={}:saturation={}".format(*np.minimum(grade, 2.5))),
@@ -112,7 +115,8 @@ def write_excerpt(rng, path, output):
         (0.12 if path else 0.5, DIM.format(rng.uniform(2, 8))),
         (0.2 if path else 0.5, f"noise=c0s={rng.integers(2, 9)}:c0f=t"),
         (0.06, "drawbox=h=ih/7:t=fill,drawbox=y=ih*6/7:t=fill"),
-        (0.06, f"fade=in:0:{rng.integers(15, 50)}"),
+        (0.2, f"fade=in:{rng.integers(8)}:{rng.integers(5, 30)}"),
+        (0.2, OPENING.format(rng.choice(OTHER_PICTURES), rng.integers(3, 20))),
     ]
     filters += [text for chance, text in chances if rng.random() < chance]
     coding = ("-crf", 20, "-preset", "faster") if rng.random() < 0.5 else common.LOSSLESS
