@@ -34,7 +34,7 @@ class EnergyCorrection:
 
     def certainty(self, difficulty: float) -> float:
         """From 0 to 1: how well the shot's samples cover a picture of this difficulty."""
-        return (1 - 0.5**self.samples) * likeness(difficulty, self._difficulty)
+        return (1 - ONE_PASS.doubt_left**self.samples) * likeness(difficulty, self._difficulty)
 
     def factor_for(self, difficulty: float) -> float:
         """Good news about a still, say, does not hold for the motion after it. Bad news does."""

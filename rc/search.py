@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from jndenc.rc.target import ParsedTarget
 
+# Within this many steps of x264's CRF, the visibility score differs mostly by chance.
+_CHANCE = 0.4
 _MOST_TRIALS = 8
 # On x264's scale: the first step of a bisection, and the interval at which it ends.
 _FIRST_STEP = 4.0
@@ -88,6 +90,15 @@ def _best_of(scores: dict[float, float], target: ParsedTarget) -> float:
     return min(scores, key=rank)
 
 
+def _is_cornered(scores: dict[float, float], target: ParsedTarget, scale: Scale) -> bool:
+    """Whether a trial that will do lies by chance alone under one that misses a JND target."""
+    if target.metric != "jnd":
+        return False
+    good = [crf for crf, score in scores.items() if target.is_near(score)]
+    over = [crf for crf, score in scores.items() if score > target.value]
+    return any((high - low) * scale.worth < _CHANCE for low in good for high in over)
+
+
 def search(
     trial: Callable[[float], float], target: ParsedTarget, scale: Scale, crf: float
 ) -> float:
@@ -101,5 +112,7 @@ def search(
         losses = {crf: target.loss(score) for crf, score in scores.items()}
         if target.window.lowest <= losses[crf] <= target.window.highest:
             return crf
+        if _is_cornered(scores, target, scale):
+            break
         crf = next_crf(losses, target, scale)
     return _best_of(scores, target)

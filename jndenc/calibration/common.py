@@ -73,6 +73,7 @@ class OnePassConstants:
     usual_copied: float  # The share of a frame that the next copies, where no P frame tells it.
 
     # The correction of the predicted energy by samples.
+    doubt_left: float  # The share of the doubt about a shot's prediction that each sample leaves.
     shot_decay: float  # The weight that each sample leaves to the shot's earlier ones.
     video_decay: float  # The same for the video's.
     shot_prior: float  # The prior weight of the video's correction in a new shot, in samples.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from jndenc.core.planes import Array, Floats
+from jndenc.core.planes import Array, Floats, floats
 from jndenc.scoring import views
 from jndenc.scoring.views import View
 from jndenc.scoring.visibility import Gaze
@@ -34,7 +34,7 @@ class Attention(NamedTuple):
         """`change` is as in a blended `View`. A block of `grid` is `zoom` times a desktop's."""
 
         def blocks(plane: Array) -> Floats:
-            return cv2.resize(plane, grid[::-1], interpolation=cv2.INTER_AREA)
+            return floats(cv2.resize(plane, grid[::-1], interpolation=cv2.INTER_AREA))
 
         light = cv2.extractChannel(source.coarse, 0)
         spread = cv2.morphologyEx(light, cv2.MORPH_GRADIENT, _NEIGHBOURS)

@@ -16,6 +16,8 @@ from jndenc.scoring.views import View
 # Samples across a cell, within which the threshold is taken as even.
 CELL = 4
 _COLOUR_OCTAVES = 4
+# In rows. The height of every octave's cells divides it.
+_STRIP = 128
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
 
@@ -40,15 +42,17 @@ class Octave(NamedTuple):
 
 
 def cell_means(plane: Array, side: int) -> Array:
-    """As (rows, columns, channels). A cell that overhangs the picture mirrors it."""
+    """As (rows, columns, channels). `side` is a power of 2. The edges are mirrored."""
     below = -plane.shape[0] % side
     beside = -plane.shape[1] % side
     if below or beside:
         plane = cv2.copyMakeBorder(plane, 0, below, 0, beside, cv2.BORDER_REFLECT)
     rows = plane.shape[0] // side
     columns = plane.shape[1] // side
-    means = cv2.resize(plane, (columns, rows), interpolation=cv2.INTER_AREA)
-    return means.reshape(rows, columns, -1)
+    # OpenCV halves a plane far sooner than it shrinks one by any other factor.
+    while len(plane) > rows:
+        plane = cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    return plane.reshape(rows, columns, -1)
 
 
 def _over(plane: Array, ground: Array) -> Array:
@@ -82,9 +86,10 @@ def _smoothed(cells: Array) -> Array:
 def _differences(source: Array, coded: Array, side: int) -> list[Array]:
     """Each cell's mean of the squared error, of the gain in contrast, and of the shared one."""
     strips = []
-    for rows in views.strips(len(source)):
-        before = source[rows]
-        after = coded[rows]
+    # Strips stay in the processor's cache, and take little fresh memory.
+    for top in range(0, len(source), _STRIP):
+        before = source[top : top + _STRIP]
+        after = coded[top : top + _STRIP]
         difference = cv2.subtract(before, after)
         squares = cv2.multiply(difference, difference, dtype=cv2.CV_32F)
         before = np.abs(before)

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from jndenc.core.frame import Frame
-from jndenc.core.planes import Floats
+from jndenc.core.planes import Floats, floats
 from jndenc.core.viewing import Viewing
 from jndenc.media.formats import VideoFormat
 from jndenc.scoring import views
@@ -69,7 +69,7 @@ class Scorer:
         assert source.change is not None
         blocks = self.score.thresholds.energies(octaves(source, coded))
         attention = Attention.of(source, source.change, blocks.shape, self.score.gaze)
-        spots = cv2.blur(blocks, (SPOT, SPOT))
+        spots = floats(cv2.blur(blocks, (SPOT, SPOT)))
         return Sample(float(attention.mean(blocks)), spots, attention.presence)
 
     def sample(self, near: Sequence[ViewPair], middle: int) -> Sample:

@@ -12,11 +12,9 @@ from jndenc.media.formats import FULL_RANGE, VideoFormat
 from jndenc.models import hdr
 from jndenc.scoring.visibility import Eye
 
-# The value of white in a view's `signal`. That is 64 for each level of video, and leaves room in
-# int16 for the sum of two.
-WHITE = 219 * 64
-# In rows. The height of every octave's cells divides it.
-_STRIP = 128
+# The value of white in a view's `signal`. It leaves room in int16 for differences.
+_STEPS_IN_A_LEVEL = 64
+WHITE = 219 * _STEPS_IN_A_LEVEL
 
 
 class View(NamedTuple):
@@ -33,11 +31,6 @@ class View(NamedTuple):
     change: Array | None = None
 
 
-def strips(rows: int) -> list[slice]:
-    """Work on strips stays in the processor's cache, and takes little fresh memory."""
-    return [slice(top, top + _STRIP) for top in range(0, rows, _STRIP)]
-
-
 def _resized(plane: Array, size: tuple[int, int]) -> Array:
     if plane.shape[::-1] == size:
         return plane
@@ -50,6 +43,9 @@ def _share_of_white(luma: Array, full: bool) -> Array:
 
 
 def _signal(luma: Array, full: bool) -> Array:
+    if luma.dtype == np.uint8 and not full:
+        # This is the usual case, and several times as fast as a table.
+        return np.multiply(luma.clip(16, 235) - 16, _STEPS_IN_A_LEVEL, dtype=np.int16)
     if luma.dtype == np.uint8:
         return cv2.LUT(luma, _signal(np.arange(256, dtype=np.float32), full))
     return np.rint(WHITE * _share_of_white(luma, full)).astype(np.int16)
@@ -90,20 +86,15 @@ def reduced(frame: Frame, video: VideoFormat, zoom: float, eye: Eye) -> View:
 
 
 def _mean(planes: Sequence[Array], rate: float, half_width: float) -> Array:
-    reach = len(planes) // 2
-    weights = 1 / (1 + (np.arange(reach + 1) / (rate * half_width)) ** 2)
-    weights /= 2 * weights.sum() - weights[0]
-    result = np.empty_like(planes[0])
-    for rows in strips(len(result)):
-        total = planes[reach][rows]
-        weight = weights[0]
-        for step in range(1, reach + 1):
-            # The two frames at one distance have one weight, and adding them first is quicker.
-            pair = cv2.add(planes[reach - step][rows], planes[reach + step][rows])
-            total = cv2.addWeighted(total, weight, pair, weights[step], 0, dst=pair)
-            weight = 1.0
-        result[rows] = total
-    return result
+    if len(planes) == 1:
+        return planes[0]
+    steps = np.arange(len(planes)) - len(planes) // 2
+    weights = 1 / (1 + (steps / (rate * half_width)) ** 2)
+    weights /= weights.sum()
+    total = cv2.addWeighted(planes[0], weights[0], planes[1], weights[1], 0)
+    for plane, weight in zip(planes[2:], weights[2:], strict=True):
+        cv2.scaleAdd(plane, weight, total, total)
+    return total
 
 
 def change_across(run: Sequence[View]) -> Array:

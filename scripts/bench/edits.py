@@ -174,7 +174,8 @@ def main(
     print(
         f"{count} titles: {sum(two > 1.15)} have two seconds over 1.15, at worst {two.max():.2f}; "
         f"{warned.sum():.0f} warn, and {silent.sum():.0f} are silent misses. "
-        f"The worst opening is {np.median(opening):.2f} in the median, and {opening.max():.2f} at most"
+        f"The worst opening is {np.median(opening):.2f} in the median, and {opening.max():.2f} "
+        "at most"
     )
 
 

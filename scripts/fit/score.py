@@ -367,7 +367,7 @@ def unit_row(earlier, clip):
 def unit(earlier: Path, clips: list[Path], write: bool = False):
     """Scale the score to an earlier release's on ordinary encodes. EARLIER is that one's `jndenc`.
 
-    The two then agree in the mean, and rise alike with the CRF. So users' targets keep their meaning.
+    The two then agree in the mean, and rise alike with the CRF, so targets keep their meaning.
     """
     logs = np.array(common.in_parallel(unit_row, [(earlier, clip) for clip in clips]))
     ratios = np.exp(logs[..., 1] - logs[..., 0])

@@ -34,9 +34,9 @@ def warnings_for(*shots, target="jnd"):
 
 def test_two_seconds_across_a_cut_are_named_though_each_shot_is_good():
     first = {"timeline": (0.7,) * 48 + (1.3,) * 4}
-    second = {"timeline": (1.4,) * 4 + (0.7,) * 48, "crf": 33}
+    second = {"timeline": (1.35,) * 4 + (0.7,) * 48, "crf": 33}
     assert warnings_for(first, second) == [
-        "jnd=1 is missed: from 0:12.0 to 0:14.0 it scores 1.35, at CRF 33"
+        "jnd=1 is missed: from 0:12.0 to 0:14.0 it scores 1.33, at CRF 33"
     ]
     assert not warnings_for(first) and not warnings_for(second)
 

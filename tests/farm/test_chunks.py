@@ -74,7 +74,7 @@ def test_a_target_works_in_chunks_under_a_cap(batch, film, tmp_path, codec):
     cap = "--encoder-params", "vbv-maxrate=20:vbv-bufsize=40"
     options = "--chunk-seconds", 2, "--codec", codec, "--target", "jnd=0.1", "--crf", 12, *cap
     record = batch(film, *options).files["film.mp4"]
-    assert record["chunks"] == 3 and "of 3 shots" in record["warnings"][0]
+    assert record["chunks"] == 3 and "jnd=0.1 is out of reach: from 0:0" in record["warnings"][0]
     fullness = 0.9 * 40_000
     with av.open(record["output"]) as container:
         for packet in container.demux(video=0):

@@ -49,19 +49,19 @@ CASES = {
 @pytest.mark.parametrize(
     ("name", "display", "jnd", "worst_jnd"),
     [
-        ("blurred photo", "desktop", 1.76, 1.878),
-        ("tinted photo", "desktop", 0.2789, 0.3642),
-        ("banded glow", "desktop", 2.142, 2.45),
-        ("noisy pan", "desktop", 0.2273, 0.3644),
-        ("noisy pan", "tv", 0.09793, 0.161),
-        ("flicker at 60 Hz", "desktop", 0.41, 0.8844),
-        ("frozen pan in 10 bits", "desktop", 1.966, 4.91),
+        ("blurred photo", "desktop", 1.128, 1.22),
+        ("tinted photo", "desktop", 0.09077, 0.1171),
+        ("banded glow", "desktop", 5.611, 6.696),
+        ("noisy pan", "desktop", 0.2674, 0.3798),
+        ("flicker at 60 Hz", "desktop", 0.351, 0.7163),
+        ("frozen pan in 10 bits", "desktop", 1.734, 4.489),
+        ("noisy pan", "tv", 0.05462, 0.08166),
     ],
 )
 def test_the_values_of_this_version(tmp_path, name, display, jnd, worst_jnd):
     """A change that moves these needs a new version in calibration/score.json."""
     result = jndenc.score(*CASES[name](tmp_path), display=display)
-    assert result.score_version == 1
+    assert result.score_version == 2
     assert (result.jnd, result.worst_jnd) == pytest.approx((jnd, worst_jnd), rel=0.005)
 
 
