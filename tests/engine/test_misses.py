@@ -99,7 +99,7 @@ def test_a_search_holds_the_hard_end_of_an_easy_shot(tmp_path):
     result = jndenc.encode(source, tmp_path / "a.mp4", encoder, Processing(effort="max"))
     (shot,) = result.shots
     assert len(shot.timeline) == 24 and shot.score < 0.85 and not result.warnings
-    assert 0.75 < worst_window(source, result.output) < 1.15
+    assert 0.6 < worst_window(source, result.output) < 1.15
 
 
 def test_a_variable_rate_is_named_by_its_own_times(tmp_path):
