@@ -140,7 +140,7 @@ def test_a_generous_bitrate_is_not_spent(title, tmp_path):
 @pytest.mark.parametrize("more", ["", ":bitrate=50", ":rc-lookahead=0:bframes=0"])
 def test_the_vbv_holds(title, tmp_path, codec, more):
     params = f"vbv-maxrate=80:vbv-bufsize=160{more}"
-    encoder = Encoder(codec=codec, target="jnd=0.2", params=params)
+    encoder = Encoder(codec=codec, target="jnd=0.1", params=params)
     result = jndenc.encode(title, tmp_path / "a.mkv", encoder)
 
     def lowest(path):
@@ -157,7 +157,7 @@ def test_the_vbv_holds(title, tmp_path, codec, more):
         run_ffmpeg("-i", title, "-crf", 14, "-x264-params", params, tmp_path / "plain.mkv")
         floor = min(lowest(tmp_path / "plain.mkv"), 0)
     assert lowest(result.output) >= floor
-    assert result.shots[0].held and mark_of(result.output).goal == "jnd=0.2"
+    assert result.shots[0].held and mark_of(result.output).goal == "jnd=0.1"
 
 
 def test_a_padded_bitrate_leaves_nothing_to_save(title, tmp_path):
@@ -255,3 +255,25 @@ def test_a_shot_that_an_earlier_version_stored_still_loads():
         "held": False,
         "timeline": (),
     }
+
+
+def awkward_opening(kind):
+    """The frames that lead to a moving picture, and that picture's."""
+    picture = boiling_shots([40])
+    black = np.full_like(picture[0], 16)
+    slide = 235 - 200.0 * (texture(128, 192, 4, blur=1.5) > 175)
+    before = {"black": [black] * 50, "slide": [slide] * 50, "still": [picture[0]] * 50}.get(kind)
+    if kind == "flash":
+        before = [*picture[::-1], *[black + 219] * 2]
+    if kind == "fade":
+        before = [black] * 50 + [black + (picture[0] - black) * n / 10 for n in range(10)]
+    return before, picture
+
+
+@pytest.mark.parametrize("kind", ["black", "slide", "still", "flash", "fade"])
+def test_the_first_frames_of_picture_meet_the_target(tmp_path, kind):
+    before, picture = awkward_opening(kind)
+    source = write_y4m(tmp_path / "in.y4m", before + picture)
+    result = jndenc.encode(source, tmp_path / "a.mkv", Encoder(target="jnd"))
+    scores = jndenc.score(source, result.output).per_frame
+    assert 0.4 < pooled(scores[len(before) :][:12]) < 1.15 and not result.warnings
