@@ -1,6 +1,6 @@
 """What each constant in `x264.json` and `x265.json` means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -189,6 +189,20 @@ class SteeringConstants:
 
 
 @dataclass(frozen=True)
+class TargetStageConstants:
+    """What takes the place of the tree's and the guard's constants under a JND target.
+
+    The eye blends frames, so errors that last count for more than those of one B frame. And
+    steering does much of the guard's work.
+    """
+
+    key: float
+    middle_b: float
+    other_b: float
+    guard_strength: float
+
+
+@dataclass(frozen=True)
 class GuardNetwork:
     """Predicts a block's visible error. Each field has a value for each of 16 hidden units.
 
@@ -233,3 +247,10 @@ class Calibration:
     target: SteeringConstants
     guard_network: GuardNetwork
     source_network: SourceNetwork
+    under_target: TargetStageConstants
+
+    def for_target(self) -> "Calibration":
+        """With the constants that suit the score, at the levels that a target reaches."""
+        own = self.under_target
+        tree = replace(self.tree, key=own.key, middle_b=own.middle_b, other_b=own.other_b)
+        return replace(self, tree=tree, guard=replace(self.guard, strength=own.guard_strength))

@@ -20,7 +20,7 @@ from jndenc.scoring.timeline import WINDOW_SECONDS, Timeline
 # A warning names this many misses, and counts the others.
 _MOST_NAMED = 3
 # One pass scores only some frames, so its two seconds may be this many times worse than it finds.
-_SAMPLING_MARGIN = 1.03
+_SAMPLING_MARGIN = 1.045
 
 
 class Miss(NamedTuple):

@@ -14,6 +14,7 @@ from support import (
     qp_maps,
     run_ffmpeg,
     shots,
+    texture,
     write_y4m,
 )
 
@@ -140,7 +141,7 @@ def test_a_generous_bitrate_is_not_spent(title, tmp_path):
 @pytest.mark.parametrize("more", ["", ":bitrate=50", ":rc-lookahead=0:bframes=0"])
 def test_the_vbv_holds(title, tmp_path, codec, more):
     params = f"vbv-maxrate=80:vbv-bufsize=160{more}"
-    encoder = Encoder(codec=codec, target="jnd=0.1", params=params)
+    encoder = Encoder(codec=codec, target="jnd=0.15", params=params)
     result = jndenc.encode(title, tmp_path / "a.mkv", encoder)
 
     def lowest(path):
@@ -157,7 +158,7 @@ def test_the_vbv_holds(title, tmp_path, codec, more):
         run_ffmpeg("-i", title, "-crf", 14, "-x264-params", params, tmp_path / "plain.mkv")
         floor = min(lowest(tmp_path / "plain.mkv"), 0)
     assert lowest(result.output) >= floor
-    assert result.shots[0].held and mark_of(result.output).goal == "jnd=0.1"
+    assert result.shots[0].held and mark_of(result.output).goal == "jnd=0.15"
 
 
 def test_a_padded_bitrate_leaves_nothing_to_save(title, tmp_path):

@@ -119,8 +119,12 @@ def assign_types(
 
 def stage_setup(processing: Processing, config: EncoderConfig, video: VideoFormat) -> StageSetup:
     assert config.gop
+    calibration = config.calibration
+    # At the user's own CRF, the encode is the usual one.
+    if config.target and config.crf is not None and config.crf > config.target.min_crf:
+        calibration = calibration.for_target()
     return StageSetup(
-        calibration=config.calibration,
+        calibration=calibration,
         strength=processing.strength,
         effort=processing.effort,
         tick=float(video.time_base),
