@@ -8,6 +8,8 @@ from jndenc.rc.target import ParsedTarget
 
 # Within this many steps of x264's CRF, the visibility score differs mostly by chance.
 _CHANCE = 0.4
+# There, a trial with this share of the target is close enough.
+_CLOSE_SHARE = 0.88
 _MOST_TRIALS = 8
 # On x264's scale: the first step of a bisection, and the interval at which it ends.
 _FIRST_STEP = 4.0
@@ -94,7 +96,7 @@ def _is_cornered(scores: dict[float, float], target: ParsedTarget, scale: Scale)
     """Whether a trial that will do lies by chance alone under one that misses a JND target."""
     if target.metric != "jnd":
         return False
-    good = [crf for crf, score in scores.items() if target.is_near(score)]
+    good = [crf for crf, score in scores.items() if _CLOSE_SHARE <= score / target.value <= 1]
     over = [crf for crf, score in scores.items() if score > target.value]
     return any((high - low) * scale.worth < _CHANCE for low in good for high in over)
 
