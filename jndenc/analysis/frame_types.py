@@ -174,6 +174,10 @@ class _TypeChooser:
         # Of mini-GOPs, by their first frame's number and their length.
         self._cached_costs: dict[tuple[int, int], float] = {}
 
+    def _source_type(self, position: int) -> FrameType:
+        """The type that the frame is to keep from the source, if any."""
+        return self.waiting[position].analysis.frame.source_type if self._gop.follows_source else ""
+
     def _is_cut(self, position: int) -> bool:
         """A break beside another is a flash or wild motion."""
         breaks = [self._after_break, *(costs.is_break for costs in self.waiting), False]
@@ -214,6 +218,9 @@ class _TypeChooser:
         longest = self._gop.longest_run + 1
         if not self._gop.adaptive:
             return min(count, longest)
+        if self._source_type(0):
+            b_frames = itertools.takewhile(lambda n: self._source_type(n) == "B", range(count))
+            return min(len(list(b_frames)) + 1, count, longest)
         # A reference costs more where the source had a B frame.
         mean_p_cost = fmean(self._cost(n, n + 1) for n in range(count))
         scale = self._constants.source * source.evidence * mean_p_cost

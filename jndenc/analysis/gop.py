@@ -49,6 +49,7 @@ class Gop:
     weightp: bool = True  # P frames follow fades.
     cheap_b: bool = False  # The encoder raises the QP of B frames by itself.
     downward: DownwardReach = field(default=DownwardReach())
+    follows_source: bool = False  # Frames keep their `source_type`, within the limits above.
     given: str = field(default="", repr=False)  # Each frame's type, from an earlier pass.
 
     @property

@@ -43,7 +43,8 @@ class Frame:
     """Y, Cb and Cr planes (Y alone for grey), uint8 at depth 8 and uint16 above.
 
     `pts` and `duration` count ticks of the video's time base. `key` forces a key frame.
-    `side_data` holds its captions and dynamic HDR metadata.
+    `side_data` holds its captions and dynamic HDR metadata. `source_type` is the type that it was
+    decoded from, where that is known.
 
     The pipeline fills in the rest: the type that the frame will be coded as, its quantiser on
     x264's CRF scale, and an offset in QP for each macroblock, which is the sum of `qp_terms`.
@@ -61,6 +62,7 @@ class Frame:
     qp_terms: QpTerms = field(default_factory=dict)
     bits_forecast: BitsForecast | None = None
     score_forecast: ScoreForecast | None = None
+    source_type: FrameType = ""
 
     @property
     def unit(self) -> int:

@@ -51,6 +51,8 @@ class EncoderConfig:
     # Why mbtree or cutree may not be replaced, and why the frame types may not be forced.
     keeps_tree: str = ""
     keeps_types: str = ""
+    # Whether the encoder alone repeats the source almost exactly, so that no stage would gain.
+    repeats_source: bool = False
     # A setting of the user's whose work jndenc does once it chooses the frame types.
     replaced: str = ""
     # How many B frames in a row jndenc may use, where that is more than `gop` has.

@@ -12,6 +12,7 @@ from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, parse_bitrate
 from jndenc.engine.aiming import TargetSetup, set_up_target
+from jndenc.engine.stages.repeating import for_repetition
 from jndenc.engine.stages.selection import geometry_notes, has_lookahead, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
 from jndenc.rc.target import ParsedTarget
@@ -97,6 +98,11 @@ class EncodePlan:
         limits_delay = config.gop and config.gop.lookahead is not None
         has_limit = config.maxrate or limits_delay
         return bool(config.target) and not has_limit and not self.why_not_in_pieces
+
+    @property
+    def follows_source(self) -> bool:
+        """Whether frames keep the types that they have in the source."""
+        return bool(self.config.gop and self.config.gop.follows_source)
 
     @property
     def replaces_tree(self) -> bool:
@@ -191,6 +197,8 @@ def plan_from_options(
     if target is not None:
         setup = set_up_target(target, encoder, options, config, working, processing.effort)
         config = setup.config
+    elif processing.stages is None and processing.strength:
+        config = for_repetition(config, encoder.name, working)
     is_searched = setup.target is not None and config.target is None
     processing, notes = usable(processing, config)
     notes += geometry_notes(processing, working)

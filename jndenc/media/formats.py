@@ -79,11 +79,29 @@ class Region(NamedTuple):
     offset: Fraction
 
 
+class EarlierEncode(NamedTuple):
+    """The encode by x264 or x265 that a source is the result of, with its picture's format."""
+
+    codec: str
+    crf: float
+    bframes: int
+    seconds: float
+    width: int
+    height: int
+    pix_fmt: str
+
+    def is_repeated_by(self, codec: str, video: "VideoFormat") -> bool:
+        """Whether this encoder would get the same pictures again, and is the same."""
+        is_same_size = (video.width, video.height) == (self.width, self.height)
+        return codec == self.codec and is_same_size and video.pix_fmt == self.pix_fmt
+
+
 @dataclass(frozen=True)
 class VideoFormat:
     """`aspect` is that of a sample. `field_order` is tff, bff, or "" for progressive video.
 
     `declared` is what the user says of the geometry. It steers the work, and tags no output.
+    `earlier_encode` is set only where the frames come from the decoder unfiltered.
     """
 
     width: int
@@ -97,6 +115,7 @@ class VideoFormat:
     presentation: Presentation = Presentation()
     regions: tuple[Region, ...] = ()
     declared: Geometry = field(default=Geometry(), compare=False)
+    earlier_encode: EarlierEncode | None = field(default=None, compare=False)
 
     def declaring(self, given: Geometry) -> "VideoFormat":
         projection = given.projection or self.declared.projection

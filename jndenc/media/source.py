@@ -11,14 +11,16 @@ from typing import Self
 
 import av
 from av.stream import Stream
+from av.video.frame import PictureType
 
 from jndenc import ffmpeg
 from jndenc.core.errors import InputError
-from jndenc.core.frame import Frame
+from jndenc.core.frame import Frame, FrameType
 from jndenc.core.streaming import is_confined, neighbourhoods
 from jndenc.ffmpeg.log import listing
 from jndenc.media import holes, integrity, joins, probe, side_data
 from jndenc.media.convert import Converter, Turn
+from jndenc.media.earlier_encode import read_earlier_encode
 from jndenc.media.files import identity
 from jndenc.media.formats import VideoFormat
 from jndenc.media.graphs import through
@@ -29,6 +31,7 @@ from jndenc.media.timing import Clock, exact_time_base
 # Seeks are then tried so many seconds earlier.
 _SEEK_MARGINS = (0, 1, 4, 16)
 _STOPPED = "the recording stops inside its last frame"
+_TYPES: dict[int, FrameType] = {PictureType.I: "I", PictureType.P: "P", PictureType.B: "B"}
 # The cached properties of a `Source` that depend on its file alone.
 _LEARNT = ("packets", "shifts", "listed_streams")
 
@@ -92,6 +95,9 @@ class Source:
         self._source_base = stored.time_base
         time_base = exact_time_base(stored.time_base, stored.rate)
         self.format = replace(self._turn.format(stored), time_base=time_base)
+        if self._turn == Turn() and not self._cropping:
+            earlier = read_earlier_encode(self.path, self.stream.index)
+            self.format = replace(self.format, earlier_encode=earlier)
         self.warnings += probe.losses(first, self.stream.metadata)
         if self._turn.skewed:
             self.warnings.append("the display rotation is rounded to a quarter turn")
@@ -362,7 +368,9 @@ class Source:
             if converter.resized and not was_resized:
                 size = f"{video.width}x{video.height}"
                 self.warnings.append(f"the picture size changes; all frames are scaled to {size}")
-            yield Frame(planes, depth, pts, duration, side_data=side_data.of_frame(frame))
+            data = side_data.of_frame(frame)
+            source_type = _TYPES.get(frame.pict_type, "")
+            yield Frame(planes, depth, pts, duration, side_data=data, source_type=source_type)
         if clock.repaired:
             self.warnings.append(f"{clock.repaired} frames had times out of order and were moved")
 

@@ -11,6 +11,9 @@ from jndenc.reports.cost import TargetTrial
 from jndenc.reports.lossless_copy import LosslessCopy, has_bitrate
 from jndenc.scoring import SCORE
 
+# In frames. Such a shot has only two or three samples, which may all miss its worst part.
+_SHORT_SHOT = 16
+
 
 class Entry(NamedTuple):
     """An encode's bytes, scaled up to the whole title, its score, and each shot's score."""
@@ -49,7 +52,7 @@ class Contest:
         energies = []
         with open_stored_pairs(copy.path, encoded) as pairs:
             for shot in self._shots:
-                metric = SCORE.metric(copy.format)
+                metric = SCORE.metric(copy.format, every_frame=len(shot) < _SHORT_SHOT)
                 frames = (pair for pair in itertools.islice(pairs.frames, len(shot)))
                 scores.append(Pairs(pairs.video, frames).measure(metric)["jnd"])
                 energies.append(metric.energies)

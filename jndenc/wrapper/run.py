@@ -185,6 +185,8 @@ class Transcode:
             self._log.encoder(verbosity_of(self._inputs.command)),
         )
         frames = _frames(tap, plan.working, plan.encoder_tick)
+        if plan.follows_source and video.untouched:
+            frames = video.untouched.with_types(frames, plan.working)
         with one_core() if confined else contextlib.nullcontext():
             # An encode that ends early closes the generator that it is given. `frames` must stay
             # open to be drained, or the front would stall.

@@ -196,7 +196,8 @@ def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> S
         except Unwrappable as error:
             refusals.append(error)
             continue
-        if video.plan.processing.stage_names or request.target is not None or named:
+        has_work = video.plan.processing.stage_names or video.plan.follows_source
+        if has_work or request.target is not None or named:
             numbered = replace(video.tap_point, number=len(videos))
             videos.append(replace(video, tap_point=numbered))
         else:

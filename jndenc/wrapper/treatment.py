@@ -18,6 +18,7 @@ from jndenc.engine.plan import EncodePlan, plan_from_options
 from jndenc.ffmpeg import graph_text
 from jndenc.ffmpeg.log import failures, listing, messages
 from jndenc.media import probe, side_data
+from jndenc.media.earlier_encode import read_earlier_encode
 from jndenc.media.formats import RANGES_BY_NAME, Colour, VideoFormat, is_rgb
 from jndenc.media.tap import TapPoint, regions_in, side_data_to_tap, with_orientation
 from jndenc.media.timing import exact_rate
@@ -34,6 +35,7 @@ from jndenc.wrapper.selection import (
     input_words,
     trial,
 )
+from jndenc.wrapper.source_types import UntouchedInput, untouched_input
 
 # An output's number, and a stream's index in it.
 Place = tuple[int, int]
@@ -62,6 +64,7 @@ class Treated:
 
     `url` is its output's, as the user wrote it. `planner` has made the `plan` from a format.
     `shares_times` says that two frames may come with one time, as under -fps_mode passthrough.
+    `untouched` is the input that it comes from, if no filter lies between.
     """
 
     place: Place
@@ -73,6 +76,7 @@ class Treated:
     listed: str
     planner: Callable[[VideoFormat], EncodePlan]
     shares_times: bool
+    untouched: UntouchedInput | None = None
 
     @property
     def encoded_here(self) -> bool:
@@ -305,6 +309,8 @@ def treat(
     probe.check_size(video.width, video.height, output.file.url)
     options = _encoder_options(selection, place, request.target)
     video = _with_regions(inputs, selection, place, video)
+    if untouched := untouched_input(inputs.command, output, index):
+        video = replace(video, earlier_encode=read_earlier_encode(untouched.path, untouched.stream))
 
     def planner(video: VideoFormat) -> EncodePlan:
         return plan_from_options(
@@ -333,4 +339,6 @@ def treat(
     point = TapPoint(stream, 0, None if same else plan.working.pix_fmt, given, more)
     shares_times = output.value(index, "fps_mode") in ("passthrough", "0")
     url = output.file.url
-    return Treated(place, url, video, plan, point, tuple(notes), listed, planner, shares_times)
+    return Treated(
+        place, url, video, plan, point, tuple(notes), listed, planner, shares_times, untouched
+    )

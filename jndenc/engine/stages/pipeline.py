@@ -256,6 +256,7 @@ def process(
 
     Close the generator before the source of `frames`, which another thread is reading.
     """
+    frame_types = frame_types or bool(config.gop and config.gop.follows_source)
     with closing(prefetch(timed_items("reading frames", frames), _DECODED_QUEUE)) as decoded:
         if processing.stage_names or frame_types or config.target:
             staged = apply_stages(decoded, video, processing, config, frame_types)

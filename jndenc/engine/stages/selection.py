@@ -32,6 +32,11 @@ def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
         return (), ["no stage is applied, since the encode is lossless"]
     if config.keeps_grain:
         return (), ["no stage is applied: none saves bits where the tune keeps grain"]
+    if config.repeats_source and config.gop and config.gop.follows_source:
+        # The source's frame types save more than the stages would, so there is nothing to warn of.
+        return (), []
+    if config.repeats_source:
+        return (), ["no stage is applied: none saves bits on this encoder's own file at its CRF"]
     if not config.gop:
         return ("temporal", *offsets), []
     if config.keeps_types:
