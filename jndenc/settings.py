@@ -29,6 +29,7 @@ STAGES = FILTERS | OFFSETS
 DEFAULT_STAGES = ("reference", "qp-tree", "qp-guard")
 EFFORTS = ("fast", "default", "max")
 MAX_STRENGTH = 4.0
+PHOTO_FORMATS = ("jpeg", "avif")
 # The fields of `Encoder` that exclude each other.
 RATE_CONTROLS = ("crf", "bitrate", "target", "size")
 _CUSTOM_STAGE = StageEntry("", "a stage of the user's own")
@@ -354,7 +355,8 @@ class Jpeg:
     `strip` converts to sRGB and leaves out all metadata.
 
     `target`, such as "jnd" or "jnd=0.5:display=phone", aims at the visibility score instead, and
-    a `Target` at a score of your own.
+    a `Target` at a score of your own. `format` is that of outputs whose names jndenc chooses; a
+    name that you give decides by its extension.
     """
 
     method: str = setting(
@@ -381,9 +383,19 @@ class Jpeg:
         normalise=str.lower,
         inherit=inheriting,
     )
+    format: str = setting(
+        "jpeg",
+        "Of the photos in a folder or a batch.",
+        name="photo_format",
+        metavar="|".join(PHOTO_FORMATS),
+        panel="Photos",
+        completions=PHOTO_FORMATS,
+        normalise=str.lower,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
+        require_choice("photo format", self.format, PHOTO_FORMATS)
         require_choice("method", self.method, ("best", "paper"))
         if self.level not in (1, 2, 3, 4):
             raise UsageError(f"`level` {self.level} is out of range 1 to 4")
@@ -413,7 +425,7 @@ class Batch:
     `keep_original` copies a source whose encode is no smaller, and `min_saving` one whose encode
     saves less than this percentage. `copy_others` copies all files that are not encoded. `score`
     measures each written file, as a target does anyway. `keep_times` gives outputs their sources'
-    dates.
+    dates. `exclude` has patterns such as "*.tif" or "scans/" for files that are not encoded.
     """
 
     workers: int | None = setting(None, "One-core workers to start, or to wait for.", panel="Farm")
@@ -427,6 +439,16 @@ class Batch:
     )
     copy_others: bool = setting(False, "Copy all that is not encoded, such as subtitles.")
     score: bool = setting(False, "Score each written file; a target does so anyway.")
+    exclude: list[str] | Sequence[str] | str | None = setting(
+        None,
+        "Leave matching files and folders out of the encoding; may be repeated.",
+        metavar="GLOB",
+    )
+
+    @property
+    def is_archive(self) -> bool:
+        """Whether the outputs are meant to replace the originals, so that nothing may be lost."""
+        return self.least_saving is not None or self.copy_others
 
     @property
     def least_saving(self) -> float | None:

@@ -1,6 +1,8 @@
 """Tiny generated media, and readers for what the tests check."""
 
+import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -25,6 +27,20 @@ def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"the reference material {name} is not beside this checkout")
     return SHARED / name
+
+
+def exif_tags(path, *which):
+    """As photo libraries read them, by "group:name"."""
+    if not shutil.which("exiftool"):
+        pytest.skip("there is no exiftool on PATH")
+    command = ["exiftool", "-json", "-a", "-G1", "-n", *which, path]
+    return json.loads(subprocess.check_output(command))[0]
+
+
+def write_tags(path, *assignments):
+    exif_tags(path)
+    subprocess.run(["exiftool", "-q", "-overwrite_original", *assignments, path], check=True)
+    return path
 
 
 def run_ffmpeg(*arguments, **options):

@@ -57,6 +57,7 @@ CASES = {
     "bench.forecast $in/short.mkv --preset fast": rf"bytes by [-+]0\.\d%.*target({NUMBER}){{2}}",
     "bench.jpeg sizes $in/photo.png --rivals libjpeg": rf"libjpeg.*\njndenc({NUMBER}){{4}}",
     "bench.jpeg paper $in/photo.png": r"photo.png +\+0\.\d\d",
+    "bench.jpeg avif $in/photo.png": rf"jnd({NUMBER}){{6}}\npredicted",
     "bench.jpeg speed $in/photo.png --size 160x120 --rounds 1": rf"--target jnd({NUMBER}){{3}}",
     "bench.ladder $in/clip.mkv --hull --shares 1 --crfs 10,45": r"\dp, .*% on the hull",
     "bench.landing clips $scorer $in/clip.mkv": r"clip +9\.\d\d JOD; CRF",

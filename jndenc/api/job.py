@@ -14,6 +14,7 @@ from jndenc.engine.encoding.piping import Destination, PipedStream, to_ffmpeg
 from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import prefiltered
 from jndenc.engine.shots import Shot
+from jndenc.ffmpeg import graph_text
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
 from jndenc.output.estimate import expected_bytes
@@ -137,7 +138,9 @@ class EncodeJob:
     def muxer(self, scratch: Path) -> Muxer:
         """This raises, before any encoding, if the source is not whole or sound would be lost."""
         self.video.check_whole()
-        return Muxer(self.video, self.container, self.output.suffix, scratch, self.audio)
+        suffix = self.output.suffix
+        keeps_times = not (self.graph and graph_text.why_not_framewise(self.graph))
+        return Muxer(self.video, self.container, suffix, scratch, self.audio, keeps_times)
 
     def _mux(self, path: Path, send: Callable[[Destination], Encoded]) -> EncodeResult:
         plan = self.plan
@@ -161,10 +164,12 @@ class EncodeJob:
         muxer.finish(path)
         start = video.start + float(sent[0].pts * plan.coded.time_base)
         kept = [mapped.stream.index for mapped in muxer.streams]
-        sound = Sound(video.path, kept, start, video.packets.probing) if kept else None
+        sound = (
+            Sound(video.path, kept, start, video.packets.probing, video.shifts) if kept else None
+        )
         verify(path, self.output, container.name, outcome.frames, muxer.video_number, sound)
         result = finished(plan, outcome, path, self.output)
-        notes = *video.warnings, *result.warnings, *muxer.warnings
+        notes = *video.warnings, *result.warnings, *muxer.warnings, *muxer.metadata_losses(path)
         before = video.path.stat().st_size if video.path.is_file() else None
         seconds = time.perf_counter() - self._started
         return replace(result, seconds=seconds, warnings=notes, source_bytes=before)

@@ -76,7 +76,7 @@ for _command in (
     encoding.encode,
     encoding.ffmpeg,
     ladder.ladder,
-    photos.jpeg,
+    photos.photo,
     farm.batch,
     measuring.compare,
     blind.blind,
@@ -94,3 +94,4 @@ for _command in (
     measuring.demo,
 ):
     app.command(_command.__name__.rstrip("_"))(with_flags(_command))
+app.command("jpeg", short_help="The same as photo.")(with_flags(photos.photo))

@@ -83,6 +83,9 @@ def batch(
     summary = f"{out}: {verdict(result)}"
     if not (dry_run or list_only):
         summary += f" in {clock(result.seconds)}; see {out / PAGE}"
+        if settings.is_archive:
+            going = sum(file.may_delete for file in result.files)
+            summary += f"\n{going} of {len(result.files)} originals may go; the page says which."
     elif not json:
         for file in result.files:
             print(f"{file.status:9} {file.source} -> {file.output}")

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 from typer import Option
 
 import jndenc
-from jndenc import Encoder, Processing, UsageError
+from jndenc import Batch, Encoder, Processing, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.encoding import report_encode
-from jndenc.cli.groups import Group
+from jndenc.cli.groups import Group, Single
 from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many, say
 from jndenc.core.custom import stages_from_flag
 from jndenc.core.viewing import Viewing
@@ -60,6 +60,7 @@ def score(
     shown_size: o.ShownSize,
     projection: o.Projection,
     stereo: o.Stereo,
+    exclude: Annotated[list[str] | None, Single(Batch, "exclude")],
     page: o.Report = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
@@ -71,9 +72,13 @@ def score(
         if projection or stereo:
             raise UsageError("--projection and --stereo are for one file; folders go by their tags")
         with progress("files") as advance:
-            many = jndenc.score_folders(source, encoded, **shared, progress=advance)
+            many = jndenc.score_folders(
+                source, encoded, **shared, exclude=exclude, progress=advance
+            )
         _report_folders(many, Viewing(shared["display"], shown_size), json)
         return
+    if exclude:
+        raise UsageError("--exclude is for two folders; leave it out")
     with progress() as advance:
         result = jndenc.score(
             source, encoded, **shared, projection=projection, stereo=stereo, progress=advance

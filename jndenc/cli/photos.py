@@ -12,16 +12,16 @@ from jndenc.cli.groups import Group
 from jndenc.cli.output import progress, report, report_many, saving
 
 
-def jpeg(
+def photo(
     source: Annotated[Path, o.path("IN", "A photo or a folder.")],
-    output: Annotated[Path, o.path("OUT", "A .jpg or a folder.")],
+    output: Annotated[Path, o.path("OUT", "A .jpg, an .avif or a folder.")],
     *,
     settings: Annotated[Jpeg, Group(Jpeg, before={"target": "method"})],
     overwrite: o.Overwrite = False,
     keep_times: o.KeepTimes,
     json: o.Json = False,
 ) -> None:
-    """Save photos as JPEGs at their first just-noticeable difference.
+    """Save photos as JPEG or AVIF at their first just-noticeable difference.
 
     The threshold is for HD pictures at normal size: faults show when you zoom in.
     """
@@ -46,7 +46,8 @@ def jpeg(
         aim = f"for a target of {result.target_psnr:.2f} dB"
         aim = aim if result.jnd is None else f"at {result.jnd:.2f} JND"
         summary += f", {result.psnr:.2f} dB {aim}"
-        like = "like " if settings.method == "best" else ""
+        is_ours = settings.method == "best" and output.suffix.lower() != ".avif"
+        like = "like " if is_ours else ""
         summary += f", {like}quality {result.quality}"
         summary += f"\nAbout {result.satisfied:.0f}% of viewers would see no difference"
         summary += f" {result.viewed}."

@@ -18,7 +18,7 @@ from jndenc.farm.items import PAGE, REPORT, Item, Listing, VideoSettings
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.results import BatchResult, FileResult, summed
 from jndenc.farm.work import Work
-from jndenc.media.files import PathLike, check_input, path_list, staged
+from jndenc.media.files import PathLike, check_input, path_list
 from jndenc.pieces.executors import Executor, ProcessPool, Steps, usable_cores
 from jndenc.pieces.task import Failure, Task
 from jndenc.scoring import SCORE
@@ -54,7 +54,17 @@ def _finished(place: state.Place, outcome: Outcome, status: str) -> FileResult:
         warnings += (_WITHOUT_TARGET,)
     shared = {name: getattr(outcome, name) for name in _SHARED_FIELDS}
     result = replace(_bare_result(place, status), **shared)
-    return replace(result, output=str(place.out / outcome.name), warnings=warnings)
+    # A copy of an earlier release needs no check, unless that stripped it.
+    is_whole_copy = outcome.kept or (outcome.copied and not place.item.is_stripped)
+    return replace(
+        result,
+        output=str(place.out / outcome.name),
+        warnings=warnings,
+        losses=tuple(map(for_reader, outcome.losses)),
+        may_delete=is_whole_copy or (outcome.is_checked and not outcome.losses),
+        companion=str(place.out / outcome.companion) if outcome.companion else None,
+        bytes=outcome.bytes + ((result.source_bytes or 0) if outcome.companion else 0),
+    )
 
 
 def _ended(place: state.Place, ending: tasks.Ending) -> FileResult:
@@ -82,9 +92,9 @@ def _known_result(place: state.Place, overwrite: bool, batch: Batch) -> FileResu
     return _finished(place, outcome, "unchanged")
 
 
-def _copied(place: state.Place, overwrite: bool) -> FileResult:
+def _copied(copier: mirror.Mirror, place: state.Place, overwrite: bool) -> FileResult:
     try:
-        outcome, is_earlier = mirror.copy(place, overwrite)
+        outcome, is_earlier = copier.copy(place, overwrite)
     except (JndencError, OSError) as error:
         return _failed(place, describe(error))
     return _finished(place, outcome, "unchanged" if is_earlier else "copied")
@@ -159,14 +169,13 @@ class _BatchRun:
         self._out = out
         self._batch = batch
         self._overwrite = overwrite
-        self._items = listing.named(batch.least_saving is not None, [REPORT, PAGE])
+        self._items = listing.named([REPORT, PAGE])
+        self._inputs = listing.inputs
         self.notes = listing.warnings
         self._mirror = None
         if batch.copy_others:
-            names = [name for item in self._items for name in (item.name, item.original_name)]
-            self._mirror = mirror.Mirror(
-                sources, listing.root, out, [REPORT, PAGE, *filter(None, names)]
-            )
+            names = [name for item in self._items for name in item.names]
+            self._mirror = mirror.Mirror(sources, listing, out, [REPORT, PAGE, *names])
         else:
             self.notes[:0] = [f"{note}; `copy_others` copies them" for note in listing.passed_over]
 
@@ -195,20 +204,32 @@ class _BatchRun:
         wall = seconds / (self._batch.workers or usable_cores())
         return summed(files + copies, wall, None, self.notes)
 
-    def _write_page(self, result: BatchResult) -> list[str]:
-        """Return a warning if a page of the user's is in the way."""
+    def _may_write_page(self) -> bool:
+        """Warn if a page of the user's is in the way."""
         path = self._out / PAGE
-        if path.exists() and not self._overwrite:
-            with path.open("rb") as file:
-                if f"<title>{page.TITLE}".encode() not in file.read(1000):
-                    return [f"{path} is no batch's, and stays; `overwrite=True` replaces it"]
+        if self._overwrite or not path.exists() or page.is_ours(path):
+            return True
+        self.notes.append(f"{path} is no batch's, and stays; `overwrite=True` replaces it")
+        return False
+
+    def _page(self, result: BatchResult) -> str:
         graphs = {item.source: item.graph for item in self._items if item.graph}
         # Items share their settings, so a large library has only a few targets to read.
         unlike = {id(item.settings): item for item in self._items}
-        text = page.render(result, self.notes, graphs.get, [i.viewing for i in unlike.values()])
-        with staged(path, overwrite=True) as temporary:
-            temporary.write_text(text, "utf-8", "replace")
-        return []
+        return page.render(result, self.notes, graphs.get, [i.viewing for i in unlike.values()])
+
+    def _is_pending(self, place: state.Place, add: Callable[[FileResult], None]) -> bool:
+        """If not, its result goes to `add`."""
+        if known := _known_result(place, self._overwrite, self._batch):
+            add(known)
+            return False
+        try:
+            # An earlier run's output may be among today's sources.
+            self._inputs.check_apart(self._out, place.replaced_names())
+        except OutputError as error:
+            add(_failed(place, str(error)))
+            return False
+        return True
 
     def work(
         self, progress: Progress | None, on_file: Callable[[FileResult], object]
@@ -226,22 +247,23 @@ class _BatchRun:
         media = {item.source for item in self._items} if self._mirror else ()
         _check_report(out / REPORT, self._overwrite)
         with state.claim(out) as token, _reporter(out / REPORT) as write:
-            pending = []
-            for item in self._items:
-                if known := _known_result(state.Place(out, item), self._overwrite, self._batch):
-                    add(known)
-                else:
-                    pending.append(item)
+            has_page = self._may_write_page()
+            if has_page:
+                page.write(out / PAGE, page.unfinished())
+            pending = [i for i in self._items if self._is_pending(state.Place(out, i), add)]
             if pending:
                 self.notes += _work_off(pending, out, self._batch, token, add, progress)
-            for place in self._mirror.places(files) if self._mirror else ():
-                add(_copied(place, self._overwrite))
+            if self._mirror:
+                for place in self._mirror.places(files):
+                    add(_copied(self._mirror, place, self._overwrite))
             if count := sum(_WITHOUT_TARGET in file.warnings for file in files):
                 self.notes.append(
                     f"{count} photos from an earlier release do not follow the target"
                 )
             result = summed(files, time.perf_counter() - self._started, out / REPORT, self.notes)
-            return replace(result, warnings=(*self._write_page(result), *result.warnings))
+            if has_page:
+                page.write(out / PAGE, self._page(result))
+            return result
 
 
 @checked
@@ -281,7 +303,7 @@ def encode_batch(
     if any(path.resolve() == out.resolve() for path in paths):
         raise OutputError(f"{out}: the output is the input; choose another folder")
     video = VideoSettings(encoder, processing)
-    run = _BatchRun(Listing(paths, out, video, jpeg, ladder), paths, out, batch, overwrite)
+    run = _BatchRun(Listing(paths, out, video, jpeg, ladder, batch), paths, out, batch, overwrite)
     if dry_run or list_only:
         return run.plan(not list_only, progress)
     return run.work(progress, on_file or (lambda _: None))

@@ -23,11 +23,11 @@ from jndenc.core.errors import JndencError
 from jndenc.core.streaming import Progress, core_count, one_core
 from jndenc.farm import keeping
 from jndenc.farm.items import Item, VideoSettings
+from jndenc.farm.photos import expected_bytes
 from jndenc.ladder.encode import encode_ladder
 from jndenc.media import probe
 from jndenc.media.source import Source
 from jndenc.photo import photos
-from jndenc.photo.compress import compress_photo
 from jndenc.pieces import spans
 from jndenc.pieces.executors import InProcess, Steps
 from jndenc.pieces.task import Failure, Task, TaskResult
@@ -60,7 +60,7 @@ class Estimate(TaskResult):
 def _pixels(item: Item) -> float:
     """Of all frames, by the header alone; 0 for a file that cannot be read."""
     with contextlib.suppress(JndencError, OSError, ValueError):
-        if isinstance(item.settings, Jpeg):
+        if item.is_photo:
             with photos.open_image(Path(item.source)) as image:
                 return image.width * image.height
         with probe.open_input(Path(item.source)) as container:
@@ -115,12 +115,12 @@ class EstimateFile(Task):
         with one_core(), tempfile.TemporaryDirectory(prefix="jndenc-") as name:
             started = time.perf_counter()
             if isinstance(item.settings, Jpeg):
-                photo = compress_photo(item.source, Path(name, "a.jpg"), item.settings)
-                estimate = Estimate(photo.bytes, time.perf_counter() - started)
+                photo_bytes = expected_bytes(item, item.settings, Path(name))
+                estimate = Estimate(photo_bytes, time.perf_counter() - started)
             else:
                 estimate = _video(item, self.batch, self.draws, Path(name))
         pays = keeping.pays(size, round(estimate.bytes), self.batch.least_saving or 0)
-        return Estimate(size, estimate.seconds) if item.original_name and not pays else estimate
+        return Estimate(size, estimate.seconds) if item.keeps_for_size and not pays else estimate
 
 
 def _of_one_kind(

@@ -17,6 +17,7 @@ from jndenc.encoders import find_encoder
 from jndenc.encoders.options import check_audio, parse_bitrate
 from jndenc.engine.plan import plan_encode
 from jndenc.farm import manifest
+from jndenc.farm.exclusion import Exclusion
 from jndenc.ffmpeg.graph_text import check_syntax
 from jndenc.ladder.names import MASTER
 from jndenc.media import folders
@@ -24,9 +25,10 @@ from jndenc.media.formats import VideoFormat
 from jndenc.models import load_model
 from jndenc.output.containers import can_hold
 from jndenc.photo import photos
-from jndenc.photo.compress import jpeg_name
+from jndenc.photo.codecs import CODECS, codec_for
+from jndenc.photo.compress import companion_name
 from jndenc.rc.target import ParsedTarget, for_photos, inheriting
-from jndenc.settings import RATE_CONTROLS, Encoder, Jpeg, Ladder, Processing
+from jndenc.settings import RATE_CONTROLS, Batch, Encoder, Jpeg, Ladder, Processing
 
 VIDEO_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".m2ts", ".mts", ".mpg", ".mpeg"}
@@ -52,6 +54,9 @@ class Item:
     `original_name` is where the source goes if it is kept. Paths are text, which takes a fraction
     of the memory. With a `ladder`, the name is that of its master playlist. Without `settings`, the
     file is only copied. `follows_video` says that a photo has its target from the videos'.
+
+    In an archive, the original is kept if an encode would lose content, and with `keeps_for_size`
+    also if it would save too little. Elsewhere, a photo's is then copied to `companion_name`.
     """
 
     source: str
@@ -60,6 +65,24 @@ class Item:
     original_name: str = ""
     ladder: Ladder | None = None
     follows_video: bool = False
+    is_archived: bool = False
+    keeps_for_size: bool = False
+    companion_name: str = ""
+
+    @property
+    def is_photo(self) -> bool:
+        return isinstance(self.settings, Jpeg)
+
+    @property
+    def is_stripped(self) -> bool:
+        return isinstance(self.settings, Jpeg) and self.settings.strip
+
+    @property
+    def names(self) -> list[str]:
+        """Of all the files that it may write."""
+        return list(
+            dict.fromkeys(filter(None, (self.name, self.original_name, self.companion_name)))
+        )
 
     @property
     def may_keep(self) -> bool:
@@ -106,6 +129,7 @@ def _checked(settings: VideoSettings | Jpeg) -> VideoSettings | Jpeg:
     """Raise now what every file with these settings would."""
     if isinstance(settings, Jpeg):
         photos.colour(settings.background)
+        CODECS[settings.format].check(settings)
         return settings
     encoder = settings.encoder
     _try_encoder(encoder.codec, encoder.preset, encoder.params, encoder.pix_fmt)
@@ -165,7 +189,8 @@ class _Resolved(NamedTuple):
 class Listing:
     """`items` is what the sources come to; `passed_over` tells of the files that are no media.
 
-    `root` is the folder that holds all inputs.
+    `root` is the folder that holds all inputs. `excluded` are the sources that `batch` leaves out.
+    `inputs` are all the files that it has met, manifests too.
     """
 
     def __init__(
@@ -175,7 +200,9 @@ class Listing:
         video: VideoSettings,
         photo: Jpeg,
         ladder: Ladder | None = None,
+        batch: Batch = Batch(),
     ) -> None:
+        self._batch = batch
         self._ladder = ladder
         self._out = out
         self._video = video
@@ -189,7 +216,7 @@ class Listing:
         self.items = list({(i.source, i.name, id(i.settings)): i for i in listed}.values())
         if not self.items:
             raise InputError(f"{sources[0]}: it holds no videos or photos; check the path")
-        photo_count = sum(isinstance(item.settings, Jpeg) for item in self.items)
+        photo_count = sum(item.is_photo for item in self.items)
         if not photo_count and photo != Jpeg():
             self._notes["the photo settings have no effect: there are no photos"] = None
         # A target that photos follow has had its effect.
@@ -198,14 +225,22 @@ class Listing:
         has_video_settings = ladder or encoder != Encoder() or video.processing != Processing()
         if photo_count == len(self.items) and has_video_settings:
             self._notes["the video settings have no effect: there are no videos"] = None
-        self.warnings = list(self._notes)
         self.passed_over = folders.passed_over(self._passed, "videos or photos")
         self.root = os.path.commonpath(
             self._roots or {os.path.dirname(i.source) for i in self.items}
         )
+        exclusion = Exclusion(batch.exclude, self.root)
+        self.excluded = {item.source for item in self.items if exclusion.covers(item.source)}
+        if not batch.copy_others and all(item.source in self.excluded for item in self.items):
+            raise UsageError("`exclude` leaves no video or photo; narrow it")
+        if self.excluded:
+            self.passed_over.append(f"left out {len(self.excluded)} files that `exclude` matches")
+        self.warnings = [*self._notes, *exclusion.warnings]
+        others = (os.path.abspath(path) for path in (*sources, *self._passed))
+        self.inputs = folders.Inputs([*(item.source for item in self.items), *others])
 
     def _item(self, path: Path, name: str = "", **cells: Any) -> Item:
-        is_photo = path.suffix.lower() in photos.SUFFIXES
+        is_photo = photos.is_photo(path)
         key = (is_photo, *cells.items())
         if key not in self._known:
             settings = _overridden(self._photo if is_photo else self._video, cells)
@@ -251,9 +286,11 @@ class Listing:
         for place, cells in manifest.read_manifest(path):
             try:
                 source = _row_source(path.parent, cells.pop("input"))
-                is_folder = bool(self._ladder) and source.suffix.lower() not in photos.SUFFIXES
+                is_folder = bool(self._ladder) and not photos.is_photo(source)
                 name = _row_output(cells.pop("output"), is_folder) if "output" in cells else ""
                 item = self._item(source, name, **cells)
+                if name and isinstance(item.settings, Jpeg):
+                    codec_for(Path(name), item.settings).check(item.settings)
             except UsageError as error:
                 raise UsageError(f"{place}: {error}") from None
             inside = item.source.startswith(os.path.join(home, ""))
@@ -261,8 +298,11 @@ class Listing:
                 self._roots.add(home if inside else os.path.dirname(item.source))
             yield item
 
-    def named(self, keep_original: bool, reserved: Sequence[str]) -> list[Item]:
-        """Give each item an output of its own: its path below the folder that holds all inputs."""
+    def named(self, reserved: Sequence[str]) -> list[Item]:
+        """Give each item an output of its own: its path below the folder that holds all inputs.
+
+        Excluded files get names too, so that leaving one out renames no other.
+        """
         ladder = self._ladder
         root = len(os.path.join(self.root, ""))
         names = folders.Names([item.name or item.source[root:] for item in self.items], reserved)
@@ -275,24 +315,41 @@ class Listing:
         result = []
         for item in self.items:
             item = item if item.name else replace(item, name=next(chosen))
-            if ladder and not isinstance(item.settings, Jpeg):
+            if ladder and not item.is_photo:
                 item = replace(item, name=os.path.join(item.name, MASTER), ladder=ladder)
-            result.append(item)
-        for index, item in enumerate(result if keep_original else ()):
-            if isinstance(item.settings, Jpeg) and item.settings.strip:
-                # The original would bring its metadata back.
-                continue
-            stem, suffix = os.path.splitext(item.name)
-            old = os.path.splitext(item.source)[1]
-            kept = item.name if suffix == old else names.claim(stem.removesuffix(old) + old)
-            result[index] = replace(item, original_name=kept)
-        folders.check_apart([i.source for i in result], self._out, names.claimed)
+            if item.source not in self.excluded:
+                result.append(item)
+        result = [self._with_original(item, names) for item in result]
+        written = [*reserved, *(name for item in result for name in item.names)]
+        self.inputs.check_apart(self._out, written)
         return result
+
+    def _with_original(self, item: Item, names: folders.Names) -> Item:
+        """With the name that its source gets if that is kept."""
+        if item.ladder:
+            return item
+        # Under `strip`, the original would bring its metadata back.
+        for_size = self._batch.least_saving is not None and not item.is_stripped
+        item = replace(item, is_archived=self._batch.is_archive, keeps_for_size=for_size)
+        lies_beside = os.path.dirname(item.source) == os.path.dirname(self._out / item.name)
+        if lies_beside and not for_size:
+            return item
+        stem, suffix = os.path.splitext(item.name)
+        old = os.path.splitext(item.source)[1]
+        if item.is_archived:
+            kept = item.name if suffix == old else names.claim(stem.removesuffix(old) + old)
+            return replace(item, original_name=kept)
+        if not item.is_photo or item.is_stripped:
+            return item
+        wanted = companion_name(item.source, item.name)
+        while self._out / (companion := names.claim(wanted)) in self.inputs:
+            pass
+        return replace(item, companion_name=companion)
 
 
 def _output_name(item: Item, name: str, ladder: Ladder | None) -> str:
     if isinstance(item.settings, Jpeg):
-        return str(jpeg_name(Path(name)))
+        return str(CODECS[item.settings.format].named(Path(name)))
     assert item.settings
     stem, suffix = os.path.splitext(name)
     if ladder:

@@ -1,6 +1,6 @@
 """Decide before an encode that a video's original is to stay: by its mark, or from excerpts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
@@ -45,6 +45,11 @@ class Kept(NamedTuple):
 
     reason: str
     encoded_bytes: int | None = None
+    loses_content: bool = False
+
+
+def for_losses(content: Sequence[str]) -> Kept:
+    return Kept(f"an encode would lose {' and '.join(content)}", loses_content=True)
 
 
 def pays(source_bytes: int, encoded_bytes: int, least: float) -> bool:

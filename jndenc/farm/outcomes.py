@@ -1,6 +1,7 @@
 """What became of a file, as a task returns it and a receipt keeps it."""
 
 from dataclasses import dataclass
+from os.path import basename, dirname, join
 from typing import Any
 
 from jndenc.ladder.result import Rung
@@ -9,6 +10,8 @@ from jndenc.scoring import FIRST_VERSION
 
 # The first two releases stored damage only in these warnings, so this list never changes.
 _FORMER_DAMAGE = ("the file is cut off", "some video frames", "reading stopped early")
+# And the first three named the copy of an original only after these words.
+_FORMER_COMPANION = "keep the original beside it, "
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +54,13 @@ class Outcome(FileScores, TaskResult):
     is_scored: bool = False
     # A release wrote it whose photos did not follow the videos' target.
     predates_photo_targets: bool = False
+    # The output's stock was held against the source's. `losses` names what it lacks.
+    is_checked: bool = False
+    losses: tuple[str, ...] = ()
+    # The encode lacks content, or would have, where the original was kept for that.
+    loses_content: bool = False
+    # The name of a copy of the original beside the output. `bytes` leaves it out.
+    companion: str | None = None
 
     @property
     def is_original(self) -> bool:
@@ -61,7 +71,10 @@ def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """The JSON of an outcome, with the fields that the release which stored it left implicit."""
     warnings = stored["warnings"]
     kept = next((note for note in warnings if note.startswith("kept ")), "")
+    companions = (note.partition(_FORMER_COMPANION)[2] for note in warnings)
+    companion = next((name for name in companions if name.startswith(basename(stored["name"]))), "")
     implicit = {
+        "companion": join(dirname(stored["name"]), companion) if companion else None,
         "damaged": any(note.startswith(_FORMER_DAMAGE) for note in warnings),
         "reason": kept.partition("since ")[2] or None,
         "is_scored": "jnd" in stored,

@@ -1,17 +1,20 @@
-"""A library's page: the totals, what was kept, failed or dropped, and the worst spots."""
+"""A library's page: which originals may go, what failed or was dropped, and the worst spots."""
 
 import heapq
 import os
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from html import escape
+from pathlib import Path
 
 from jndenc.core.errors import JndencError
 from jndenc.core.sizes import format_size
 from jndenc.core.viewing import Viewing
 from jndenc.farm import verification
-from jndenc.farm.results import BatchResult, FileResult
+from jndenc.farm.results import BatchResult, FileResult, summed
+from jndenc.media.files import staged
 from jndenc.reports.pages import html
 from jndenc.scoring import SCORE
 
@@ -40,9 +43,10 @@ def _totals(files: Sequence[FileResult]) -> str:
     return html.table(rows)
 
 
-def _listed(heading: str, rows: Sequence[tuple[str, str]]) -> str:
+def _listed(heading: str, rows: Sequence[tuple[str, str]], if_none: str = "") -> str:
+    """Without rows, it has only the sentence `if_none`, or is left out."""
     if not rows:
-        return f"<h2>{heading}</h2><p>None.</p>"
+        return f"<h2>{heading}</h2><p>{if_none}</p>" if if_none else ""
     shown = rows[:_MOST_ROWS]
     items = "".join(f"<li><b>{escape(name)}</b>: {escape(text)}</li>" for name, text in shown)
     rest = len(rows) - len(shown)
@@ -95,6 +99,67 @@ def _other_warnings(file: FileResult) -> list[str]:
     return [note for note in file.warnings if not (file.reason and file.reason in note)]
 
 
+def _why_it_stays(file: FileResult) -> str:
+    if file.losses:
+        return f"the output lacks {'; '.join(file.losses)}"
+    return "it failed" if file.error else "it was not compared with its output"
+
+
+def _is_unchecked(file: FileResult) -> bool:
+    return not (file.may_delete or file.losses)
+
+
+def _deletion(files: Sequence[FileResult], name: Callable[[FileResult], str]) -> str:
+    staying = [(name(file), _why_it_stays(file)) for file in files if not file.may_delete]
+    advice = ""
+    if any(_is_unchecked(file) and not file.error for file in files):
+        advice = """ Ladders and the files of earlier releases are not compared;
+<code>jndenc score</code> on the two folders does that for the latter."""
+    return f"""<h2>Which originals may go</h2>
+<p><b>{len(files) - len(staying):,} of the {len(files):,} files listed here may go.</b>
+Each has a copy, or an output in which its tracks, parts and metadata were all found again.
+Whether that looks good enough is yours to judge, from the worst spots below.
+Keep every file that is not listed, and every one that must stay.{advice}</p>
+{_listed("Originals that must stay", staying)}"""
+
+
+def _every_file(files: Sequence[FileResult], name: Callable[[FileResult], str]) -> str:
+    written = [file for file in files if file.bytes is not None]
+    root = os.path.commonpath([os.path.dirname(file.output) for file in written] or ["/"])
+    rows = [["Source", "Output", "Original", "Status", "Before", "After"]]
+    for file in files:
+        paths = [] if file.bytes is None else filter(None, (file.output, file.companion))
+        outputs = " and ".join(os.path.relpath(path, root) for path in paths)
+        sizes = ["" if n is None else format_size(n) for n in (file.source_bytes, file.bytes)]
+        fate = "may go" if file.may_delete else "must stay"
+        rows.append([name(file), outputs, fate, file.status, *sizes])
+    place = f"<p>The outputs are in {escape(root)}.</p>" if written else ""
+    return f'<h2>Every file</h2>{place}<div class="files">{html.table(rows, labels=2)}</div>'
+
+
+def _now() -> str:
+    return time.strftime("%Y-%m-%d at %H:%M:%S %Z")
+
+
+def unfinished() -> str:
+    """The page while a run lasts, and after one that was stopped."""
+    body = f"""<p>It began on {_now()}, and is still running or was stopped. Until it ends, nothing
+is known of the outputs. Run the same command again to finish it.</p>"""
+    notes = ("the run is unfinished",)
+    empty = replace(summed([], 0.0, None, notes), errors=notes)
+    return html.document(TITLE, "This run is unfinished. Delete no original.", body, empty)
+
+
+def is_ours(path: Path) -> bool:
+    with path.open("rb") as file:
+        return f"<title>{TITLE}".encode() in file.read(1000)
+
+
+def write(path: Path, text: str) -> None:
+    with staged(path, overwrite=True) as temporary:
+        temporary.write_text(text, "utf-8", "replace")
+
+
 def render(
     result: BatchResult,
     notes: Sequence[str],
@@ -114,11 +179,16 @@ def render(
     failed = [(name(f), f.error.removeprefix(f"{f.source}: ")) for f in files if f.error]
     kept = [(name(file), file.reason) for file in files if file.reason]
     warned = [(name(file), note) for file in files for note in _other_warnings(file)]
-    body = f"""<p>From {escape(root)}.</p>
+    warned += [(name(f), f"dropped {part}") for f in files if not f.warnings for part in f.losses]
+    unchecked = sum(map(_is_unchecked, files))
+    nothing = f"Unknown for {unchecked:,} files, which were not checked." if unchecked else "None."
+    body = f"""<p>From {escape(root)}. The run ended on {_now()}.</p>
 {_totals(files)}{html.notes(notes)}
-{_listed("Failed", failed)}
-{_listed("Dropped, converted or otherwise noted", warned)}
+{_deletion(files, name)}
+{_listed("Failed", failed, "None.")}
+{_listed("Dropped, converted or otherwise noted", warned, nothing)}
 {_scores(files, name, graph, viewings)}
-{_listed("Kept as they were", kept)}"""
+{_listed("Kept as they were", kept)}
+{_every_file(files, name)}"""
     totals = replace(result, files=(), errors=(), warnings=tuple(notes))
     return html.document(TITLE, f"{verdict(result)}.", body, totals)

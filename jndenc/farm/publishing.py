@@ -8,8 +8,9 @@ from pathlib import Path
 
 from jndenc.api.job import EncodeResult
 from jndenc.core.errors import InputError
-from jndenc.farm import keeping, verification
+from jndenc.farm import keeping, losses, verification
 from jndenc.farm.chunks import EncodedChunk
+from jndenc.farm.losses import Losses
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.work import Work
 from jndenc.media.files import copy_times
@@ -30,12 +31,15 @@ def scored(work: Work, outcome: Outcome, written: Path) -> Outcome:
         ).scores
     except InputError as error:
         why = str(error).replace(str(written), "the output")
-        return replace(outcome, warnings=(*outcome.warnings, f"it could not be scored: {why}"))
-    notes = []
+        notes = *outcome.warnings, f"it could not be scored: {why}"
+        return replace(outcome, warnings=notes, is_checked=False)
+    outcome = replace(outcome, **vars(scores))
     if target and target.metric == "jnd" and target.is_missed(scores.jnd or 0, scores.worst_jnd):
         score = target.describe(scores.jnd or 0, scores.worst_jnd)
-        notes.append(f"it scores {score}, over the target jnd={target.value:.3g}")
-    return replace(outcome, **vars(scores), warnings=(*outcome.warnings, *notes))
+        note = f"it scores {score}, over the target jnd={target.value:.3g}"
+        lost = *outcome.losses, "the quality that the target asks for"
+        return replace(outcome, warnings=(*outcome.warnings, note), losses=lost)
+    return outcome
 
 
 def publish(work: Work, path: Path, outcome: Outcome) -> Outcome:
@@ -50,14 +54,16 @@ def publish(work: Work, path: Path, outcome: Outcome) -> Outcome:
     if work.batch.keep_times:
         copy_times(work.source, path)
     work.check()
-    work.place.publish(path, work.key, outcome)
-    return outcome
+    return work.place.publish(path, work.key, outcome)
 
 
 def publish_original(work: Work, path: Path, kept: keeping.Kept, encode: Outcome) -> Outcome:
     """Publish the source itself, by way of `path`. `encode` tells of the work that was done."""
     shutil.copyfile(work.source, path)
     size = path.stat().st_size
+    notes = [f"kept the original, since {kept.reason}"]
+    if work.item.is_stripped:
+        notes.append("`strip` has no effect: the original still has all its metadata")
     outcome = replace(
         encode,
         name=work.item.original_name or work.item.name,
@@ -65,18 +71,27 @@ def publish_original(work: Work, path: Path, kept: keeping.Kept, encode: Outcome
         kept=True,
         reason=kept.reason,
         encoded_bytes=kept.encoded_bytes,
-        is_marked=kept.encoded_bytes is None,
+        is_marked=kept.encoded_bytes is None and not kept.loses_content,
+        loses_content=kept.loses_content,
+        is_checked=True,
+        losses=(),
         larger=(kept.encoded_bytes or 0) >= size,
-        warnings=(f"kept the original, since {kept.reason}",),
+        warnings=tuple(notes),
     )
     return publish(work, path, outcome)
 
 
-def publish_encode(work: Work, path: Path, outcome: Outcome) -> Outcome:
-    """Publish an encode, or the original if that is to be kept in its place."""
+def publish_encode(work: Work, path: Path, outcome: Outcome, found: Losses) -> Outcome:
+    """Publish an encode that lacks what was `found`, or the original if that is to be kept."""
+    if found.content and work.item.original_name:
+        return publish_original(work, path, keeping.for_losses(found.content), outcome)
+    lost = () if outcome.companion else found.phrases
+    outcome = replace(outcome, is_checked=True, losses=lost, loses_content=bool(found.content))
+    if found.lost and not outcome.warnings:
+        outcome = replace(outcome, warnings=tuple(f"dropped {part}" for part in found.phrases))
     before = work.source.stat().st_size
     after = outcome.bytes
-    may_keep = work.item.original_name and not outcome.copied
+    may_keep = work.item.keeps_for_size and not outcome.copied
     if may_keep and not keeping.pays(before, after, work.batch.least_saving or 0):
         return publish_original(work, path, keeping.too_little(before, after), outcome)
     if after > before:
@@ -112,4 +127,9 @@ def publish_video(
         warnings=tuple(notes),
         damaged=bool(video.damage),
     )
-    return publish_encode(work, path, with_chunks(outcome, chunks))
+    outcome = with_chunks(outcome, chunks)
+    with work.open_source() as source:
+        found = losses.of_video(source, path, work.item.video_settings.encoder)
+    if outcome.damaged:
+        found = found._replace(asked=[*found.asked, "what does not decode"])
+    return publish_encode(work, path, outcome, found)

@@ -19,6 +19,10 @@ class FileResult:
     `output`. `jnd` is the written file's score, and `worst_jnd` that of its worst spot, which is at
     `worst_x`, `worst_y` in `worst_frame`, `worst_time` seconds in. An unchanged file has the
     `score_version` of the run that scored it.
+
+    `losses` names what the source has and the output lacks. `may_delete` says that the two were
+    compared, and that there is nothing. `companion` is a copy of the original beside a photo that
+    cannot hold all of it, and counts among the `bytes`.
     """
 
     source: str
@@ -41,6 +45,9 @@ class FileResult:
     worst_x: int | None = None
     worst_y: int | None = None
     score_version: int = FIRST_VERSION
+    losses: tuple[str, ...] = ()
+    may_delete: bool = False
+    companion: str | None = None
 
     def __setstate__(self, values: Sequence[object]) -> None:
         # A pickle from an earlier release has only the first fields.

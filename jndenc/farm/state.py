@@ -9,10 +9,10 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import filelock
 
@@ -23,6 +23,7 @@ from jndenc.core.records import from_json, to_json
 from jndenc.farm.items import Item
 from jndenc.farm.keeping import pays
 from jndenc.farm.outcomes import Outcome, upgraded
+from jndenc.farm.receipts import Receipt, Stamp, WrittenFile, content_digest, move_aside, stamp
 from jndenc.ladder import names as ladder_names
 from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, staged
 from jndenc.settings import Jpeg
@@ -31,6 +32,7 @@ T = TypeVar("T")
 
 FOLDER = ".jndenc"
 VERSION = 1
+COMPANION = "companion"
 # Every fingerprint holds this, so that an upgrade leaves finished files alone.
 _FIRST_RELEASE = "0.1.0"
 # That release's fingerprints held these at any value, so this list never changes. Other settings
@@ -42,39 +44,8 @@ _ALWAYS_COUNTED = (
 )
 
 
-class Stamp(NamedTuple):
-    """What changes when a file does."""
-
-    size: int
-    time_ns: int
-
-
-class WrittenFile(NamedTuple):
-    name: str
-    stamp: Stamp | None
-
-
-@dataclass(frozen=True)
-class Receipt:
-    """`key` is the fingerprint. `files` begins with the output, and goes on with earlier ones."""
-
-    key: str
-    source: str
-    files: list[WrittenFile]
-    outcome: Outcome
-
-
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
-
-
-def stamp(path: str | Path) -> Stamp | None:
-    """None if the file is not there."""
-    try:
-        facts = os.stat(path)
-    except (OSError, ValueError):
-        return None
-    return Stamp(facts.st_size, facts.st_mtime_ns)
 
 
 def _as_json(value: Any) -> Any:
@@ -150,27 +121,54 @@ class Place:
         """Holds its chunks and temporary files until it is finished."""
         return self.out / FOLDER / "work" / _digest(self.item.name)
 
+    def _receipt_of(self, name: str) -> Path:
+        digest = _digest(name)
+        return self.out / FOLDER / "done" / digest[:2] / f"{digest}.json"
+
     @property
     def _receipt(self) -> Path:
-        name = _digest(self.item.name)
-        return self.out / FOLDER / "done" / name[:2] / f"{name}.json"
+        return self._receipt_of(self.item.name)
 
-    def _written(self, receipt: Receipt | None) -> list[WrittenFile]:
+    def _receipts(self) -> dict[Path, Receipt]:
+        """Its own, and that of a copy which an earlier run made of its source, by their paths."""
+        paths = map(self._receipt_of, filter(None, (self.item.name, self.item.original_name)))
+        found = {path: load(path, Receipt) for path in dict.fromkeys(paths)}
+        return {path: receipt for path, receipt in found.items() if receipt}
+
+    def _written(self) -> list[WrittenFile]:
         """The files that are still as a batch wrote them from this source."""
-        if not receipt or receipt.source != self.item.source:
-            return []
-        return [file for file in receipt.files if stamp(self.out / file.name) == file.stamp]
+        own = (r for r in self._receipts().values() if r.source == self.item.source)
+        return [file for receipt in own for file in receipt.intact_files(self.out)]
 
-    def _is_whole(self, outcome: Outcome) -> bool:
-        """A ladder's receipt has the stamp of its master playlist alone."""
+    def replaced_names(self) -> list[str]:
+        """Of the files that are there, and that publishing would replace or remove."""
+        names = [file.name for file in self._written()]
+        if self.item.ladder and self.output.parent.is_dir():
+            own = ladder_names.FOLDER.own_files(self.output.parent)
+            names += [os.path.relpath(path, self.out) for path in own]
+        return names
+
+    def _is_whole(self, receipt: Receipt) -> bool:
+        """Whether the output is as it was written, with all that goes with it."""
+        outcome = receipt.outcome
+        intact = dict(receipt.intact_files(self.out))
+        if outcome.name not in intact or intact[outcome.name] != receipt.files[0].stamp:
+            return False
+        if outcome.companion:
+            copy = intact.get(outcome.companion)
+            source = stamp(self.item.source)
+            return bool(copy and source and copy.size == source.size)
+        # A ladder's receipt does not list its segments.
         folder = (self.out / outcome.name).parent
         return not self.item.ladder or ladder_names.FOLDER.total_bytes(folder) == outcome.bytes
 
     def _is_as_chosen(self, outcome: Outcome, least: float) -> bool:
         """Whether the original would be kept or not as it was; `least` is the share to save."""
+        if outcome.loses_content:
+            return outcome.kept == bool(self.item.original_name)
         if outcome.is_marked or outcome.copied:
             return self.item.may_keep or not outcome.kept
-        if not self.item.original_name:
+        if not self.item.keeps_for_size:
             return not outcome.kept
         if outcome.larger:
             return outcome.kept
@@ -194,43 +192,85 @@ class Place:
     ) -> Outcome | None:
         """The outcome of an earlier run that still holds. Raises if a stranger is in the way."""
         receipt = load(self._receipt, Receipt)
-        written = self._written(receipt)
-        if receipt and self._has_key(receipt, key) and receipt.files[0] in written:
+        if receipt and receipt.source == self.item.source and self._has_key(receipt, key):
             outcome = receipt.outcome
-            holds = self._is_as_chosen(outcome, least) and self._is_whole(outcome)
+            holds = self._is_whole(receipt) and self._is_as_chosen(outcome, least)
             if holds and (allow_damaged or not outcome.damaged):
                 return outcome
-        needed = {self.item.name, self.item.original_name} - {""}
-        for name in needed - {file.name for file in written}:
-            if (self.out / name).exists() and not overwrite:
-                raise OutputError(
-                    f"{self.out / name}: the file exists; pass `overwrite=True` to replace it"
-                )
+        for name in () if overwrite else self._strangers(receipt):
+            raise OutputError(
+                f"{self.out / name}: the file exists; pass `overwrite=True` to replace it"
+            )
         return None
 
-    def publish(self, temporary: Path, key: str, outcome: Outcome) -> None:
+    def _strangers(self, receipt: Receipt | None) -> list[str]:
+        """The files in the way that no batch wrote from this source, or that were changed since."""
+        needed = self.item.names
+        if self.item.ladder:
+            is_ours = receipt and receipt.source == self.item.source
+            needed += (
+                [f.name for f in receipt.files] if receipt and is_ours else self.replaced_names()
+            )
+        written = {file.name for file in self._written()}
+        return [name for name in needed if name not in written and os.path.lexists(self.out / name)]
+
+    def _set_aside(self, digest: str, replaced: Collection[str]) -> list[str]:
+        """Rename the outputs of another file than the source is now, which may be its only copies.
+
+        `replaced` are the names that are about to be written.
+        """
+        source = self.item.source
+        names: set[str] = set()
+        for path, receipt in self._receipts().items():
+            is_archived = self.item.is_archived or receipt.source_digest
+            if is_archived and receipt.is_of_another_file(path, source, digest):
+                intact = {file.name for file in receipt.intact_files(self.out)}
+                names |= intact if receipt.source == source else intact & set(replaced)
+        return [move_aside(self.out, name) for name in sorted(names)]
+
+    def _new_files(self, temporary: Path, outcome: Outcome) -> dict[str, Path]:
+        """Those that a receipt lists, by their names to be. The output comes first."""
+        files = {outcome.name: temporary}
+        if outcome.companion:
+            files[outcome.companion] = temporary.with_name(COMPANION)
+        for entry in ladder_names.FOLDER.entries if self.item.ladder else ():
+            files[os.path.join(os.path.dirname(outcome.name), entry)] = temporary.with_name(entry)
+        return files
+
+    def publish(self, temporary: Path, key: str, outcome: Outcome) -> Outcome:
         """Give a finished file its name, `outcome.name`, and clear the work away.
 
-        A ladder's master playlist brings the rest of its folder along.
+        A ladder's master playlist brings the rest of its folder along, and a photo its companion,
+        which lies beside it as `COMPANION`. The outcome gains a warning for each file that is moved
+        aside.
         """
+        source = self.item.source
+        earlier = load(self._receipt, Receipt)
+        needs_digest = self.item.is_archived or (earlier and earlier.source_digest)
+        digest = content_digest(source) if needs_digest else ""
         if fingerprint(self.item) != key:
-            raise InputError(
-                f"{self.item.source}: it changed during the encode; run the batch again"
-            )
+            raise InputError(f"{source}: it changed during the encode; run the batch again")
+        new = self._new_files(temporary, outcome)
+        aside = self._set_aside(digest, new)
+        notes = (f"the source has changed, so its earlier output is now {name}" for name in aside)
+        outcome = replace(outcome, warnings=(*outcome.warnings, *notes))
+        older = self._written()
+        # The receipt goes first and lists the older files too, so a kill between the steps is safe.
+        files = [WrittenFile(name, stamp(path)) for name, path in new.items()] + older
+        aside += earlier.set_aside if earlier else []
+        save(self._receipt, Receipt(key, source, files, outcome, digest, aside))
         final = self.out / outcome.name
-        older = self._written(load(self._receipt, Receipt))
-        # The receipt goes first and lists the older file too, so a kill between the steps is safe.
-        files = [WrittenFile(outcome.name, stamp(temporary)), *older]
-        save(self._receipt, Receipt(key, self.item.source, files, outcome))
         if self.item.ladder:
             make_folder(final.parent.parent)
             ladder_names.FOLDER.publish(temporary.parent, final.parent)
         else:
             make_folder(final.parent)
-            replace_keeping_mode(temporary, final)
-        for name in {file.name for file in older} - {outcome.name}:
+            for name, path in reversed(new.items()):
+                replace_keeping_mode(path, self.out / name)
+        for name in {file.name for file in older} - new.keys():
             (self.out / name).unlink(missing_ok=True)
         self.clear()
+        return outcome
 
     def date(self, outcome: Outcome) -> None:
         """Give a finished file its source's dates."""
@@ -239,13 +279,19 @@ class Place:
         wanted = os.stat(self.item.source).st_mtime_ns
         if receipt and current and current.time_ns != wanted:
             dated = WrittenFile(outcome.name, Stamp(current.size, wanted))
-            save(self._receipt, replace(receipt, files=[dated, *receipt.files]))
+            self._rewrite(replace(receipt, files=[dated, *receipt.files]))
             copy_times(Path(self.item.source), self.out / outcome.name)
 
     def amend(self, outcome: Outcome) -> None:
         """Replace a finished file's outcome."""
         if receipt := load(self._receipt, Receipt):
-            save(self._receipt, replace(receipt, outcome=outcome))
+            self._rewrite(replace(receipt, outcome=outcome))
+
+    def _rewrite(self, receipt: Receipt) -> None:
+        """A receipt's own time stays that of its output, since a source's is compared with it."""
+        facts = self._receipt.stat()
+        save(self._receipt, receipt)
+        os.utime(self._receipt, ns=(facts.st_atime_ns, facts.st_mtime_ns))
 
     def clear(self) -> None:
         shutil.rmtree(self.work, ignore_errors=True)

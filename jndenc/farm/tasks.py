@@ -7,20 +7,18 @@
 A file whose frames cannot be found by seeking goes back to Begin, to be encoded whole.
 """
 
-import time
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jndenc.farm import chunks, ladders, videos
+from jndenc.farm import chunks, ladders, photos, videos
 from jndenc.farm.chunks import ChunkPlan, EncodedChunk
 from jndenc.farm.outcomes import Outcome
-from jndenc.farm.publishing import publish_encode, scored
+from jndenc.farm.publishing import scored
 from jndenc.farm.videos import CutSearch
 from jndenc.farm.work import Work
-from jndenc.media.files import check_input, make_folder
+from jndenc.media.files import check_input
 from jndenc.media.index import Chunk
-from jndenc.photo.compress import companion, compress_photo
 from jndenc.pieces.task import Failure, Task, TaskResult
 from jndenc.settings import Jpeg
 
@@ -40,26 +38,6 @@ def _rescored(work: Work, outcome: Outcome) -> Rescored:
     return Rescored(outcome)
 
 
-def _save_photo(work: Work, settings: Jpeg) -> Outcome:
-    started = time.perf_counter()
-    with work.scratch() as folder:
-        # A warning may name the original's copy, which is called after the output.
-        path = folder / work.place.output.name
-        photo = compress_photo(work.source, path, settings)
-        if (original := companion(work.source, path)).exists():
-            make_folder(work.place.output.parent)
-            original.replace(companion(work.source, work.place.output))
-        outcome = Outcome(
-            name=work.item.name,
-            bytes=photo.bytes,
-            seconds=time.perf_counter() - started,
-            warnings=photo.warnings,
-            copied=photo.kept,
-            reason=photo.reason,
-        )
-        return publish_encode(work, path, outcome)
-
-
 @dataclass(frozen=True)
 class Begin(Task):
     """Finish a photo or a short video, or split a long one. `whole` is a reason not to split."""
@@ -76,7 +54,7 @@ class Begin(Task):
             return _rescored(work, outcome) if lacks_score else outcome
         check_input(work.source)
         if isinstance(work.item.settings, Jpeg):
-            return _save_photo(work, work.item.settings)
+            return photos.save(work, work.item.settings)
         if work.item.ladder:
             return ladders.begin(work, self.whole)
         return videos.begin(work, self.cuts, self.whole)

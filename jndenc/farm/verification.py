@@ -18,7 +18,7 @@ from jndenc.measure.pairs import Pairs, open_pairs, open_trial_pairs
 from jndenc.media import probe
 from jndenc.media.convert import to_rgb
 from jndenc.media.source import Source
-from jndenc.photo import photos
+from jndenc.photo.photos import is_photo
 from jndenc.pieces.title import Title, with_or_without_seeking
 from jndenc.scoring import SCORE
 
@@ -34,10 +34,6 @@ class Verified(NamedTuple):
 
 def of_a_copy() -> FileScores:
     return FileScores(jnd=0.0, worst_jnd=0.0, score_version=SCORE.version)
-
-
-def is_photo(path: Path) -> bool:
-    return path.suffix.lower() in photos.SUFFIXES
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ from jndenc.core.streaming import counted
 from jndenc.engine.encoding.side_data import keep_side_data
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.stages.selection import reach
-from jndenc.farm import chunks, keeping, state
+from jndenc.farm import chunks, keeping, losses, state
 from jndenc.farm.chunks import ChunkPlan, EncodedChunk
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.publishing import publish_original, publish_video
@@ -78,7 +78,7 @@ def _plan(work: Work, job: EncodeJob, cuts: Sequence[int] | None) -> ChunkPlan |
     return plan
 
 
-def _kept_unencoded(work: Work) -> keeping.Kept | None:
+def _kept_unencoded(work: Work, scratch: Path) -> keeping.Kept | None:
     encoder = work.item.video_settings.encoder
     least = work.batch.least_saving
     with work.open_source() as video:
@@ -86,6 +86,9 @@ def _kept_unencoded(work: Work) -> keeping.Kept | None:
         kept = keeping.by_its_mark(video, encoder, mark) if mark else None
         # Chunks that an earlier run has left show that excerpts were tried.
         is_untried = not work.folder.exists()
+        if not kept and is_untried and work.item.original_name and encoder.size is None:
+            content = losses.foreseen(video, work.job, scratch)
+            kept = keeping.for_losses(content) if content else None
         if not kept and least is not None and is_untried and encoder.size is None:
             kept = keeping.by_excerpts(video, work.job, least, work.watcher())
         if kept:
@@ -100,7 +103,7 @@ def begin(work: Work, cuts: Sequence[int] | None, whole: str) -> Outcome | Chunk
     with work.scratch() as folder:
         path = work.output_in(folder)
         is_first_call = cuts is None and not whole
-        if is_first_call and (kept := _kept_unencoded(work)):
+        if is_first_call and (kept := _kept_unencoded(work, folder)):
             trial = Outcome(name=work.item.name, bytes=0, seconds=time.perf_counter() - started)
             return publish_original(work, path, kept, trial)
         if settings.encoder.size is not None:

@@ -101,7 +101,10 @@ def _photos(source: Path, encoded: Path) -> Pairs | None:
     from jndenc.photo import photos
     from jndenc.scoring.stills import as_frame
 
-    if not all(path.is_file() and photos.is_still(path) for path in (source, encoded)):
+    if not (source.is_file() and encoded.is_file() and photos.is_still(encoded)):
+        return None
+    # The photo of an animation is its first picture.
+    if not (photos.is_still(source) or photos.is_photo(source)):
         return None
     original = photos.read_photo(source)
     coded = photos.read_photo(encoded)

@@ -15,6 +15,11 @@ _LATER_SUFFIXES = frozenset(
 )
 
 
+def refuse(error: OSError) -> None:
+    """For `os.walk`, which would pass over a folder that it cannot read."""
+    raise InputError(f"{error.filename}: {error.strerror}; make the folder readable")
+
+
 def find_files(
     folder: Path,
     suffixes: Container[str],
@@ -26,9 +31,6 @@ def find_files(
     Hidden names and the folder `without` are left out. Other files, and links to folders, are
     reported to `passed`.
     """
-
-    def refuse(error: OSError) -> None:
-        raise InputError(f"{error.filename}: {error.strerror}; make the folder readable")
 
     excluded = without and without.resolve()
     for parent, folders, names in os.walk(folder, onerror=refuse):
@@ -58,7 +60,6 @@ class Names:
         self._taken = {_folded(str(p)) for parent in parents for p in (parent, *parent.parents)}
         self._taken.update(map(_folded, reserved))
         self._numbers: dict[str, int] = {}
-        self.claimed: list[str] = []
 
     def claim(self, name: str, second_choice: str = "") -> str:
         """Return `name`, or else the second choice, or else `name` with a number."""
@@ -68,7 +69,6 @@ class Names:
             stem, suffix = os.path.splitext(name)
             chosen = f"{stem}-{self._numbers[name]}{suffix}"
         self._taken.add(_folded(chosen))
-        self.claimed.append(chosen)
         return chosen
 
     def claim_all(self, wanted: Sequence[tuple[str, str]]) -> list[str]:
@@ -94,15 +94,23 @@ def passed_over(paths: Sequence[Path], kind: str) -> list[str]:
     return [f"{note}, such as {paths[0]}"] if paths else []
 
 
-def check_apart(sources: Iterable[str], folder: Path, names: Iterable[str]) -> None:
-    """Refuse outputs of which one would replace any of the sources."""
-    real = functools.lru_cache(1024)(os.path.realpath)
+class Inputs:
+    """The files that no output may replace, by whichever links they are reached."""
 
-    def place(path: str) -> str:
+    def __init__(self, sources: Iterable[str]) -> None:
+        self._real_folder = functools.lru_cache(1024)(os.path.realpath)
+        self._places = set(map(self._place, sources))
+
+    def _place(self, path: str) -> str:
+        if os.path.islink(path):
+            return os.path.realpath(path)
         parent, name = os.path.split(path)
-        return os.path.realpath(path) if os.path.islink(path) else os.path.join(real(parent), name)
+        return os.path.join(self._real_folder(parent), name)
 
-    inputs = set(map(place, sources))
-    for output in (os.path.join(folder, name) for name in names):
-        if place(output) in inputs:
-            raise OutputError(f"{output}: this output is an input; choose another folder")
+    def __contains__(self, path: str | Path) -> bool:
+        return self._place(os.fspath(path)) in self._places
+
+    def check_apart(self, folder: Path, names: Iterable[str]) -> None:
+        for output in (os.path.join(folder, name) for name in names):
+            if output in self:
+                raise OutputError(f"{output}: this output is an input; choose another folder")

@@ -149,7 +149,7 @@ class MemorySource:
     def _as_frame(self, image: Any) -> av.VideoFrame:
         if isinstance(image, av.VideoFrame):
             frame = image
-            lost = probe.losses(image, {})
+            lost = ["dropped the alpha channel"] if probe.has_alpha(image, {}) else []
         else:
             frame, lost = rgb_frame(image)
             if frame.format.name != "rgb24" and (array := as_array(image)).dtype == "uint16":

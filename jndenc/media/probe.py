@@ -181,8 +181,7 @@ def list_streams(path: Path) -> dict[str, str]:
     return listing.input_streams(ffmpeg.run(["-v", "verbose", "-i", ffmpeg.url(path)]).stderr)
 
 
-def losses(frame: av.VideoFrame, tags: Mapping[str, str]) -> list[str]:
-    """Name what the first frame has that the stages have no place for."""
-    tagged = any(k.lower() == "alpha_mode" and v == "1" for k, v in tags.items())
-    alpha = tagged or any(component.is_alpha for component in frame.format.components)
-    return ["dropped the alpha channel"] if alpha else []
+def has_alpha(frame: av.VideoFrame, tags: Mapping[str, str]) -> bool:
+    """`tags` are its stream's. FFmpeg's own VP8 and VP9 decoders pass the alpha channel over."""
+    is_tagged = any(k.lower() == "alpha_mode" and v == "1" for k, v in tags.items())
+    return is_tagged or any(component.is_alpha for component in frame.format.components)

@@ -17,6 +17,10 @@ from jndenc.media.formats import Presentation
 CAPTIONS = "closed captions inside the video stream"
 HDR10_PLUS = "HDR10+ metadata"
 DOLBY_VISION = "Dolby Vision metadata"
+CAMCORDER = "the camcorder's notes inside the video stream"
+AMBIENT = "the ambient viewing environment"
+# AVCHD's notes of the date, the place and the exposure begin with a UUID and this name.
+CAMCORDER_PREFIX = bytes.fromhex("17ee8c60f84d11d98cd60800200c9a66") + b"MDPM"
 _NEVER_KEPT = {"DYNAMIC_HDR_VIVID": "HDR Vivid metadata", "ICC_PROFILE": "the ICC profile"}
 # ITU-T T.35: country, provider, and Samsung's codes for the message.
 _HDR10_PLUS_PREFIX = bytes.fromhex("b5 003c 0001 04")
@@ -26,6 +30,11 @@ _FLAT_VIEW, _UNSPECIFIED_VIEW = 0, 8
 
 def records(frame: av.VideoFrame) -> dict[str, bytes]:
     return {kind.name: bytes(data) for kind, data in frame.side_data.items()}
+
+
+def user_data(frame: av.VideoFrame) -> list[bytes]:
+    """Its unregistered SEI messages, each with its UUID. A frame may have several."""
+    return [bytes(data) for data in frame.side_data[:] if data.type.name == "SEI_UNREGISTERED"]
 
 
 @functools.cache
@@ -57,6 +66,9 @@ def of_frame(frame: av.VideoFrame) -> dict[str, bytes]:
         data[HDR10_PLUS] = _hdr10_plus_message(found["DYNAMIC_HDR_PLUS"])
     if "DOVI_METADATA" in found or "DOVI_RPU_BUFFER" in found:
         data[DOLBY_VISION] = found.get("DOVI_RPU_BUFFER", b"")
+    for message in user_data(frame) if "SEI_UNREGISTERED" in found else ():
+        if message.startswith(CAMCORDER_PREFIX):
+            data[CAMCORDER] = message
     return data
 
 
@@ -93,7 +105,7 @@ def names(shown: Presentation, kept: Presentation | None = None) -> list[str]:
     """Name what `shown` says and `kept` does not."""
     kept = kept or Presentation()
     pairs = {
-        "the ambient viewing environment": (shown.ambient, kept.ambient),
+        AMBIENT: (shown.ambient, kept.ambient),
         "the stereoscopic layout": (shown.stereo, kept.stereo),
         "the spherical projection": (shown.sphere[:1], kept.sphere[:1]),
     }

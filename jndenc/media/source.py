@@ -98,7 +98,9 @@ class Source:
         if self._turn == Turn() and not self._cropping:
             earlier = read_earlier_encode(self.path, self.stream.index)
             self.format = replace(self.format, earlier_encode=earlier)
-        self.warnings += probe.losses(first, self.stream.metadata)
+        self.has_alpha = probe.has_alpha(first, self.stream.metadata)
+        if self.has_alpha:
+            self.warnings.append("dropped the alpha channel")
         if self._turn.skewed:
             self.warnings.append("the display rotation is rounded to a quarter turn")
 
@@ -224,6 +226,9 @@ class Source:
 
     def _shifted(self) -> Iterator[av.Packet]:
         for number, packet in enumerate(probe.demux(self.container, self.stream)):
+            # Theora repeats a frame by an empty packet, which a decoder would take for the end.
+            if not packet.size and packet.pts is not None:
+                continue
             if self._shifts:
                 ticks = round(joins.shift_of(self._shifts, number) / self._source_base)
                 pts = believable_pts(packet)

@@ -87,11 +87,10 @@ class Container:
         tag = [f"-metadata:s:{index}", encoder_tag(plan.codec)]
         return [*ffmpeg.as_arguments(options, str(index)), *tag]
 
-    def output_arguments(self, plan: EncodePlan, path: Path, all_tags: bool = False) -> list[str]:
-        """With `all_tags`, MP4 and MOV keep tags that they have no field of their own for."""
+    def output_arguments(self, plan: EncodePlan, path: Path) -> list[str]:
         options = []
         if self.is_quicktime:
-            options = ["-movflags", "+faststart+use_metadata_tags" if all_tags else "+faststart"]
+            options = ["-movflags", "+faststart"]
             if plan.coded.presentation.needs_mp4:
                 options += ["-strict", "unofficial"]
         return [*options, "-f", self.name, "-y", ffmpeg.url(path)]

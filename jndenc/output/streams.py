@@ -61,6 +61,10 @@ def label(stream: Stream) -> str:
     return f"{kind} stream {stream.index}" + (f" ({known})" if known else "")
 
 
+def is_gopro_track(source: Source, stream: Stream) -> bool:
+    return listing.is_gopro_metadata(source.listed_streams.get(f"0:{stream.index}", ""))
+
+
 def source_layouts(source: Source, stream: Stream) -> set[str]:
     """All the channel layouts that a sound track is known to have."""
     found = source.packets.tracks[stream.index].layouts
@@ -217,10 +221,8 @@ class StreamPlan:
 
     def _is_mangled(self, stream: Stream) -> bool:
         """MP4's muxer copies any data, but can describe only GoPro's."""
-        if not (stream.type == "data" and self._container.is_quicktime):
-            return False
-        listed = self._source.listed_streams.get(f"0:{stream.index}", "")
-        return not listing.is_gopro_metadata(listed)
+        is_data = stream.type == "data" and self._container.is_quicktime
+        return is_data and not is_gopro_track(self._source, stream)
 
     def _trial_arguments(self, streams: Sequence[MappedStream]) -> list[str]:
         """The trial lasts until all sound, and all that is converted, has begun."""

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import av
@@ -14,6 +14,7 @@ from av.stream import Stream
 from jndenc.core.errors import EncoderError
 from jndenc.media import probe, side_data
 from jndenc.media.formats import Presentation
+from jndenc.media.joins import Shift, shift_of
 from jndenc.media.source import Source
 from jndenc.media.timing import DISCONTINUITY
 from jndenc.output.streams import label
@@ -37,13 +38,14 @@ class _TrackTimes:
     played: float = 0.0
     longest: float = 0.0
 
-    def add(self, packet: av.Packet) -> None:
+    def add(self, packet: av.Packet, shifts: Sequence[Shift]) -> None:
+        shift = shift_of(shifts, self.packets) if shifts else 0
         if not packet.is_discard:
             self.packets += 1
         if packet.pts is None:
             return
         tick = packet.time_base.numerator / packet.time_base.denominator
-        time = packet.pts * tick
+        time = packet.pts * tick + shift
         length = (packet.duration or 0) * tick
         self.stored = min(self.stored, time)
         self.longest = max(self.longest, length)
@@ -53,13 +55,15 @@ class _TrackTimes:
             self.played += length
 
 
-def _tracks(container: InputContainer, streams: Sequence[Stream]) -> list[_TrackTimes]:
+def _tracks(
+    container: InputContainer, streams: Sequence[Stream], shifts: Mapping[int, Sequence[Shift]]
+) -> list[_TrackTimes]:
     found: dict[int, _TrackTimes] = defaultdict(_TrackTimes)
     # Damage in a source has been judged already, and in an output it leaves the tracks short.
     with contextlib.suppress(av.FFmpegError):
         for packet in probe.demux(container, *streams) if streams else ():
             if packet.size:
-                found[packet.stream_index].add(packet)
+                found[packet.stream_index].add(packet, shifts.get(packet.stream_index, ()))
     return [found[stream.index] for stream in streams]
 
 
@@ -68,13 +72,14 @@ class Sound:
     """The `streams` that an output should have from `source`, by their indexes there.
 
     `video_start` is the time of the first frame on the source's own clock, in seconds.
-    `probing` are the options with which all those streams are found.
+    `probing` are the options with which all those streams are found, and `shifts` close the joins.
     """
 
     source: Path
     streams: Sequence[int]
     video_start: float
     probing: Mapping[str, str]
+    shifts: Mapping[int, Sequence[Shift]] = field(default_factory=dict)
 
 
 def _length_fault(old: _TrackTimes, new: _TrackTimes) -> str:
@@ -105,7 +110,7 @@ def _stream_faults(
     with probe.open_input(sound.source, sound.probing) as source:
         jumps = probe.allows_jumps(source)
         streams = [source.streams[index] for index in sound.streams]
-        for stream, old in zip(streams, _tracks(source, streams), strict=True):
+        for stream, old in zip(streams, _tracks(source, streams, sound.shifts), strict=True):
             match = next((pair for pair in rest if pair[0].type == stream.type), None)
             if match is None:
                 faults += [f"{label(stream)} is missing"] if old.packets else []
@@ -130,7 +135,7 @@ def verify(
     with probe.open_input(written, sound.probing if sound else None) as container:
         moving = [s for s in container.streams.video if not probe.is_cover(s)]
         streams = list(container.streams)
-        pairs = list(zip(streams, _tracks(container, streams), strict=True))
+        pairs = list(zip(streams, _tracks(container, streams, {}), strict=True))
         video = pairs.pop(moving[index].index)[1] if index < len(moving) else _TrackTimes()
         faults = []
         # Some encoders add packets, but none may go missing.

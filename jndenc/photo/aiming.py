@@ -1,95 +1,104 @@
-"""Aim a JPEG at the visibility score, by searching for the PSNR that gives it."""
+"""Find the file of a photo that just meets a target."""
 
-import io
 import math
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from jndenc.core.planes import Array
 from jndenc.core.viewing import Viewing
 from jndenc.metrics.custom_score import checked_score
 from jndenc.photo import chroma
-from jndenc.photo.methods import Coder
-from jndenc.photo.paper import Attempt
-from jndenc.photo.photos import open_image
-from jndenc.rc.search import Scale, search
+from jndenc.photo.codecs import Trial, Trials
+from jndenc.photo.photos import Photo
+from jndenc.rc.search import search
 from jndenc.rc.target import ParsedTarget
-from jndenc.scoring import Visibility
 from jndenc.scoring.stills import PhotoScorer
 
-# The search wants a setting that rises with the loss, so it gets the decibels below this.
-_HIGHEST_DB = 60
-_SCALE = Scale(highest=45, worth=1.4)
 # On ordinary photos, one JND lies at most this far below the predicted PSNR.
 _PREDICTION_ERROR_DB = 2
-_BAND, _SAMPLED_PIXELS = 128, 2_100_000
+_BAND_ROWS = 128
+_SAMPLED_PIXELS = 2_100_000
 
 
-class AimedJpeg(NamedTuple):
-    psnr: float
-    quality: int
-    found: Attempt
-    score: Visibility
+class Aimed(NamedTuple):
+    """`jnd` is the file's visibility score and `score` the user's own, whichever was the target.
+
+    `shortfall` words the target and the best score if it was missed, and is otherwise empty.
+    """
+
+    file: Trial
+    jnd: float | None = None
+    score: float | None = None
+    shortfall: str = ""
 
 
-def _least_psnr(image: Image.Image, target: ParsedTarget, psnr: float) -> float:
-    """The lowest PSNR for the guard on colour.
+def least_psnr(image: Image.Image, target: ParsedTarget | None, psnr: float) -> float:
+    """The lowest PSNR for the guard on colour. `psnr` is the one predicted for a JND.
 
     The score hardly sees fine detail that is in colour alone, and would let the search erase it.
     The guard's limits still grow with a looser target, and as the picture is shown smaller.
     """
+    if target is None:
+        return psnr
+    if target.score:
+        return 0
     looser = max(target.value, 1) / min(target.viewing.zoom(*image.size), 1)
     return psnr - _PREDICTION_ERROR_DB - chroma.HALVING_DB * math.log2(looser)
 
 
-def aim_at_custom(
-    image: Image.Image, luma: Array, method: str, target: ParsedTarget, psnr: float, name: str
-) -> tuple[float, int, Attempt, float]:
-    """The PSNR, quality, file and score that meet the user's own score of the photo `name`."""
-    coder = Coder(image, luma, method, least_psnr=0)
-    tried = {}
-
-    def trial(below: float) -> float:
-        assert target.score
-        quality, found = coder.reach(_HIGHEST_DB - below)
-        with open_image(io.BytesIO(found.data)) as decoded:
-            pair = np.array(image.convert("RGB")), np.array(decoded.convert("RGB"))
-        score = checked_score(target.score, *pair, name)
-        tried[below] = _HIGHEST_DB - below, quality, found, score
-        return score
-
-    return tried[search(trial, target, _SCALE, _HIGHEST_DB - psnr)]
-
-
-def sampled_score(image: Image.Image, data: bytes) -> float:
-    """A JPEG's score on a desktop, from bands that make at most a few megapixels."""
-    apart = _BAND * math.ceil(image.width * image.height / _SAMPLED_PIXELS)
+def sampled_score(photo: Photo, data: bytes) -> float:
+    """A file's score on a desktop, from bands that make at most a few megapixels."""
+    image = photo.image
+    apart = _BAND_ROWS * math.ceil(image.width * image.height / _SAMPLED_PIXELS)
     tops = range(0, image.height, apart)
 
     def banded(whole: Image.Image) -> Image.Image:
-        boxes = [(0, top, whole.width, min(top + _BAND, whole.height)) for top in tops]
+        boxes = [(0, top, whole.width, min(top + _BAND_ROWS, whole.height)) for top in tops]
         bands = np.vstack([np.asarray(whole.crop(box)) for box in boxes])
         return Image.fromarray(bands)
 
-    with open_image(io.BytesIO(data)) as decoded:
-        return PhotoScorer(banded(image), Viewing())(banded(decoded)).jnd
+    return PhotoScorer(banded(image), Viewing())(banded(photo.as_shown(data))).jnd
 
 
-def aim(
-    image: Image.Image, luma: Array, method: str, target: ParsedTarget, psnr: float
-) -> AimedJpeg:
-    """`psnr` is a guess at one JND."""
-    coder = Coder(image, luma, method, _least_psnr(image, target, psnr))
-    score_of = PhotoScorer(image, target.viewing)
-    tried: dict[float, AimedJpeg] = {}
+def at_psnr(trials: Trials, psnr: float) -> Aimed:
+    file = trials.for_psnr(psnr)
+    is_short = file.psnr < psnr
+    return Aimed(
+        file, shortfall=f"{psnr:.2f} dB; the best is {file.psnr:.2f} dB" if is_short else ""
+    )
 
-    def trial(below: float) -> float:
-        quality, found = coder.reach(_HIGHEST_DB - below)
-        with open_image(io.BytesIO(found.data)) as decoded:
-            score = score_of(decoded)
-        tried[below] = AimedJpeg(_HIGHEST_DB - below, quality, found, score)
-        return target.judged(*score)
 
-    return tried[search(trial, target, _SCALE, _HIGHEST_DB - psnr)]
+def at_own_score(photo: Photo, trials: Trials, target: ParsedTarget, name: str) -> Aimed:
+    """`name` is the photo's, for an error in the user's function."""
+    tried = {}
+
+    def trial(setting: float) -> float:
+        assert target.score
+        file = trials.at(setting)
+        source, coded = (
+            np.array(i.convert("RGB")) for i in (photo.image, photo.as_shown(file.data))
+        )
+        score = checked_score(target.score, source, coded, name)
+        shortfall = (
+            f"score={target.value:g}; the best is {score:.4g}" if score < target.value else ""
+        )
+        tried[setting] = Aimed(file, score=score, shortfall=shortfall)
+        return score
+
+    return tried[search(trial, target, trials.scale, trials.guess)]
+
+
+def at_jnd(photo: Photo, trials: Trials, target: ParsedTarget) -> Aimed:
+    score_of = PhotoScorer(photo.image, target.viewing)
+    tried = {}
+
+    def trial(setting: float) -> float:
+        file = trials.at(setting)
+        score = score_of(photo.as_shown(file.data))
+        judged = target.judged(*score)
+        shortfall = f"jnd={target.value:.3g}; the best is {judged:.2f}"
+        tried[setting] = Aimed(file, score.jnd, None, shortfall if target.is_missed(*score) else "")
+        return judged
+
+    return tried[search(trial, target, trials.scale, trials.guess)]

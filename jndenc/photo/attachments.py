@@ -67,7 +67,7 @@ def read(data: bytes) -> Attachments:
             index, base = body[len(_MPF_PREFIX) :] if trailer else b"", place + 8
         elif marker == _JUMBF and b"c2pa" in body:
             obstacle = "its content credentials sign the picture's bytes"
-        elif marker >> 4 == 0xE and not body.startswith(_REWRITTEN):
+        elif marker == segments.COMMENT or (marker >> 4 == 0xE and not body.startswith(_REWRITTEN)):
             kept.append(part)
     if b"MotionPhoto_Datampv2" in trailer:
         obstacle = "its motion video is tied to its place in the file"

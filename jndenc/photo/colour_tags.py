@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from PIL import ExifTags, Image
 
-from jndenc.photo import boxes, icc, spaces
+from jndenc.photo import colour_boxes, icc, spaces
 from jndenc.photo.spaces import Space
 
 _UNSPECIFIED = 2
@@ -109,7 +109,7 @@ def _bitstream_code_points(data: bytes) -> tuple[int, int]:
 
 def _heif(data: bytes, profile: bytes) -> Tags:
     """A profile comes first, unless `nclx` says HDR. Without either, the coded picture tells."""
-    bodies = (body for body in boxes.heif_colours(data) if body.startswith(b"nclx"))
+    bodies = (body for body in colour_boxes.heif_colours(data) if body.startswith(b"nclx"))
     nclx = next(bodies, b"")
     if len(nclx) >= 8:
         found = _from_code_points(*struct.unpack_from(">HH", nclx, 4))
@@ -159,7 +159,7 @@ def read(image: Image.Image, data: bytes) -> Tags:
         case "AVIF" | "HEIF":
             return _heif(data, profile)
         case "JPEG2000":
-            return _from_profile(profile or boxes.jp2_profile(data))
+            return _from_profile(profile or colour_boxes.jp2_profile(data))
         case "BMP":
             return _from_profile(profile or _bmp_profile(data))
         case "TIFF" if not profile:

@@ -1,25 +1,26 @@
-"""Save photos as the smallest JPEGs that stay above a just-noticeable difference."""
+"""Save photos as the smallest files that stay above a just-noticeable difference."""
 
 import filecmp
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from jndenc.core.arguments import checked
-from jndenc.core.errors import InputError, JndencError, OutputError, UsageError, describe
-from jndenc.core.planes import Array
+from jndenc.core.errors import InputError, JndencError, OutputError, describe
 from jndenc.core.streaming import Progress, core_count, ordered_map, thread_pool
 from jndenc.core.viewing import Viewing
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
-from jndenc.photo import first_jnd, paper, photos, segments
-from jndenc.photo.methods import Coder
+from jndenc.photo import aiming, first_jnd, paper, photos
+from jndenc.photo.codecs import CODECS, PhotoCodec, Trial, codec_for
+from jndenc.photo.photos import Photo
+from jndenc.photo.stock import photo_stock, pixels
 from jndenc.rc.marks import Mark
 from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Jpeg
-
-_LARGEST_SIDE = 65500
-_JPEG_SUFFIXES = (".jpg", ".jpeg", ".jfif")
+from jndenc.stock import holdings
+from jndenc.stock.holdings import Holding, Weight
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,11 +28,12 @@ class JpegResult:
     """`mgm` is the mean gradient magnitude. Both PSNRs are of luma, in dB; 100 is an exact copy.
 
     `quality` is the lowest of libjpeg's that reaches the target; `best` has tables of its own.
-    `kept` says that the output is the source's own JPEG data, for a `reason`, and then there is no
+    For an AVIF it is libavif's. `kept` says that the output is the source's own data,
+    for a `reason`, and then there is no
     `quality`. `jnd` is the visibility score, if a `target` was aimed at, and `score` that of a
     `Target`. `satisfied` is the percentage of viewers expected to see no difference, on the
     `display` at the `shown_size`, which `viewed` puts into words. `width` and `height` are the
-    photo's.
+    photo's. `companion` is a copy of the original beside the output, which cannot hold all of it.
     """
 
     source: Path
@@ -52,6 +54,7 @@ class JpegResult:
     shown_size: str | None = None
     width: int | None = None
     height: int | None = None
+    companion: Path | None = None
     warnings: tuple[str, ...]
 
     @property
@@ -61,7 +64,10 @@ class JpegResult:
 
 @dataclass(frozen=True, kw_only=True)
 class PhotosResult:
-    """`errors` has one line for each photo that failed. The totals are of the others."""
+    """`errors` has one line for each photo that failed. The totals are of the others.
+
+    `bytes` includes their companions.
+    """
 
     photos: tuple[JpegResult, ...]
     errors: tuple[str, ...]
@@ -71,74 +77,167 @@ class PhotosResult:
     score_version: int = FIRST_VERSION
 
 
-def jpeg_name(path: Path) -> Path:
-    return path if path.suffix.lower() in _JPEG_SUFFIXES else path.with_suffix(".jpg")
+class WrittenPhoto(NamedTuple):
+    """`lost` is what the source holds and the output does not. `result` warns of none of it."""
+
+    result: JpegResult
+    lost: list[Holding]
+    codec: PhotoCodec
+
+    @property
+    def needs_companion(self) -> bool:
+        return bool(holdings.of_weight(self.lost, Weight.PICTURE))
+
+    def warnings(self, is_stripped: bool, original: str | None) -> tuple[str, ...]:
+        """With those for the losses. `original` is its name, if it lies beside the output."""
+        # Flattening has a warning of its own, and so metadata needs none where it is to go.
+        lost = [holding for holding in self.lost if holding.name != pixels.ALPHA]
+        if is_stripped:
+            parts = holdings.describe(holdings.of_weight(lost, Weight.CONTENT))
+            return *self.result.warnings, *(f"stripped {part}" for part in parts)
+        notes = list(self.result.warnings)
+        pictures = holdings.of_weight(lost, Weight.PICTURE)
+        if pictures:
+            parts = holdings.describe(pictures)
+            place = f" beside it, {original}" if original else ""
+            notes.append(
+                f"{self.codec.a_file} cannot hold {' or '.join(parts)}; keep the original{place}"
+            )
+        rest = holdings.describe(holding for holding in lost if holding not in pictures)
+        return *notes, *(f"dropped {part}" for part in rest)
 
 
-def _original_data(source: Path, photo: photos.Photo, strip: bool) -> bytes:
-    """The source as an output, if it is a JPEG that can serve as one."""
-    if photo.format not in photos.JPEG_FORMATS or not source.is_file():
+def _as_output(photo: Photo, codec: PhotoCodec, strip: bool) -> bytes:
+    """The source's own data, if it can serve as the output."""
+    if photo.format not in codec.formats:
         return b""
     if not strip:
-        return source.read_bytes()
+        return photo.data
     # Without its metadata, a turned picture or one with a profile would look different.
-    return b"" if photo.needs_metadata else segments.stripped(source.read_bytes())
+    return b"" if photo.needs_metadata else codec.stripped(photo.data)
 
 
-def _is_done(original: bytes, settings: Jpeg, width: int, height: int) -> bool:
-    """Whether jndenc wrote this JPEG, and no coarser target is asked for now."""
-    earlier = Mark.found_in(segments.mark_text(original))
+def _own_notes(photo: Photo) -> bytes:
+    """What jndenc has left in the source, if it wrote that."""
+    codecs = (codec for codec in CODECS.values() if photo.format in codec.formats)
+    return b"".join(codec.own_notes(photo.data) for codec in codecs)
+
+
+def _is_done(photo: Photo, settings: Jpeg) -> bool:
+    """Whether jndenc wrote the source, and no coarser target is asked for now."""
+    notes = _own_notes(photo)
+    earlier = Mark.found_in(notes)
     target = settings.target
-    if earlier and isinstance(target, str) and earlier.is_finer_than(target, width, height):
+    if earlier and isinstance(target, str) and earlier.is_finer_than(target, *photo.image.size):
         return False
-    return segments.is_marked(original)
+    return bool(notes)
 
 
-def companion(source: Path, output: Path) -> Path:
-    """Where an original is kept beside a JPEG that cannot hold all of it."""
-    return output.with_name(output.name + source.suffix)
-
-
-def _keep_original(source: Path, output: Path, lost: list[str]) -> str:
-    if not source.is_file():
-        return f"a JPEG cannot hold {' or '.join(lost)}; keep the original"
-    kept = source
-    if source.resolve().parent != output.resolve().parent:
-        kept = companion(source, output)
-        if not (kept.is_file() and filecmp.cmp(source, kept, shallow=False)):
-            with staged(kept, overwrite=output.exists(), inputs=[source]) as temporary:
-                shutil.copy2(source, temporary)
-    return f"a JPEG cannot hold {' or '.join(lost)}; keep the original beside it, {kept.name}"
-
-
-def _compress(
-    source: Path, photo: photos.Photo, luma: Array, psnr: float, settings: Jpeg
-) -> tuple[float, int, paper.Attempt, dict[str, float]]:
-    """Return the PSNR aimed at, the quality, the file, and its scores as a result names them."""
-    from jndenc.photo.aiming import aim, aim_at_custom, sampled_score
-
-    target, image, scores = settings.parsed_target, photo.image, {}
+def _aimed(
+    source: Path, photo: Photo, stock: list[Holding], psnr: float, codec: PhotoCodec, settings: Jpeg
+) -> aiming.Aimed:
+    """`psnr` is the one predicted for a JND."""
+    target = settings.parsed_target
+    mark = Mark.of(target, *photo.image.size).text if target and not target.score else ""
+    psnrs = psnr, aiming.least_psnr(photo.image, target, psnr)
+    trials = codec.trials(photo, [] if settings.strip else stock, mark, settings, psnrs)
     if target is None:
-        quality, found = Coder(image, luma, settings.method, psnr).reach(psnr)
-        if found.psnr < psnr:
-            photo.warnings.append(f"no JPEG reaches {psnr:.2f} dB; the best is {found.psnr:.2f} dB")
-    elif target.score:
-        psnr, quality, found, custom = aim_at_custom(
-            image, luma, settings.method, target, psnr, str(source)
+        return aiming.at_psnr(trials, psnr)
+    if target.score:
+        return aiming.at_own_score(photo, trials, target, str(source))
+    return aiming.at_jnd(photo, trials, target)
+
+
+def _read(source: Path, codec: PhotoCodec, settings: Jpeg) -> Photo:
+    photo = photos.read_photo(source, photos.colour(settings.background), codec.holds_attachments)
+    if max(photo.image.size) > codec.largest_side:
+        raise InputError(
+            f"{source}: {codec.title} holds {codec.largest_side} pixels a side; scale it down"
         )
-        scores["score"] = custom
-        if custom < target.value:
-            photo.warnings.append(f"no JPEG reaches {settings.target}; the best is {custom:.4g}")
+    # The stock tells of further pictures.
+    needless = {photos.FIRST_ONLY, photo.flattening} if codec.holds_alpha else {photos.FIRST_ONLY}
+    photo.warnings = [note for note in photo.warnings if note not in needless]
+    return photo
+
+
+def write_photo(source: Path, path: Path, codec: PhotoCodec, settings: Jpeg) -> WrittenPhoto:
+    """Write into `path`, and nowhere else."""
+    notes = codec.check(settings)
+    photo = _read(source, codec, settings)
+    stock = photo_stock(photo.data)
+    original = _as_output(photo, codec, settings.strip)
+    if settings.strip:
+        photo.strip()
+    mgm = first_jnd.mean_gradient(photo.luma(), settings.regional)
+    psnr = first_jnd.first_jnd_psnr(mgm, settings.level) + settings.bias
+    aimed = aiming.Aimed(Trial(original, paper.LOSSLESS_DB, 0, psnr))
+    reason = (
+        "jndenc wrote it" if original and _is_done(photo, settings) else photo.attached.obstacle
+    )
+    lost = []
+    if not reason:
+        aimed = _aimed(source, photo, stock, psnr, codec, settings)
+        lost = holdings.missing(stock, photo_stock(aimed.file.data))
+        if original and lost and not settings.strip:
+            reason = f"{holdings.describe(lost)[0]} would be lost"
+        elif 0 < len(original) <= len(aimed.file.data):
+            reason = "it would not shrink"
+    if reason:
+        aimed = aiming.Aimed(Trial(original, paper.LOSSLESS_DB, 0, aimed.file.aimed_psnr))
+        lost = holdings.missing(stock, photo_stock(original)) if settings.strip else []
+        notes.append(f"kept as it is, since {reason}")
+        satisfied = 100.0
     else:
-        psnr, quality, found, score = aim(image, luma, settings.method, target, psnr)
-        scores["jnd"] = score.jnd
-        if target.is_missed(*score):
-            judged = target.judged(*score)
-            photo.warnings.append(
-                f"no JPEG reaches jnd={target.value:.3g}; the best is {judged:.2f}"
-            )
-    jnd = scores["jnd"] if "jnd" in scores else sampled_score(image, found.data)
-    return psnr, quality, found, scores | {"satisfied": SCORE.satisfied_at(jnd)}
+        notes += photo.warnings
+        if aimed.shortfall:
+            notes.append(f"no {codec.title} reaches {aimed.shortfall}")
+        if not original and _own_notes(photo):
+            notes.append("jndenc had written the source already; the errors add up")
+        jnd = aiming.sampled_score(photo, aimed.file.data) if aimed.jnd is None else aimed.jnd
+        satisfied = SCORE.satisfied_at(jnd)
+    path.write_bytes(aimed.file.data)
+    target = settings.parsed_target
+    viewing = target.viewing if target else Viewing()
+    result = JpegResult(
+        source=source,
+        output=path,
+        mgm=mgm,
+        target_psnr=aimed.file.aimed_psnr,
+        psnr=aimed.file.psnr,
+        quality=None if reason else aimed.file.quality,
+        bytes=len(aimed.file.data),
+        source_bytes=len(photo.data),
+        kept=bool(reason),
+        jnd=aimed.jnd,
+        score=aimed.score,
+        satisfied=satisfied,
+        reason=reason or None,
+        display=viewing.display,
+        shown_size=viewing.shown_size,
+        width=photo.image.width,
+        height=photo.image.height,
+        score_version=SCORE.version,
+        warnings=tuple(notes),
+    )
+    return WrittenPhoto(result, lost, codec)
+
+
+def companion_name(source: str, output: str) -> str:
+    """Where an original is kept beside an output that cannot hold all of it."""
+    return output + Path(source).suffix
+
+
+def _original_beside(source: Path, output: Path, overwrite: bool) -> Path | None:
+    """Copy the source there, unless it lies there already. A pipe cannot be copied."""
+    if not source.is_file():
+        return None
+    if source.resolve().parent == output.resolve().parent:
+        return source
+    copy = Path(companion_name(str(source), str(output)))
+    if not (copy.is_file() and filecmp.cmp(source, copy, shallow=False)):
+        with staged(copy, overwrite, [source]) as temporary:
+            shutil.copy2(source, temporary)
+    return copy
 
 
 @checked
@@ -150,64 +249,28 @@ def compress_photo(
     overwrite: bool = False,
     keep_times: bool = False,
 ) -> JpegResult:
-    """Write a JPEG whose luma PSNR just reaches the one predicted for a JND, or a `target`.
+    """Write a file whose luma PSNR just reaches the one predicted for a JND, or a `target`.
 
-    Colour is coded more finely where it would suffer. A JPEG that would not shrink, or that jndenc
-    wrote for no finer a target, is copied.
-    With `keep_times`, the output gets the source's dates.
+    The extension of `output` selects JPEG or AVIF. A source of that format is copied if it would
+    not shrink, or if jndenc wrote it for no finer a target. With `keep_times`, the output gets the
+    source's dates.
     """
-    source, output = Path(source), Path(output)
+    source = Path(source)
+    output = Path(output)
     check_input(source)
-    if output != jpeg_name(output):
-        raise UsageError(f"{output}: the output is a JPEG; name it .jpg or .jpeg")
+    codec = codec_for(output, settings)
+    original = None
     with staged(output, overwrite, [source]) as temporary:
-        photo = photos.read_photo(source, photos.colour(settings.background), whole=True)
-        if max(photo.image.size) > _LARGEST_SIDE:
-            raise InputError(f"{source}: JPEG holds {_LARGEST_SIDE} pixels a side; scale it down")
-        original = _original_data(source, photo, settings.strip)
-        strip_warnings = photo.strip() if settings.strip else []
-        luma = photo.luma()
-        mgm = first_jnd.mean_gradient(luma, settings.regional)
-        target = first_jnd.first_jnd_psnr(mgm, settings.level) + settings.bias
-        quality: int | None
-        goal = settings.parsed_target
-        mark = Mark.of(goal, *photo.image.size) if goal and not goal.score else None
-        is_done = _is_done(original, settings, *photo.image.size)
-        reason = "jndenc wrote it" if is_done else photo.attached.obstacle
-        if not reason:
-            target, quality, (data, psnr), scores = _compress(source, photo, luma, target, settings)
-            header, lost = segments.header(photo.metadata, mark.text if mark else "")
-            data = photo.attached.around(data, header)
-            photo.lost += lost
-            reason = "it would not shrink" if 0 < len(original) <= len(data) else ""
-            reason = f"{photo.lost[0]} would be lost" if original and photo.lost else reason
-        if reason:
-            quality, data, psnr, scores = None, original, paper.LOSSLESS_DB, {"satisfied": 100.0}
-            photo.warnings = [f"kept as it is, since {reason}", *strip_warnings]
-        elif photo.lost:
-            photo.warnings.append(_keep_original(source, output, photo.lost))
-        temporary.write_bytes(data)
+        written = write_photo(source, temporary, codec, settings)
+        if written.needs_companion and not settings.strip:
+            original = _original_beside(source, output, overwrite)
         if keep_times:
             copy_times(source, temporary)
-    viewing = goal.viewing if goal else Viewing()
-    return JpegResult(
-        source=source,
+    return replace(
+        written.result,
         output=output,
-        mgm=mgm,
-        target_psnr=target,
-        psnr=psnr,
-        quality=quality,
-        bytes=len(data),
-        source_bytes=source.stat().st_size,
-        kept=bool(reason),
-        **scores,
-        reason=reason or None,
-        display=viewing.display,
-        shown_size=viewing.shown_size,
-        width=photo.image.width,
-        height=photo.image.height,
-        score_version=SCORE.version,
-        warnings=tuple(photo.warnings),
+        companion=None if original == source else original,
+        warnings=written.warnings(settings.strip, original.name if original else None),
     )
 
 
@@ -227,14 +290,17 @@ def compress_photos(
     """
     folder, output, passed = Path(folder), Path(output), list[Path]()
     photos.colour(settings.background)
+    codec = CODECS[settings.format]
+    codec.check(settings)
     if folder.resolve() == output.resolve():
         raise OutputError(f"{output}: the output is the input; choose another folder")
     sources = list(folders.find_files(folder, photos.SUFFIXES, output, passed.append))
     if not sources:
         raise InputError(f"{folder}: it holds no photos; name a folder of JPEG, PNG or TIFF files")
-    wanted = [(str(path), str(jpeg_name(path.relative_to(folder)))) for path in sources]
+    wanted = [(str(path), str(codec.named(path.relative_to(folder)))) for path in sources]
     names = folders.Names(name for _, name in wanted).claim_all(wanted)
-    folders.check_apart(map(str, sources), output, names)
+    companions = map(companion_name, map(str, sources), names)
+    folders.Inputs(map(str, sources)).check_apart(output, [*names, *companions])
     make_folder(output)
 
     def compress(pair: tuple[Path, str]) -> JpegResult | str:
@@ -260,7 +326,7 @@ def compress_photos(
     return PhotosResult(
         photos=done,
         errors=tuple(outcome for outcome in outcomes if isinstance(outcome, str)),
-        bytes=sum(result.bytes for result in done),
+        bytes=sum(r.bytes + (r.source_bytes if r.companion else 0) for r in done),
         source_bytes=sum(result.source_bytes for result in done),
         warnings=(*notes, *folders.passed_over(passed, "photos")),
         score_version=SCORE.version,

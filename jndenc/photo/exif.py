@@ -19,23 +19,42 @@ _TURNS = {
 }
 _SIDES = ((_TAG.ImageWidth, _TAG.ImageLength), (_TAG.ExifImageWidth, _TAG.ExifImageHeight))
 # Of a TIFF's own tags, those that describe the photo and not its storage.
-_TIFF_TAGS = ("ImageDescription", "Make", "Model", "Software", "DateTime", "Artist", "Copyright")
+DESCRIBING_TAGS = frozenset(
+    {_TAG.ImageDescription, _TAG.Make, _TAG.Model, _TAG.Software, _TAG.DateTime, _TAG.Artist}
+    | {_TAG.Copyright, _TAG.DocumentName, _TAG.PageName, _TAG.HostComputer, _TAG.ImageID}
+    | {_TAG.Rating, _TAG.RatingPercent, _TAG.DateTimeOriginal}
+    | {_TAG.XPTitle, _TAG.XPComment, _TAG.XPAuthor, _TAG.XPKeywords, _TAG.XPSubject}
+)
+
+
+def from_raw_profile(text: str) -> bytes:
+    """ImageMagick and older programs put metadata into a PNG as lines of hexadecimal.
+
+    A name and a length come first, each on a line. Raises ValueError for any other text.
+    """
+    _, _, digits = text.lstrip().split("\n", 2)
+    return bytes.fromhex("".join(digits.split()))
 
 
 def raw_profile(image: Image.Image, *kinds: str) -> bytes:
-    """ImageMagick and older programs put metadata into a PNG as lines of hexadecimal."""
     for kind in kinds:
         with contextlib.suppress(KeyError, ValueError):
-            return bytes.fromhex("".join(image.info[f"Raw profile type {kind}"].split()[2:]))
+            return from_raw_profile(image.info[f"Raw profile type {kind}"])
     return b""
+
+
+def _as_stored(value: object) -> object:
+    """Pillow reads text as Latin-1, and would write all but its ASCII as question marks."""
+    is_foreign = isinstance(value, str) and not value.isascii()
+    return str(value).encode("latin-1", "replace") if is_foreign else value
 
 
 def _from_tiff(image: Image.Image) -> bytes:
     stored, exif = image.getexif(), Image.Exif()
-    exif.update({tag: stored[tag] for name in _TIFF_TAGS if (tag := ExifTags.Base[name]) in stored})
+    exif.update({tag: _as_stored(stored[tag]) for tag in sorted(DESCRIBING_TAGS) if tag in stored})
     for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
         if tags := stored.get_ifd(directory):
-            exif[directory] = tags
+            exif[directory] = {tag: _as_stored(value) for tag, value in tags.items()}
     return exif.tobytes() if exif else b""
 
 
@@ -45,6 +64,15 @@ def find(image: Image.Image) -> bytes:
         return _from_tiff(image)
     data = image.info.get("exif") or raw_profile(image, "exif", "APP1")
     return EXIF_PREFIX + data.removeprefix(EXIF_PREFIX) if data else b""
+
+
+def without_orientation(data: bytes) -> bytes:
+    """Pillow's AVIF writer takes this tag out by writing all anew, which breaks makers' notes."""
+    with contextlib.suppress(ValueError, KeyError):
+        tiff = Tiff(data.removeprefix(EXIF_PREFIX))
+        tiff.remove(tiff.first, _TAG.Orientation)
+        return EXIF_PREFIX + bytes(tiff.data)
+    return data
 
 
 def turned(image: Image.Image, orientation: int) -> Image.Image:

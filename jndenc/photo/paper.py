@@ -32,10 +32,14 @@ def preferred(attempts: Iterable[Attempt], target: float) -> Attempt:
     return min(attempts, key=lambda found: (max(target - found.psnr, 0), len(found.data)))
 
 
+def luma_psnr(image: Image.Image, luma: Array) -> float:
+    return min(cv2.PSNR(luma, np.asarray(image.convert("L"))), LOSSLESS_DB)
+
+
 def measured(data: bytes, luma: Array) -> Attempt:
     """Score a file as a viewer gets it: decoded to RGB, where clipping touches the luma."""
     with open_image(io.BytesIO(data)) as image:
-        return Attempt(data, min(cv2.PSNR(luma, np.asarray(image.convert("L"))), LOSSLESS_DB))
+        return Attempt(data, luma_psnr(image, luma))
 
 
 def _attempt(image: Image.Image, luma: Array, quality: float, bounds: Bounds) -> Attempt:

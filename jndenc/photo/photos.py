@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ from jndenc.core.planes import Array
 from jndenc.media.files import check_input
 from jndenc.photo import attachments, colour_tags, exif, icc, recolour, segments, spaces
 from jndenc.photo.attachments import Attachments
+from jndenc.photo.tiff_file import TiffFile
 
 MAX_PIXELS = 160_000_000
 # Pillow knows others, such as EPS, that it reads by starting a program.
@@ -26,18 +28,31 @@ SUFFIXES = frozenset(
     | {".ppm", ".pgm", ".heic", ".heif", ".hif"}
 )
 JPEG_FORMATS = ("JPEG", "MPO")
-# A HEIF lists its items within this.
-_INDEX_BYTES = 1 << 12
 _SPHERE = re.compile(rb"GPano:ProjectionType\W{1,3}equirectangular")
-_KEPT = ("icc_profile", "xmp", "dpi", "comment")
+_KEPT = ("icc_profile", "xmp", "dpi")
+# The TIFF tags of IPTC data and of Photoshop's resources.
+_RESOURCE_TAGS = (33723, 34377)
+# What Pillow and our own readers raise on a damaged file.
+DAMAGE = (OSError, ValueError, SyntaxError, EOFError, RuntimeError, IndexError, struct.error)
+FIRST_ONLY = "only the first picture in the file is used"
+_WHITE = (255, 255, 255)
+# So many percent of a float picture's values may be highlights beyond its white.
+_HIGHLIGHTS = 1
+
+
+class RawPhoto(InputError):
+    """The picture that could be read is only a preview of the one that the file is for."""
+
+    reason = "it is a camera's raw photo, or begins with a preview"
 
 
 @dataclass
 class Photo:
     """`image` has mode L or RGB. `metadata` holds Pillow's arguments for saving it.
 
-    `needs_metadata` says that the file has an orientation or colours other than sRGB. `lost` names
-    what it holds that a JPEG made from it will not.
+    `needs_metadata` says that the file has an orientation or colours other than sRGB. `data` is the
+    whole file. `resources` are its blocks of IPTC data, unless it is a JPEG. `transparent` is the
+    picture as RGBA, if it had to be flattened on `background`.
     """
 
     image: Image.Image
@@ -46,7 +61,21 @@ class Photo:
     warnings: list[str] = field(default_factory=list)
     needs_metadata: bool = False
     attached: Attachments = field(default_factory=Attachments)
-    lost: list[str] = field(default_factory=list)
+    data: bytes = field(default=b"", repr=False)
+    resources: list[bytes] = field(default_factory=list)
+    transparent: Image.Image | None = None
+    background: tuple[int, ...] = _WHITE
+
+    @property
+    def flattening(self) -> str:
+        """The warning for an output without transparency."""
+        return f"transparency is flattened on #{bytes(self.background).hex()}"
+
+    def as_shown(self, coded: bytes) -> Image.Image:
+        """An output, decoded and flattened as `image` is."""
+        with open_image(io.BytesIO(coded)) as decoded:
+            shown = _flattened(decoded, self.background) if self.transparent else decoded
+            return shown.convert(self.image.mode)
 
     def luma(self) -> Array:
         """BT.601 luma, uint8."""
@@ -59,23 +88,21 @@ class Photo:
         is_whole = is_sphere and self.image.width == 2 * self.image.height
         return given._replace(projection=given.projection or ("equirect" if is_whole else None))
 
-    def strip(self) -> list[str]:
-        """Drop the metadata, and convert to sRGB and turn so that the picture looks the same.
-
-        If a gain map or the like goes too, return the warning that this adds to `warnings`.
-        """
+    def strip(self) -> None:
+        """Drop the metadata, and convert to sRGB and turn so that the picture looks the same."""
         if self.attached.trailer:
             self.image.info["exif"] = self.metadata.get("exif", b"")
             self.image = ImageOps.exif_transpose(self.image)
         if "icc_profile" in self.metadata:
-            self.image = _to_srgb(self.image, self).convert(self.image.mode)
-        parts = " and ".join(self.lost) or "what came with the picture, such as a gain map or video"
-        notes = [f"stripped {parts}"] if self.attached.trailer or self.lost else []
-        self.warnings += notes
+            opaque = self.transparent.convert(self.image.mode) if self.transparent else self.image
+            self.image = _to_srgb(opaque, self).convert(self.image.mode)
+            if self.transparent:
+                alpha = self.transparent.getchannel("A")
+                self.transparent = Image.merge("RGBA", (*self.image.convert("RGB").split(), alpha))
+                self.image = _flattened(self.transparent, self.background).convert(opaque.mode)
         self.metadata = {}
         self.attached = Attachments()
-        self.lost = []
-        return notes
+        self.resources = []
 
 
 def colour(text: str) -> tuple[int, ...]:
@@ -85,11 +112,14 @@ def colour(text: str) -> tuple[int, ...]:
         raise UsageError(f"unknown colour {text!r}; write it like white or #336699") from None
 
 
-def _is_heif(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        start = file.read(12)
+def _is_heif(file: Path | io.BytesIO) -> bool:
+    start = b""
+    if isinstance(file, io.BytesIO):
+        start = bytes(file.getbuffer()[:12])
+        file.seek(0)
+    elif file.is_file():
+        with file.open("rb") as opened:
+            start = opened.read(12)
     return start[4:8] == b"ftyp" and start[8:] in _HEIF_BRANDS
 
 
@@ -98,12 +128,17 @@ def open_image(path: Path | io.BytesIO) -> Image.Image:
         try:
             return Image.open(path, formats=_FORMATS)
         except Image.UnidentifiedImageError:
-            if not (isinstance(path, Path) and _is_heif(path)):
+            if not _is_heif(path):
                 raise
     from pillow_heif import HeifImageFile
 
     # Not through Image.open, which would change what that reads for the whole program.
     return HeifImageFile(path)
+
+
+def is_photo(path: Path) -> bool:
+    """By its extension, as a folder's files are told apart."""
+    return path.suffix.lower() in SUFFIXES
 
 
 def is_still(path: Path) -> bool:
@@ -118,13 +153,29 @@ def is_still(path: Path) -> bool:
         return False
 
 
+def _black_and_white(values: Array, mode: str) -> tuple[float, float]:
+    """Of a deep grey picture: the usual ones that hold its values, or else its own extremes."""
+    if mode.startswith("I;16"):
+        return 0, 65535
+    low, high = np.percentile(values, (_HIGHLIGHTS, 100 - _HIGHLIGHTS))
+    for white in (1, 255) if mode == "F" else (255, 65535):
+        # A picture that would come out nearly black has another scale.
+        if low > -0.1 * white and white / 50 < high < 1.1 * white:
+            return 0, white
+    return float(values.min()), float(values.max())
+
+
 def _eight_bits(image: Image.Image) -> Image.Image:
     """Scale deep grey images, which Pillow would clip. It scales deep colour itself."""
     if image.mode[0] not in "IF":
         return image
-    values = np.asarray(image, np.float32)
-    scale = 1 / 257 if image.mode != "F" else 255 if values.max() <= 1 else 1
-    return Image.fromarray(np.rint(np.clip(values * scale, 0, 255)).astype(np.uint8))
+    values = np.asarray(image, np.float64)
+    finite = values[np.isfinite(values)]
+    # Pillow gives a PGM of 16 bits the mode of 32.
+    mode = "I;16" if image.format == "PPM" and image.mode == "I" else image.mode
+    black, white = _black_and_white(finite, mode) if finite.size else (0, 1)
+    levels = (np.nan_to_num(values, nan=black).clip(black, white) - black) / (white - black or 1)
+    return Image.fromarray(np.rint(255 * levels).astype(np.uint8))
 
 
 def _to_srgb(image: Image.Image, photo: Photo) -> Image.Image:
@@ -142,15 +193,25 @@ def _to_srgb(image: Image.Image, photo: Photo) -> Image.Image:
     return image.convert("RGB")
 
 
-def _flatten(image: Image.Image, background: tuple[int, ...], photo: Photo) -> Image.Image:
+def is_transparent(image: Image.Image) -> bool:
+    if not image.has_transparency_data:
+        return False
+    return image.convert("RGBA").getchannel("A").getextrema() != (255, 255)
+
+
+def _flattened(image: Image.Image, background: tuple[int, ...]) -> Image.Image:
+    return Image.alpha_composite(Image.new("RGBA", image.size, background), image.convert("RGBA"))
+
+
+def _opaque(image: Image.Image, photo: Photo) -> Image.Image:
     grey = image.mode in ("1", "L", "LA")
-    if image.has_transparency_data:
+    if is_transparent(image):
+        photo.transparent = image.convert("RGBA")
+        photo.warnings.append(photo.flattening)
+        image = _flattened(image, photo.background)
+        grey = grey and len(set(photo.background)) == 1
+    elif image.has_transparency_data:
         image = image.convert("RGBA")
-        if image.getchannel("A").getextrema() != (255, 255):
-            colour = "#" + bytes(background).hex()
-            photo.warnings.append(f"transparency is flattened on {colour}")
-            image = Image.alpha_composite(Image.new("RGBA", image.size, background), image)
-            grey = grey and len(set(background)) == 1
     mode = "L" if grey else "RGB"
     space = photo.metadata.get("icc_profile", b"")[16:20]
     if space and space != (b"GRAY" if grey else b"RGB "):
@@ -159,17 +220,11 @@ def _flatten(image: Image.Image, background: tuple[int, ...], photo: Photo) -> I
     return image if image.mode == mode else image.convert(mode)
 
 
-def _other_parts(image: Image.Image, data: bytes) -> list[str]:
-    """Name what a file that is no JPEG holds besides its picture."""
-    boxed = data[4:8] == b"ftyp"
-    parts = {
-        "its further pictures": getattr(image, "n_frames", 1) > 1,
-        "its depth map": image.info.get("depth_images"),
-        "its gain map or mattes": image.info.get("aux")
-        or (boxed and b"tmap" in data[:_INDEX_BYTES]),
-        "its motion video": boxed and re.search(b"mpvd.{4}ftyp|MotionPhoto_Data", data, re.DOTALL),
-    }
-    return [name for name, present in parts.items() if present]
+def _resources(image: Image.Image, tiff: TiffFile | None) -> list[bytes]:
+    if not tiff:
+        return [exif.raw_profile(image, kind) for kind in ("iptc", "8bim")]
+    tags = tiff.directories[0]
+    return [tags[tag].value for tag in _RESOURCE_TAGS if tag in tags]
 
 
 def _metadata(image: Image.Image, photo: Photo, turn: bool) -> int:
@@ -189,6 +244,9 @@ def _metadata(image: Image.Image, photo: Photo, turn: bool) -> int:
         except ValueError:
             data = image.getexif().tobytes()
     found = {key: image.info[key] for key in _KEPT if key in image.info}
+    # A JPEG may have several, which are among its attachments.
+    if image.format not in JPEG_FORMATS:
+        found["comment"] = image.info.get("comment")
     xmp = found.get("xmp") or exif.raw_profile(image, "xmp")
     found |= {"exif": data, "xmp": attachments.without_own_length(xmp) if xmp else b""}
     photo.metadata = {key: value for key, value in found.items() if value}
@@ -208,9 +266,9 @@ def _apply_colour_tags(
     if image.mode == "CMYK":
         return _to_srgb(image, photo)
     photo.needs_metadata |= space != spaces.Space()
-    if space.hdr:
-        photo.lost.append("its HDR range")
-    elif space.primaries != spaces.SRGB and Image.getmodebase(image.mode) != "L":
+    is_colour = Image.getmodebase(image.mode) != "L"
+    # HDR is converted to sRGB's primaries.
+    if space.primaries != spaces.SRGB and is_colour and not space.hdr:
         photo.metadata["icc_profile"] = icc.profile(space.primaries)
     if space.curve is None and not space.narrow:
         return _eight_bits(image)
@@ -226,9 +284,9 @@ def _unreadable(path: Path) -> InputError:
 
 
 def read_photo(
-    path: Path, background: tuple[int, ...] = (255, 255, 255), whole: bool = False
+    path: Path, background: tuple[int, ...] = _WHITE, with_attachments: bool = False
 ) -> Photo:
-    """With `whole`, find what else the file holds; a picture with a gain map stays unturned."""
+    """`with_attachments` reads a JPEG's too. A picture with a gain map then stays unturned."""
     check_input(path)
     too_large = f"{path}: over the limit of {MAX_PIXELS / 1e6:.0f} megapixels; scale it down first"
     try:
@@ -237,21 +295,22 @@ def read_photo(
         with open_image(io.BytesIO(data) if data else path) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise InputError(too_large)
-            photo = Photo(image, image.format or "")
             data = path.read_bytes() if path.is_file() else data
-            if whole and path.is_file() and image.format in JPEG_FORMATS:
+            tiff = TiffFile(data) if image.format == "TIFF" else None
+            if tiff and tiff.begins_with_a_preview:
+                raise RawPhoto(f"{path}: {RawPhoto.reason}; develop or export it first")
+            photo = Photo(image, image.format or "", data=data, background=background)
+            if with_attachments and image.format in JPEG_FORMATS:
                 photo.attached = attachments.read(data)
-            elif whole:
-                photo.lost = _other_parts(image, data)
             elif getattr(image, "n_frames", 1) > 1:
-                photo.warnings.append("only the first picture in the file is used")
+                photo.warnings.append(FIRST_ONLY)
             orientation = _metadata(image, photo, turn=not photo.attached.trailer)
-            upright = _apply_colour_tags(image, photo, data, orientation)
-            photo.image = _flatten(upright, background, photo)
+            photo.resources = _resources(image, tiff)
+            photo.image = _opaque(_apply_colour_tags(image, photo, data, orientation), photo)
             return photo
     except Image.DecompressionBombError as error:
         raise InputError(too_large) from error
     except Image.UnidentifiedImageError as error:
         raise _unreadable(path) from error
-    except (OSError, ValueError, SyntaxError, EOFError, RuntimeError) as error:
+    except DAMAGE as error:
         raise InputError(f"{path}: the image is damaged ({error}); copy it again") from error

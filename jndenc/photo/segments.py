@@ -1,5 +1,6 @@
 """The marker segments of a JPEG file: its metadata, and the mark that jndenc wrote it."""
 
+import contextlib
 import hashlib
 import io
 import re
@@ -10,15 +11,19 @@ from typing import Any
 from PIL import Image
 
 START, END = b"\xff\xd8", b"\xff\xd9"
-_JFIF, _ADOBE, _COMMENT, _SCAN = 0xE0, 0xEE, 0xFE, 0xDA
+_JFIF = 0xE0
+_PHOTOSHOP = 0xED
+_ADOBE = 0xEE
+COMMENT = 0xFE
+_SCAN = 0xDA
 # An application segment, since a photo's comment is the user's.
 _MARK_SEGMENT, _MARK = 0xE9, b"jndenc\0"
-_LABELS = {"exif": "EXIF data", "xmp": "XMP data", "icc_profile": "ICC profile"}
-XMP_PREFIX, _EXTENSION_PREFIX = (
-    b"http://ns.adobe.com/xap/1.0/\0",
-    b"http://ns.adobe.com/xmp/extension/\0",
-)
-_APP1, _MOST_XMP = 0xE1, 65400
+XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
+EXTENSION_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
+PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
+_APP1 = 0xE1
+# Of a segment's content, after its prefix.
+_MOST_BYTES = 65400
 _XMP_POINTER = (
     '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax'
     '-ns#"><rdf:Description rdf:about="" xmlns:xmpNote="http://ns.adobe.com/xmp/note/" '
@@ -64,7 +69,21 @@ def depth(data: bytes) -> int:
 
 
 def _is_metadata(marker: int) -> bool:
-    return marker == _COMMENT or marker >> 4 == 0xE
+    return marker == COMMENT or marker >> 4 == 0xE
+
+
+def metadata(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """The marker and content of each comment and application segment, between the scans too."""
+    for marker, start, end in _markers(data):
+        if _is_metadata(marker):
+            yield marker, data[start + 4 : end]
+
+
+def of_resources(resources: bytes) -> bytes:
+    """The segments for Photoshop's image resources, among which is IPTC data."""
+    starts = range(0, len(resources), _MOST_BYTES)
+    parts = (resources[start : start + _MOST_BYTES] for start in starts)
+    return b"".join(segment(_PHOTOSHOP, PHOTOSHOP_PREFIX + part) for part in parts)
 
 
 def is_marked(data: bytes) -> bool:
@@ -79,35 +98,35 @@ def mark_text(data: bytes) -> bytes:
 def _extended_xmp(xmp: bytes) -> tuple[bytes, bytes]:
     """For XMP that no one segment holds: a packet that points to it, and its segments."""
     name = hashlib.md5(xmp, usedforsecurity=False).hexdigest().upper()
-    prefix = _EXTENSION_PREFIX + name.encode() + struct.pack(">I", len(xmp))
+    prefix = EXTENSION_PREFIX + name.encode() + struct.pack(">I", len(xmp))
     parts = (
-        segment(_APP1, prefix + struct.pack(">I", start) + xmp[start : start + _MOST_XMP])
-        for start in range(0, len(xmp), _MOST_XMP)
+        segment(_APP1, prefix + struct.pack(">I", start) + xmp[start : start + _MOST_BYTES])
+        for start in range(0, len(xmp), _MOST_BYTES)
     )
     return _XMP_POINTER.format(name).encode(), b"".join(parts)
 
 
-def header(metadata: dict[str, Any], mark: str = "") -> tuple[bytes, list[str]]:
-    """The segments for Pillow's metadata arguments, with our mark, and what does not fit."""
+def header(arguments: dict[str, Any], mark: str = "") -> bytes:
+    """The segments for those of Pillow's metadata `arguments` that fit, with our mark."""
 
-    def saved(arguments: dict[str, Any]) -> bytes:
+    def saved(given: dict[str, Any]) -> bytes:
         buffer = io.BytesIO()
-        Image.new("L", (1, 1)).save(buffer, "JPEG", **arguments)
+        Image.new("L", (1, 1)).save(buffer, "JPEG", **given)
         return buffer.getvalue()
 
-    fitting, lost, extension = {}, [], b""
-    if len(metadata.get("xmp", b"")) + len(XMP_PREFIX) > 0xFFFF - 2:
-        pointer, extension = _extended_xmp(metadata["xmp"])
-        metadata = metadata | {"xmp": pointer}
-    for key, value in metadata.items():
-        try:
+    extension = b""
+    if len(arguments.get("xmp", b"")) + len(XMP_PREFIX) > 0xFFFF - 2:
+        pointer, extension = _extended_xmp(arguments["xmp"])
+        arguments = arguments | {"xmp": pointer}
+    fitting = {}
+    for key, value in arguments.items():
+        # What is left out here is found missing when the output's stock is taken.
+        with contextlib.suppress(ValueError, TypeError, OSError, OverflowError):
             saved({key: value})
             fitting[key] = value
-        except (ValueError, TypeError, OSError, OverflowError):
-            lost.append(f"its {_LABELS.get(key, key)}")
     parts = [part for _, marker, part in split(saved(fitting)) if _is_metadata(marker)]
     marks = [segment(_MARK_SEGMENT, body) for body in (_MARK, mark.encode()) if body]
-    return b"".join([*parts, extension, *marks]), lost
+    return b"".join([*parts, extension, *marks])
 
 
 def with_header(data: bytes, header: bytes) -> bytes:

@@ -43,6 +43,13 @@ class Tiff:
     def first(self) -> int:
         return self.read("I", 4)
 
+    def remove(self, directory: int, tag: int) -> None:
+        """Take an entry out, and leave all values where they are."""
+        entry = self.entries(directory)[tag]
+        end = self.link(directory) + 4
+        self.data[entry:end] = self.data[entry + 12 : end] + bytes(12)
+        self.write("H", directory, self.read("H", directory) - 1)
+
     def _kind(self, entry: int) -> str:
         return "H" if self.read("H", entry + 2) == _SHORT else "I"
 

@@ -1,9 +1,10 @@
-"""Measure the JPEG methods."""
+"""Measure the JPEG methods, and AVIF against them."""
 
 import bisect
 import functools
 import io
 import sys
+import time
 from pathlib import Path
 
 import cv2
@@ -11,6 +12,9 @@ import numpy as np
 from PIL import Image
 
 import jndenc
+from jndenc.core.viewing import Viewing
+from jndenc.metrics.ssimulacra import ssimulacra2
+from jndenc.scoring.stills import PhotoScorer
 from scripts import common
 
 
@@ -69,6 +73,26 @@ def paper(photos: list[Path]):
         common.print_row(path.name, [result.psnr - result.target_psnr], "+.2f")
 
 
+def avif(photos: list[Path], target: str = "jnd"):
+    """AVIF against our JPEG, under a target and at the predicted PSNR. Totals are by bytes."""
+    common.print_row("", ["bytes, %", "JPEG's JND", "AVIF's", "JPEG's S2", "AVIF's", "CPU time"])
+    for settings in (jndenc.Jpeg(target=target), jndenc.Jpeg()):
+        cases = [(path, suffix, settings) for path in photos for suffix in (".jpg", ".avif")]
+        rows = np.reshape(common.in_parallel(measure_photo, cases), (len(photos), 2, -1))
+        size, jnd, ssimulacra, seconds = rows.mean(axis=0).T
+        cells = [100 * (size[1] / size[0] - 1), *jnd, *ssimulacra, seconds[1] / seconds[0]]
+        common.print_row(settings.target or "predicted", cells, ".2f")
+
+
+def measure_photo(path, suffix, settings):
+    started = time.process_time()
+    result = jndenc.compress_photo(path, common.scratch(f"out{suffix}"), settings, overwrite=True)
+    seconds = time.process_time() - started
+    source, coded = map(common.load_photo, (path, result.output))
+    jnd = PhotoScorer(Image.fromarray(source), Viewing())(Image.fromarray(coded)).jnd
+    return result.bytes, jnd, ssimulacra2(source, coded), seconds
+
+
 def speed(photo: Path, size: str = "4000x3000", rounds: int = 5):
     """Time and memory on a mosaic of the photo, against Pillow's load and save."""
     width, height = common.dimensions(size)
@@ -92,4 +116,4 @@ def speed(photo: Path, size: str = "4000x3000", rounds: int = 5):
 
 
 if __name__ == "__main__":
-    common.run_script(__doc__, sizes, paper, speed)
+    common.run_script(__doc__, sizes, paper, avif, speed)

@@ -93,7 +93,7 @@ def test_rows_override_the_commands_settings(tmp_path):
     rows(tmp_path, "input,bitrate,level,output\na.mp4,1M,,\na.mp4,,,\na.mp4,,,\nb.png,2M,3,x/y.jpg")
     video = VideoSettings(jndenc.Encoder(crf=30, preset="slow"), jndenc.Processing())
     listing = Listing([tmp_path / "list.csv"], tmp_path / "out", video, jndenc.Jpeg())
-    assert [(item.name, item.settings) for item in listing.named(False, [])] == [
+    assert [(item.name, item.settings) for item in listing.named([])] == [
         ("a.mp4", video._replace(encoder=jndenc.Encoder(bitrate="1M", preset="slow"))),
         ("a-2.mp4", video),
         ("x/y.jpg", jndenc.Jpeg(level=3)),

@@ -81,7 +81,8 @@ def show(tmp_path):
         with Image.open(result.output) as image:
             if profile := image.info.get("icc_profile"):
                 image = ImageCms.profileToProfile(image, io.BytesIO(profile), SRGB)
-            return np.asarray(image, int), result.warnings
+            notes = [note for note in result.warnings if "depth beyond 8 bits" not in note]
+            return np.asarray(image, int), tuple(notes)
 
     return call
 

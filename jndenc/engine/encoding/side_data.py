@@ -13,7 +13,7 @@ from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import is_off
 from jndenc.engine.plan import EncodePlan
-from jndenc.media.side_data import CAPTIONS, DOLBY_VISION, HDR10_PLUS
+from jndenc.media.side_data import CAMCORDER, CAPTIONS, DOLBY_VISION, HDR10_PLUS
 
 _START_CODE = b"\x00\x00\x00\x01"
 # SEI payload types.
@@ -32,13 +32,14 @@ _RPU_HEADER = b"\x7c\x01"
 _SWITCHES = {CAPTIONS: "a53cc", DOLBY_VISION: "dolbyvision"}
 
 
-def _supported_kinds(plan: EncodePlan) -> set[str]:
+def supported_kinds(plan: EncodePlan) -> set[str]:
     if not plan.in_process:
         return set()
-    kinds = {CAPTIONS}
+    kinds = {CAPTIONS, CAMCORDER}
     if plan.coded.presentation.dolby_profile:
         kinds.add(DOLBY_VISION)
-    if plan.working.depth > 8:
+    # No decoder looks for it in H.264.
+    if plan.working.depth > 8 and plan.in_process.format == "hevc":
         kinds.add(HDR10_PLUS)
     return kinds
 
@@ -48,7 +49,7 @@ def keep_side_data(
 ) -> Generator[Frame, None, None]:
     """Remove the side data that the encode cannot keep, and add a warning for it to `notes`."""
     turned_off = {kind for kind, option in _SWITCHES.items() if is_off(plan.options, option)}
-    wanted = _supported_kinds(plan) - turned_off
+    wanted = supported_kinds(plan) - turned_off
     for frame in frames:
         kept = {kind: data for kind, data in frame.side_data.items() if data and kind in wanted}
         for kind in sorted(frame.side_data.keys() - kept.keys() - turned_off):
@@ -73,6 +74,8 @@ def _messages(side_data: Mapping[str, bytes], ambient: tuple[int, ...]) -> Itera
         yield _sei(_REGISTERED_DATA, _CAPTIONS_PREFIX + counts + part + b"\xff")
     if HDR10_PLUS in side_data:
         yield _sei(_REGISTERED_DATA, side_data[HDR10_PLUS])
+    if CAMCORDER in side_data:
+        yield _sei(_UNREGISTERED_DATA, side_data[CAMCORDER])
     if ambient:
         yield _sei(_AMBIENT_VIEWING, struct.pack(">IHH", *ambient))
 

@@ -3,22 +3,7 @@
 import io
 from collections.abc import Iterator
 
-
-def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Yield each box's kind and body, as far as they are whole."""
-    place = 0
-    while place + 8 <= len(data):
-        size, head = int.from_bytes(data[place : place + 4]) or len(data) - place, 8
-        if size == 1:
-            size, head = int.from_bytes(data[place + 8 : place + 16]), 16
-        if size < head:
-            return
-        yield data[place + 4 : place + 8], data[place + head : place + size]
-        place += size
-
-
-def _first(data: bytes, kind: bytes) -> bytes:
-    return next((body for found, body in _boxes(data) if found == kind), b"")
+from jndenc.stock import boxes
 
 
 def _associations(body: bytes) -> Iterator[tuple[int, list[int]]]:
@@ -39,14 +24,14 @@ def _associations(body: bytes) -> Iterator[tuple[int, list[int]]]:
 
 def heif_colours(data: bytes) -> list[bytes]:
     """The bodies of the main picture's `colr` boxes. Gain maps and thumbnails have their own."""
-    meta = _first(data, b"meta")[4:]
-    main, properties = int.from_bytes(_first(meta, b"pitm")[4:]), _first(meta, b"iprp")
-    numbers = dict(_associations(_first(properties, b"ipma"))).get(main, [])
-    listed = enumerate(_boxes(_first(properties, b"ipco")), 1)
-    return [body for number, (kind, body) in listed if kind == b"colr" and number in numbers]
+    top = boxes.boxes(data)
+    main = int.from_bytes(boxes.body_of(top, b"meta", b"pitm")[4:])
+    numbers = dict(_associations(boxes.body_of(top, b"meta", b"iprp", b"ipma"))).get(main, [])
+    listed = enumerate(boxes.boxes(boxes.body_of(top, b"meta", b"iprp", b"ipco")), 1)
+    return [box.body for number, box in listed if box.kind == b"colr" and number in numbers]
 
 
 def jp2_profile(data: bytes) -> bytes:
-    colour = _first(_first(data, b"jp2h"), b"colr")
+    colour = boxes.body_of(boxes.boxes(data), b"jp2h", b"colr")
     # Method 1 names a space by a number, and 2 and 3 hold a profile.
     return colour[3:] if colour[:1] in (b"\2", b"\3") else b""
