@@ -18,7 +18,7 @@ SOURCES = {
     "variable_rate.mp4": ("-vf", VARIABLE, "-fps_mode", "passthrough", "-enc_time_base", "1/1000"),
     "hevc.mp4": ("-c:v", "libx265", "-x265-params", "keyint=25:log-level=error"),
     "mpeg2.ts": ("-c:v", "mpeg2video", "-bf", 2, "-q:v", 2),
-    "interlaced.mov": ("-vf", "setfield=bff", "-flags", "+ildct"),
+    "interlaced.mov": ("-vf", "setfield=bff", "-flags", "+ildct", "-crf", 15),
 }
 
 
