@@ -64,8 +64,11 @@ def _compared(file: FileResult, pairing: Pairing, viewing: Viewing) -> FileResul
     if lost := holdings.describe(holdings.missing(_stock(source), _stock(output))):
         error = f"{source}: its output lacks {'; '.join(lost)}; keep the original"
         return replace(file, status="failed", error=error, losses=tuple(lost))
-    if verified.warnings or (file.jnd or 0) > _PLAINLY_ANOTHER:
-        return replace(file, losses=("its picture, which differs plainly or could not be scored",))
+    if (file.jnd or 0) > _PLAINLY_ANOTHER:
+        note = f"its output scores {file.jnd:.1f} JND, and may be of another picture"
+        file = replace(file, warnings=(*file.warnings, note))
+    if file.warnings:
+        return replace(file, losses=("a picture that is known to match",))
     return replace(file, may_delete=True)
 
 

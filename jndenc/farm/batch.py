@@ -27,6 +27,10 @@ from jndenc.settings import FORMAT_VERSION, Batch, Encoder, Jpeg, Ladder, Proces
 # Workers are asked for this many of the inputs, spread over the list.
 _CHECKED_FILES = 1000
 _WITHOUT_TARGET = "an earlier release saved it without the target; delete it to have it redone"
+_NO_ARCHIVE = (
+    "this run is no archive: a later one replaces an output whose source's name is used again; "
+    "add `copy_others` before you delete originals"
+)
 _SHARED_FIELDS = {f.name for f in fields(Outcome)} & {f.name for f in fields(FileResult)}
 
 
@@ -216,7 +220,9 @@ class _BatchRun:
         graphs = {item.source: item.graph for item in self._items if item.graph}
         # Items share their settings, so a large library has only a few targets to read.
         unlike = {id(item.settings): item for item in self._items}
-        return page.render(result, self.notes, graphs.get, [i.viewing for i in unlike.values()])
+        viewings = [item.viewing for item in unlike.values()]
+        notes = self.notes if self._batch.is_archive else [*self.notes, _NO_ARCHIVE]
+        return page.render(result, notes, graphs.get, viewings)
 
     def _is_pending(self, place: state.Place, add: Callable[[FileResult], None]) -> bool:
         """If not, its result goes to `add`."""

@@ -1,7 +1,6 @@
 """Copy all that a batch does not encode, so that its output folder can replace the sources."""
 
 import contextlib
-import filecmp
 import os
 import shutil
 import tempfile
@@ -186,14 +185,7 @@ def _copy(place: state.Place, overwrite: bool) -> tuple[Outcome, bool]:
     if not os.path.isfile(item.source):
         raise InputError(f"{item.source}: this is no regular file, and cannot be copied")
     key = state.fingerprint(item)
-    try:
-        earlier = place.finished(key, overwrite)
-    except OutputError:
-        # A run that did not exclude the file may have kept it under this name.
-        if not (final.is_file() and filecmp.cmp(item.source, final, shallow=False)):
-            raise
-        earlier = None
-    if earlier:
+    if earlier := place.finished(key, overwrite):
         return replace(earlier, is_checked=True), True
     make_folder(place.work)
     with tempfile.TemporaryDirectory(dir=place.work, ignore_cleanup_errors=True) as folder:

@@ -67,8 +67,17 @@ class Receipt:
         """
         if self.source_digest:
             return self.source_digest != digest
+        return self.source != source or self._was_touched(path)
+
+    def _was_touched(self, path: Path) -> bool:
         # No program can set a file's time of change back, and a copy or a rename renews it.
-        return self.source != source or os.stat(source).st_ctime_ns > path.stat().st_mtime_ns
+        return os.stat(self.source).st_ctime_ns > path.stat().st_mtime_ns
+
+    def was_swapped(self, path: Path) -> bool:
+        """Whether an archive's source is another file now, though of the same size and date."""
+        if not (self.source_digest and self._was_touched(path)):
+            return False
+        return content_digest(self.source) != self.source_digest
 
 
 def move_aside(out: Path, name: str) -> str:

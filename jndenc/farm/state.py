@@ -4,12 +4,13 @@ Everything is written under a temporary name and renamed, so a kill leaves nothi
 """
 
 import contextlib
+import filecmp
 import hashlib
 import json
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -195,6 +196,7 @@ class Place:
         if receipt and receipt.source == self.item.source and self._has_key(receipt, key):
             outcome = receipt.outcome
             holds = self._is_whole(receipt) and self._is_as_chosen(outcome, least)
+            holds = holds and not receipt.was_swapped(self._receipt)
             if holds and (allow_damaged or not outcome.damaged):
                 return outcome
         for name in () if overwrite else self._strangers(receipt):
@@ -212,21 +214,34 @@ class Place:
                 [f.name for f in receipt.files] if receipt and is_ours else self.replaced_names()
             )
         written = {file.name for file in self._written()}
-        return [name for name in needed if name not in written and os.path.lexists(self.out / name)]
+        present = (name for name in needed if os.path.lexists(self.out / name))
+        # A run with other options may have kept the source under one of these names.
+        return [name for name in present if name not in written and not self._is_copy(name)]
 
-    def _set_aside(self, digest: str, replaced: Collection[str]) -> list[str]:
-        """Rename the outputs of another file than the source is now, which may be its only copies.
+    def _set_aside(self, digest: str, new: Mapping[str, Path]) -> list[str]:
+        """Rename all that may be the only copy of another file than the source is now.
 
-        `replaced` are the names that are about to be written.
+        `new` are the files that are about to take their names.
         """
         source = self.item.source
-        names: set[str] = set()
+        of_others: set[str] = set()
+        of_this: set[str] = set()
         for path, receipt in self._receipts().items():
+            intact = {file.name for file in receipt.intact_files(self.out)}
             is_archived = self.item.is_archived or receipt.source_digest
-            if is_archived and receipt.is_of_another_file(path, source, digest):
-                intact = {file.name for file in receipt.intact_files(self.out)}
-                names |= intact if receipt.source == source else intact & set(replaced)
-        return [move_aside(self.out, name) for name in sorted(names)]
+            if not (is_archived and receipt.is_of_another_file(path, source, digest)):
+                of_this |= intact
+            elif receipt.source == source:
+                of_others |= intact
+        # Even `overwrite` destroys nothing in an archive, whose files may be from other runs.
+        for name in new.keys() - of_this if self.item.is_archived else ():
+            if (self.out / name).is_file() and not self._is_copy(name):
+                of_others.add(name)
+        return [move_aside(self.out, name) for name in sorted(of_others)]
+
+    def _is_copy(self, name: str) -> bool:
+        path = self.out / name
+        return path.is_file() and filecmp.cmp(self.item.source, path, shallow=False)
 
     def _new_files(self, temporary: Path, outcome: Outcome) -> dict[str, Path]:
         """Those that a receipt lists, by their names to be. The output comes first."""

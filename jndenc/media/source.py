@@ -22,7 +22,7 @@ from jndenc.media import holes, integrity, joins, probe, side_data
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.earlier_encode import read_earlier_encode
 from jndenc.media.files import identity
-from jndenc.media.formats import VideoFormat
+from jndenc.media.formats import VideoFormat, layout
 from jndenc.media.graphs import through
 from jndenc.media.packets import HEADERLESS, Packets, believable_pts, read_packets
 from jndenc.media.timing import Clock, exact_time_base
@@ -205,7 +205,14 @@ class Source:
 
     def _watch(self, frame: av.VideoFrame) -> None:
         """Warn if a frame is to be shown otherwise than the first, whose tags the output gets."""
-        for name, value in probe.traits(frame, self.stream).items():
+        traits = probe.traits(frame, self.stream)
+        # Players take a stream that begins without tags for SDR.
+        self._traits.setdefault("dynamic range", traits.get("dynamic range", "SDR"))
+        if layout(frame.format.name) != self._traits.setdefault(
+            "layout", layout(frame.format.name)
+        ):
+            self._note("the pixel format changes; all frames are converted to the first one")
+        for name, value in traits.items():
             if value != self._traits.setdefault(name, value):
                 self._note(f"the {name} changes; all frames are tagged with the first one")
 

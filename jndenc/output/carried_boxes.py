@@ -16,7 +16,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jndenc.output import data_tracks
-from jndenc.stock import boxes, holdings, quicktime, tags
+from jndenc.stock import boxes, holdings, quicktime
 from jndenc.stock.boxes import Box, Data
 
 _COPIED_UUIDS = (quicktime.XMP_UUID, quicktime.USER_METADATA_UUID)
@@ -62,8 +62,7 @@ def _fresh_meta(meta: Box) -> bytes:
     keys = quicktime.key_names(meta)
 
     def is_stale(item: Box) -> bool:
-        name = holdings.printable(quicktime.key_of(item, keys))
-        return item.kind in quicktime.STALE or tags.is_storage(name) or name == "creation_time"
+        return quicktime.key_of(item, keys) in (*quicktime.STALE, b"creation_time")
 
     children = meta.children
     version = meta.data[meta.inner : children[0].start] if children else meta.body
@@ -130,7 +129,7 @@ class Carried:
 
     def _ending(self, data: Data) -> bytes:
         """The boxes outside the movie. Samsung's is found from the file's end, so it goes last."""
-        top = boxes.boxes(data)
+        top = quicktime.first_file(data)
         samsung = [box.whole for box in top if box.kind == b"sefd"]
         if data[-len(quicktime.SAMSUNG_END) :] == quicktime.SAMSUNG_END:
             samsung.append(boxes.after(data, top))

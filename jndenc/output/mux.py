@@ -105,7 +105,9 @@ class Muxer:
     def _dates(self) -> dict[str, str]:
         """The tags that keep the source's date, where copying its own would not."""
         own = {k.lower(): v for k, v in tags.meaningful(self._source.container.metadata).items()}
-        dates = {key: own[key] for key in own.keys() & {"creation_time"}}
+        # Some cameras date only their tracks.
+        date = own.get("creation_time") or self._source.stream.metadata.get("creation_time")
+        dates = {"creation_time": date} if date else {}
         if recorded := self._opening and self._opening.recorded:
             # A time without a zone is taken for UTC, so that it reads the same everywhere.
             universal = recorded.replace(tzinfo=recorded.tzinfo or UTC).astimezone(UTC)
@@ -196,7 +198,7 @@ class Muxer:
         if not self._opening:
             return []
         before = metadata_stock(self._source.path, self._opening)
-        if not before:
+        if all(holding.is_optional for holding in before):
             return []
         try:
             with probe.open_input(output) as written:

@@ -50,7 +50,10 @@ def _iso_date(text: str) -> str:
         return f"{year}-{month}-{day}" + (f"T{hour}:{minute}:{second}{zone}" if hour else "")
     # PNG's own advice is the form of an e-mail's date.
     with contextlib.suppress(ValueError, OverflowError):
-        return parsedate_to_datetime(text).isoformat()
+        date = parsedate_to_datetime(text)
+        if half := re.search(r"\b([AP])M\b", text):
+            date = date.replace(hour=date.hour % 12 + 12 * (half[1] == "P"))
+        return date.isoformat()
     return ""
 
 

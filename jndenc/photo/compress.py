@@ -83,6 +83,7 @@ class WrittenPhoto(NamedTuple):
     result: JpegResult
     lost: list[Holding]
     codec: PhotoCodec
+    is_flattened: bool
 
     @property
     def needs_companion(self) -> bool:
@@ -90,8 +91,12 @@ class WrittenPhoto(NamedTuple):
 
     def warnings(self, is_stripped: bool, original: str | None) -> tuple[str, ...]:
         """With those for the losses. `original` is its name, if it lies beside the output."""
-        # Flattening has a warning of its own, and so metadata needs none where it is to go.
-        lost = [holding for holding in self.lost if holding.name != pixels.ALPHA]
+        # Flattening has a warning of its own.
+        lost = [
+            holding
+            for holding in self.lost
+            if not (self.is_flattened and holding.name == pixels.ALPHA)
+        ]
         if is_stripped:
             parts = holdings.describe(holdings.of_weight(lost, Weight.CONTENT))
             return *self.result.warnings, *(f"stripped {part}" for part in parts)
@@ -219,7 +224,7 @@ def write_photo(source: Path, path: Path, codec: PhotoCodec, settings: Jpeg) -> 
         score_version=SCORE.version,
         warnings=tuple(notes),
     )
-    return WrittenPhoto(result, lost, codec)
+    return WrittenPhoto(result, lost, codec, photo.flattening in notes)
 
 
 def companion_name(source: str, output: str) -> str:

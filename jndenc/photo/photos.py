@@ -29,6 +29,9 @@ SUFFIXES = frozenset(
 )
 JPEG_FORMATS = ("JPEG", "MPO")
 _SPHERE = re.compile(rb"GPano:ProjectionType\W{1,3}equirectangular")
+_REGIONS = re.compile(rb"mwg-rs:Regions|MPRI:Regions|Iptc4xmpExt:ImageRegion")
+# Pillow puts a PNG's text among its own findings, where it would pass for them.
+_FINDINGS = ("gamma", "xmp", "icc_profile", "transparency", "dpi", "chromaticity", "srgb")
 _KEPT = ("icc_profile", "xmp", "dpi")
 # The TIFF tags of IPTC data and of Photoshop's resources.
 _RESOURCE_TAGS = (33723, 34377)
@@ -65,6 +68,8 @@ class Photo:
     resources: list[bytes] = field(default_factory=list)
     transparent: Image.Image | None = None
     background: tuple[int, ...] = _WHITE
+    # Its EXIF orientation has not been applied, since other parts refer to the stored picture.
+    is_unturned: bool = False
 
     @property
     def flattening(self) -> str:
@@ -90,7 +95,7 @@ class Photo:
 
     def strip(self) -> None:
         """Drop the metadata, and convert to sRGB and turn so that the picture looks the same."""
-        if self.attached.trailer:
+        if self.is_unturned:
             self.image.info["exif"] = self.metadata.get("exif", b"")
             self.image = ImageOps.exif_transpose(self.image)
         if "icc_profile" in self.metadata:
@@ -227,9 +232,17 @@ def _resources(image: Image.Image, tiff: TiffFile | None) -> list[bytes]:
     return [tags[tag].value for tag in _RESOURCE_TAGS if tag in tags]
 
 
+def load(image: Image.Image) -> None:
+    """A PNG may hold metadata after its pixels."""
+    if image.format == "PNG":
+        image.load()
+        image.info = {
+            k: v for k, v in image.info.items() if not (k in _FINDINGS and isinstance(v, str))
+        }
+
+
 def _metadata(image: Image.Image, photo: Photo, turn: bool) -> int:
     """Read it into `photo`. With `turn`, make the picture upright and return from what."""
-    # A PNG may hold metadata after its pixels.
     image.load()
     data, orientation = exif.find(image), image.getexif().get(ExifTags.Base.Orientation, 1)
     photo.needs_metadata = orientation != 1 or "icc_profile" in image.info
@@ -299,12 +312,17 @@ def read_photo(
             tiff = TiffFile(data) if image.format == "TIFF" else None
             if tiff and tiff.begins_with_a_preview:
                 raise RawPhoto(f"{path}: {RawPhoto.reason}; develop or export it first")
+            load(image)
             photo = Photo(image, image.format or "", data=data, background=background)
+            has_regions = bool(_REGIONS.search(image.info.get("xmp") or b""))
             if with_attachments and image.format in JPEG_FORMATS:
                 photo.attached = attachments.read(data)
+                photo.is_unturned = bool(photo.attached.trailer) or has_regions
             elif getattr(image, "n_frames", 1) > 1:
                 photo.warnings.append(FIRST_ONLY)
-            orientation = _metadata(image, photo, turn=not photo.attached.trailer)
+            orientation = _metadata(image, photo, turn=not photo.is_unturned)
+            if has_regions and orientation != 1:
+                photo.warnings.append("the picture is turned, but its faces' places in XMP are not")
             photo.resources = _resources(image, tiff)
             photo.image = _opaque(_apply_colour_tags(image, photo, data, orientation), photo)
             return photo

@@ -79,6 +79,13 @@ class TiffFile:
         return [self._number(link, field), *inner]
 
     @property
+    def thumbnail_count(self) -> int:
+        """Of the pages that are only a smaller copy of the first."""
+        if not self.directories or _POINTERS[0] in self.directories[0]:
+            return 0
+        return sum(self.numbers(page, _SUBFILE_TYPE) == [1] for page in self.directories[1:])
+
+    @property
     def begins_with_a_preview(self) -> bool:
         """Whether the first picture only stands for another, as in a camera's raw file."""
         if not self.directories:

@@ -1,5 +1,6 @@
 """The things that a file holds, and which of them another file lacks."""
 
+import contextlib
 import enum
 import hashlib
 import re
@@ -31,6 +32,7 @@ class Holding:
 
     `name` is for messages, in which holdings of one name are told apart by their `detail`.
     `slack` is how much less of the amount will do. `text` is its value, if it is plain text.
+    One that `is_optional` is never missed, but another file's may be found in it.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Holding:
     amount: float = 0
     slack: float = 0
     text: str = ""
+    is_optional: bool = False
 
 
 def printable(kind: bytes | str) -> str:
@@ -50,10 +53,10 @@ def printable(kind: bytes | str) -> str:
 
 def decoded(data: bytes) -> str:
     """Text whose format names no encoding, or one that writers do not keep to."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
+    for encoding in ("utf-8", "cp1252"):
+        with contextlib.suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+    return data.decode("latin-1")
 
 
 def place_key(latitude: float, longitude: float) -> Hashable:
@@ -114,7 +117,7 @@ def missing(source: Iterable[Holding], output: Iterable[Holding]) -> list[Holdin
         least = holding.amount - holding.slack
         return any(key in amounts and amounts[key] >= least for key in holding.keys)
 
-    lost = [holding for holding in source if not is_found(holding)]
+    lost = [holding for holding in source if not (holding.is_optional or is_found(holding))]
     return sorted(lost, key=lambda holding: -holding.weight)
 
 

@@ -33,12 +33,25 @@ _STORAGE = set(
 )
 # User data that means nothing later: the encoder's name, hints for streaming, and what
 # QuickTime's player remembered. Chapters are compared as FFmpeg reads them.
-STALE = {b"\xa9too", b"\xa9enc", b"hnti", b"hinf", b"chpl", b"free", b"skip"}
+STALE = {
+    *(b"\xa9too", b"\xa9enc", b"encoder", b"Encoding Params", b"iTunSMPB", b"hnti", b"hinf"),
+    *(b"major_brand", b"minor_version", b"compatible_brands", b"chpl", b"free", b"skip"),
+}
 _PLAYER_STATE = {b"WLOC", b"LOOP", b"SelO", b"AllF", b"\xa9swr"}
 # FFmpeg reads these numbers, pictures and names as tags or streams, and they are compared as such.
 _READ_BY_FFMPEG = set(
     b"covr trkn disk cpil pgap stik hdvd rtng tves tvsn gnre tmpo pcst akID egid kind".split()
 )
+# The boxes in the description of a track's samples that set up a decoder, or that FFmpeg reads.
+_IN_DESCRIPTIONS = set(
+    b"avcC hvcC lhvC av1C vpcC vvcC apvC d263 esds glbl colr pasp clap btrt fiel gama chrm mdcv"
+    b" clli amve cclv SmDm CoLL dvcC dvvC dvwC st3d sv3d vexu hfov m4ds ccst sgbt ACLR AALP APRG"
+    b" ARES ADHR uuid free wave chan chnl dac3 dec3 dac4 dOps dfLa alac damr ddts udts dmlp pcmC"
+    b" srat enda frma mhaC mhaP wfex".split()
+)
+# The bytes before those boxes: in a description of video, and of sound by its version.
+_VIDEO_FIELDS = 78
+_SOUND_FIELDS = {0: 28, 1: 44, 2: 64}
 _TEXT_TYPE = 1
 _USER_DATA = "the camera's or editor's user data"
 
@@ -49,15 +62,15 @@ def key_names(meta: Box) -> list[bytes]:
 
 
 def key_of(item: Box, keys: list[bytes]) -> bytes:
+    if item.kind == b"----":
+        return boxes.body_of(item.children, b"name")[4:]
     number = int.from_bytes(item.kind)
     return keys[number - 1] if 0 < number <= len(keys) else item.kind
 
 
 def _item(item: Box, keys: list[bytes]) -> Iterator[Holding]:
     name = key_of(item, keys)
-    if item.kind == b"----":
-        name = boxes.body_of(item.children, b"name")[4:]
-    if name in STALE | _READ_BY_FFMPEG or tags.is_storage(holdings.printable(name)):
+    if name in STALE | _READ_BY_FFMPEG:
         return
     label = holdings.printable(name)
     values = [child.body for child in item.children if child.kind == b"data"]
@@ -125,8 +138,22 @@ def _uuid(box: Box) -> Iterator[Holding]:
         yield holdings.unknown("boxes", f"uuid {name.hex()}", box.body)
 
 
+def _descriptions(media: Box) -> Iterator[Holding]:
+    """What a track's description of its samples has besides, such as the mark of ambisonics."""
+    handler = boxes.body_of(media.children, b"hdlr")[8:12]
+    table = boxes.body_of(media.children, b"minf", b"stbl", b"stsd")
+    for entry in boxes.boxes(table, 8) if handler in (b"vide", b"soun") else ():
+        version = int.from_bytes(entry.body[8:10])
+        start = _VIDEO_FIELDS if handler == b"vide" else _SOUND_FIELDS.get(version, len(table))
+        for box in boxes.boxes(entry.body, start):
+            if box.kind not in _IN_DESCRIPTIONS and box.kind.strip(b"\0"):
+                yield holdings.unknown("boxes", box.kind, box.body)
+
+
 def box_stock(box: Box) -> Iterator[Holding]:
     """Of a box that lies outside any other, or in one of those that make up a movie."""
+    if box.kind == b"mdia":
+        yield from _descriptions(box)
     if box.kind in _CONTAINERS or box.kind == b"udta":
         children = box.children
         for child in children:
@@ -144,8 +171,37 @@ def box_stock(box: Box) -> Iterator[Holding]:
         yield holdings.unknown("boxes", box.kind, box.body)
 
 
-def stock(data: Data) -> Iterator[Holding]:
+def first_file(data: Data) -> list[Box]:
+    """The top-level boxes, up to those of a second file that was appended. No reader sees that."""
     top = boxes.boxes(data)
+    starts = [n for kind in (b"ftyp", b"moov") for n in _places_of(top, kind)[1:2]]
+    return top[: min(starts, default=len(top))]
+
+
+def _places_of(among: list[Box], kind: bytes) -> list[int]:
+    return [number for number, box in enumerate(among) if box.kind == kind]
+
+
+def _unused_samples(top: list[Box]) -> Iterator[Holding]:
+    """A further `mdat` that no track points into."""
+    stores = [box for box in top if box.kind == b"mdat"]
+    movie = boxes.find(top, b"moov")
+    if len(stores) < 2 or not movie or boxes.find(top, b"moof"):
+        return
+    offsets: list[int] = []
+    for track in movie.children:
+        for kind, width in ((b"stco", 4), (b"co64", 8)):
+            table = boxes.body_of(track.children, b"mdia", b"minf", b"stbl", kind)
+            offsets += (int.from_bytes(table[n : n + width]) for n in range(8, len(table), width))
+    for store in stores:
+        is_used = any(store.inner <= offset < store.end for offset in offsets)
+        if not is_used and store.body.strip(b"\0"):
+            yield holdings.unknown("boxes", "an unused mdat", store.body)
+
+
+def stock(data: Data) -> Iterator[Holding]:
+    top = first_file(data)
+    yield from _unused_samples(top)
     for box in top:
         yield from box_stock(box)
     end = top[-1].end if top else 0

@@ -12,15 +12,16 @@ _STORAGE = re.compile(
     r"|vbr peak|buffer average|aspectratio.|has(keyframes|video|audio|metadata|cuepoints)"
     r"|canseektoend|metadata(creator|date)|last(keyframe|timestamp).*|(audio|video|data|file)size"
     r"|(.*_)?um?id|operational_pattern_ul|product_.*|company_name|toolkit_version_num"
-    r"|application_platform",
+    r"|application_platform|modification_date",
     re.IGNORECASE,
 )
 # What muxers write where they are told nothing.
 _USUAL_VALUES = {"language": "und", "service_name": "Service01"}
 
 
-def is_storage(key: str) -> bool:
-    return bool(_STORAGE.fullmatch(key))
+def _is_storage(key: str) -> bool:
+    # FFmpeg gives a tag that has a language a second time, with that as its suffix.
+    return bool(_STORAGE.fullmatch(re.sub("-[a-z]{3}$", "", key)))
 
 
 def _single(key: str, value: str) -> str:
@@ -33,5 +34,5 @@ def meaningful(tags: Mapping[str, str]) -> dict[str, str]:
     return {
         key: _single(key, value)
         for key, value in tags.items()
-        if not is_storage(key) and _USUAL_VALUES.get(key.lower()) != value
+        if not _is_storage(key) and _USUAL_VALUES.get(key.lower()) != value
     }

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -36,6 +37,8 @@ _SOUND_SLACK = 0.4
 _ENCODERS_NOTE = re.compile(
     rb"^\x47\x56\x4a\xdc|^\x03\x87\xf4\x4e|x26[45] |jndenc|Lavc|MainConcept|Intel\(R\)|NVENC"
 )
+# A key frame of these may bring another size or format.
+_CHANGING_CODECS = {"h264", "hevc", "vvc", "av1", "vp8", "vp9", "mpeg2video"}
 _OPENING_PACKETS = 3
 
 SECOND_VIEW = "its second view or layer, such as one eye of a spatial video"
@@ -125,24 +128,53 @@ def _other_tracks(source: Source) -> Iterator[Holding]:
         yield holdings.feature(name, Weight.CONTENT, count)
 
 
+def _pictures(source: Source, keys_only: bool) -> Iterator[av.VideoFrame]:
+    # Damage is judged where the frames are encoded or scored.
+    with probe.open_input(source.path) as container, contextlib.suppress(av.FFmpegError):
+        stream = probe.main_video(container, source.path)
+        stream.codec_context.options = dict(probe.DECODER_LIMITS)
+        for packet in probe.demux(container, stream):
+            if packet.is_keyframe or not (keys_only and packet.size):
+                with contextlib.suppress(av.FFmpegError):
+                    yield from stream.decode(packet)
+
+
+def _is_transparent(source: Source) -> bool:
+    """GIF and ProRes 4444 always have an alpha channel, which is mostly opaque throughout."""
+    for frame in _pictures(source, keys_only=False) if source.has_alpha else ():
+        has_channel = any(component.is_alpha for component in frame.format.components)
+        if not has_channel or frame.to_ndarray(format="rgba")[..., 3].min() < 255:
+            return True
+    return False
+
+
 def format_stock(source: Source) -> list[Holding]:
-    """What a change of the pixel format may lose."""
-    family, depth = layout(source.format.pix_fmt)
+    """What a change of the picture's format may lose. An encode keeps the first frame's."""
+    first = source.format
+    formats = {(first.pix_fmt, first.colour.transfer)}
+    sizes = []
+    may_change = source.stream.codec_context.codec.canonical_name in _CHANGING_CODECS
+    for frame in _pictures(source, keys_only=True) if may_change else ():
+        formats.add((frame.format.name, frame.color_trc))
+        sizes.append(frame.width * frame.height)
+    layouts = [layout(pix_fmt) for pix_fmt, _ in formats]
+    depth = max(depth for _, depth in layouts)
+    chroma = max(_CHROMA_SAMPLES[family] for family, _ in layouts)
     found = [
         holdings.feature("bits of its depth", Weight.CONTENT, depth),
-        holdings.feature(
-            "some of its colour's resolution", Weight.CONTENT, _CHROMA_SAMPLES[family]
-        ),
+        holdings.feature("some of its colour's resolution", Weight.CONTENT, chroma),
     ]
-    if source.format.colour.transfer in (hdr.PQ, hdr.HLG):
+    if any(transfer in (hdr.PQ, hdr.HLG) for _, transfer in formats):
         found.append(holdings.feature("its HDR range", Weight.CONTENT))
+    if sizes and max(sizes) > sizes[0]:
+        found.append(holdings.feature("the size of its later pictures", Weight.CONTENT))
     return found
 
 
 def picture_stock(source: Source, opening: Opening) -> list[Holding]:
     """What the pictures hold or carry, of which an encode warns by itself if it is dropped."""
     found = format_stock(source)
-    if source.has_alpha:
+    if _is_transparent(source):
         found.append(holdings.feature(ALPHA, Weight.CONTENT))
     for name in (*opening.side_data, *side_data.names(source.format.presentation)):
         is_description = name in (side_data.CAMCORDER, side_data.AMBIENT)
@@ -160,6 +192,8 @@ def _tags(container: InputContainer) -> Iterator[Holding]:
         pairs += [(key, value) for key, value in own if key.lower() != "creation_time"]
     for key, value in pairs:
         yield from holdings.of_text(tags.NAME, key, value)
+    for key, value in container.metadata.items():
+        yield from (replace(h, is_optional=True) for h in holdings.of_text(tags.NAME, key, value))
     chapters = container.chapters()
     if chapters:
         yield holdings.feature("its chapters", Weight.DESCRIPTION, len(chapters))

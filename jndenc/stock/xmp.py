@@ -34,6 +34,7 @@ _END = b"</rdf:RDF>"
 # These describe how the old picture or packet was stored.
 _STORAGE = {"Orientation", "Length", "HasExtendedXMP", "xmptk"}
 _ORIENTATION = re.compile(rb'tiff:Orientation="\d"|<tiff:Orientation>\d</tiff:Orientation>')
+_KEYWORDS_END = re.compile(rb"</rdf:Bag>\s*</dc:subject>")
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -94,7 +95,7 @@ def with_texts(
     """Add (label, value) pairs. `properties` gives a label's own, such as "dc:title".
 
     A property that the packet has already stays as it is, and another value for it goes under its
-    label. A packet that cannot be read is returned unchanged.
+    label. Only keywords join those that are there. An unreadable packet is returned unchanged.
     """
     whole = packet or _EMPTY
     root = _parsed(whole)
@@ -112,6 +113,10 @@ def with_texts(
         takes_several = _LISTS.get(name) in ("Seq", "Bag") or prefix == OTHER
         if f"{{{_NAMESPACES[prefix]}}}{local}" in tags or (name in added and not takes_several):
             if value in known_values:
+                continue
+            if name == "dc:subject" and (keywords := _KEYWORDS_END.search(whole)):
+                item = f"<rdf:li>{escape(value)}</rdf:li>".encode()
+                packet = whole = whole[: keywords.start()] + item + whole[keywords.start() :]
                 continue
             name = _other_name(label)
         added.setdefault(name, []).append(value)

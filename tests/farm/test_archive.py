@@ -16,6 +16,7 @@ from jndenc.farm.exclusion import Exclusion
 from jndenc.farm.items import Item
 
 QUICK = "--preset", "ultrafast", "--stages", "none", "--method", "paper"
+TRANSLUCENT = "-vf", "format=rgba,colorchannelmixer=aa=0.5", "-c:v", "png"
 ARCHIVES = [("--min-saving", 1), ("--keep-original",), ("--copy-others",)]
 
 
@@ -50,7 +51,7 @@ def test_what_would_lose_content_is_copied_with_its_reason(batch, cli, sources, 
     pages(sources / "moving.webp")
     Image.fromarray(np.dstack([photo(48, 64), photo(48, 64)[..., 0]])).save(sources / "alpha.png")
     Image.fromarray(np.float32(photo(48, 64)[..., 0]) * 10).save(sources / "heights.tif")
-    make_clip(sources / "alpha.mov", "-c:v", "png", "-pix_fmt", "rgba", size="64x48")
+    make_clip(sources / "alpha.mov", *TRANSLUCENT, size="64x48")
     with make_clip(sources / "more.mp4", "-crf", 1, size="64x48").open("ab") as file:
         file.write(b"a camera's own readings")
     done = batch(sources, *archive, *QUICK)
@@ -62,7 +63,7 @@ def test_what_would_lose_content_is_copied_with_its_reason(batch, cli, sources, 
 
 
 def test_a_long_video_that_must_lose_is_not_encoded_at_all(batch, sources):
-    make_clip(sources / "a.mov", "-c:v", "png", "-pix_fmt", "rgba", size="32x32", seconds=11)
+    make_clip(sources / "a.mov", *TRANSLUCENT, size="32x32", seconds=11)
     (file,) = batch(sources, "--copy-others", *QUICK).files.values()
     assert (file["reason"], file["frames"]) == ("an encode would lose its transparency", None)
 
@@ -269,3 +270,32 @@ def test_excluded_files_are_only_copied_and_rename_nothing(batch, sources, out):
     assert done.statuses == {"a.png.jpg": "unchanged", "a.jpg": "copied", "b.bmp": "copied"}
     assert batch(sources, "--copy-others", *QUICK).status == 0
     assert on_disk(out).keys() == {"a.jpg", "a.png.jpg", "b.jpg"}
+
+
+def test_even_overwrite_destroys_nothing_in_an_archive(batch, sources, out):
+    first = pages(sources / "a.tif").read_bytes()
+    batch(sources, "--copy-others", *QUICK)
+    picture(7).save(sources / "a.tif")
+    assert batch(sources, "--copy-others", "--exclude", "a.*", "--overwrite", *QUICK).status == 0
+    assert set(on_disk(out).values()) == {first, (sources / "a.tif").read_bytes()}
+
+
+def test_another_picture_of_the_same_size_and_date_is_archived_too(batch, sources, out):
+    for seed in range(2):
+        picture(seed).save(sources / "a.bmp")
+        os.utime(sources / "a.bmp", (1e9, 1e9))
+        assert batch(sources, "--copy-others", *QUICK).statuses == {"a.jpg": "encoded"}
+    assert len(on_disk(out)) == 2
+
+
+def test_a_recording_that_gets_richer_is_kept_and_an_opaque_gif_is_not(batch, sources, tmp_path):
+    opening = make_clip(tmp_path / "a.ts", "-c:v", "libx264", size="64x48").read_bytes()
+    later = {"size": ["-s", "128x96"], "depth": ["-pix_fmt", "yuv420p10le"]}
+    later["HDR"] = ["-vf", "setparams=color_trc=smpte2084"]
+    for name, options in later.items():
+        part = make_clip(tmp_path / f"{name}.ts", "-c:v", "libx264", *options, size="64x48")
+        (sources / part.name).write_bytes(opening + part.read_bytes())
+    make_clip(sources / "opaque.gif", size="64x48")
+    files = batch(sources, "--copy-others", *QUICK).files
+    assert files.pop("opaque.mkv")["may_delete"]
+    assert all(name in files[f"{name}.ts"]["reason"] for name in later)

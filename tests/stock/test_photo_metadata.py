@@ -130,3 +130,34 @@ def test_a_raw_photo_is_not_taken_for_its_preview(compress, tmp_path):
     source.write_bytes(before + photometric + struct.pack("<H", 32803) + after[2:])
     with pytest.raises(jndenc.InputError, match="raw photo"):
         compress(source)
+
+
+def test_captions_from_windows_join_the_keywords_that_are_there(tmp_path):
+    PICTURE.save(source := tmp_path / "in.jpg")
+    write_tags(source, "-IPTC:Caption-Abstract=Anna’s 5€", "-IPTC:Keywords=b", "-XMP:Subject=a")
+    found = exif_tags(jndenc.compress_photo(source, tmp_path / "a.avif").output)
+    assert (found["XMP-dc:Description"], found["XMP-dc:Subject"]) == ("Anna’s 5€", ["a", "b"])
+
+
+def test_a_picture_with_marked_faces_stays_as_it_is_stored(tmp_path):
+    PICTURE.save(source := tmp_path / "in.jpg", quality=100)
+    write_tags(source, "-Orientation#=6", "-XMP-mwg-rs:RegionName=Anna")
+    result = jndenc.compress_photo(source, tmp_path / "a.jpg")
+    assert not result.kept and Image.open(result.output).size == PICTURE.size
+    assert "faces' places" in jndenc.compress_photo(source, tmp_path / "a.avif").warnings[0]
+
+
+def test_text_is_not_taken_for_a_pngs_own_fields(compress, tmp_path):
+    text = PngImagePlugin.PngInfo()
+    for keyword in ("gamma", "xmp", "icc_profile", "transparency"):
+        text.add_text(keyword, "300")
+    text.add_text("Creation Time", "Sat 03 Feb 2001 04:05:06 PM CET")
+    PICTURE.save(tmp_path / "in.png", pnginfo=text)
+    result = compress(tmp_path / "in.png")
+    assert not result.warnings and ("DateCreated", "2001:02:03 16:05:06") in values(result.output)
+
+
+def test_a_deep_grey_pngs_transparency_is_named(compress, tmp_path):
+    grey = np.uint16(GREY) * 257
+    Image.fromarray(grey).save(tmp_path / "in.png", transparency=int(grey[0, 0]))
+    assert compress(tmp_path / "in.png").warnings == ("dropped its transparency",)

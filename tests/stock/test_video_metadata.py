@@ -138,3 +138,16 @@ def test_joined_recordings_whose_sound_is_short(tmp_path):
     part = make_clip(tmp_path / "a.ts", "-af", "atrim=0:0.8", seconds=1, audio=True)
     (tmp_path / "joined.ts").write_bytes(part.read_bytes() * 4)
     assert encode(tmp_path / "joined.ts", tmp_path / "b.mp4", audio="aac").frames == 100
+
+
+def test_what_hides_in_ordinary_boxes_is_named(tmp_path):
+    data = make_clip(tmp_path / "a.mp4", audio=True).read_bytes()
+    hiding = {
+        "trailer": data + data,
+        "unused mdat": data + boxes.packed(b"mdat", b"a picture"),
+        "mine": b"mine".join(data.rsplit(b"btrt", 1)),
+    }
+    for number, (name, changed) in enumerate(hiding.items()):
+        (tmp_path / "a.mp4").write_bytes(changed)
+        (warning,) = encode(tmp_path / "a.mp4", tmp_path / f"{number}.mp4").warnings
+        assert name in warning

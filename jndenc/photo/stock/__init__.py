@@ -36,6 +36,7 @@ def photo_stock(data: bytes) -> list[Holding]:
     with warnings.catch_warnings(action="ignore"), photos.open_image(io.BytesIO(data)) as image:
         found = []
         with contextlib.suppress(*photos.DAMAGE):
+            photos.load(image)
             for holding in _READERS[image.format or ""](data, image):
                 found.append(holding)
             return found + list(pixels.stock(data, image))

@@ -1,5 +1,6 @@
 """List the segments of a JPEG, and what follows its picture."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -19,10 +20,11 @@ _STORAGE = (
     b"Adobe",
     b"ICC_PROFILE\0",
     b"MPF\0",
-    b"Ducky",
     b"jndenc",
     b"AVI1",
 )
+# Photoshop's note of its quality setting, which may also hold a comment and a copyright.
+_DUCKY_QUALITY = re.compile(rb"Ducky\0\x01\0\x04.{4}\0*", re.DOTALL)
 _MPF_ENTRIES = 0xB002
 # Extended XMP has its name, its whole length and this part's offset before each part.
 _EXTENSION_HEADER = 40
@@ -37,7 +39,10 @@ def _preview_bytes(image: Image.Image) -> int:
 
 def _trailer(data: bytes, image: Image.Image) -> list[Holding]:
     trailer = data[segments.picture_end(data) :]
-    if len(trailer.strip(b"\0")) <= _preview_bytes(image):
+    content = trailer.strip(b"\0")
+    # An editor may have cut the previews off, and left their index.
+    are_pictures = content.startswith(segments.START) and content.endswith(segments.END)
+    if are_pictures and len(content) <= _preview_bytes(image):
         return []
     if segments.START + b"\xff" in trailer or b"ftyp" in trailer:
         name = "its gain map, depth map or motion video"
@@ -60,7 +65,7 @@ def stock(data: bytes, image: Image.Image) -> Iterator[Holding]:
             joined[prefix] += body[len(prefix) + skipped :]
         elif b"c2pa" in body[:100]:
             yield holdings.of_bytes("its content credentials", "", body, Weight.CONTENT)
-        elif not body.startswith(_STORAGE):
+        elif not (body.startswith(_STORAGE) or _DUCKY_QUALITY.fullmatch(body)):
             yield holdings.unknown("segments", f"APP{marker & 0xF}", body)
     yield from photoshop.stock(joined[segments.PHOTOSHOP_PREFIX])
     # Phones put depth maps and unedited pictures there.

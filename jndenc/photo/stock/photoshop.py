@@ -18,8 +18,10 @@ _PATHS = range(2000, 2998)
 _LAST_USUAL = 3000
 _PRINTING = 10000
 _DATASET = 0x1C
-# The record of captions. Its dataset 0 is a version.
+# The record of captions. In each record, dataset 0 is a version.
 _CAPTIONS = 2
+# The datasets of the file's format, its version and the character set.
+_ENCODING = {(1, 20), (1, 22), (1, 90)}
 _LABELS = {
     5: "ObjectName",
     25: "Keywords",
@@ -78,8 +80,8 @@ def iptc_stock(data: bytes) -> Iterator[Holding]:
             width = size & 0x7FFF
             size = int.from_bytes(data[place : place + width])
             place += width
-        if record == _CAPTIONS and number:
-            label = _LABELS.get(number, f"IPTC {record}:{number}")
+        if number and (record, number) not in _ENCODING:
+            label = _LABELS.get(number if record == _CAPTIONS else 0, f"IPTC {record}:{number}")
             yield from holdings.of_text(IPTC, label, holdings.decoded(data[place : place + size]))
         place += size
     if rest := data[place:].strip(b"\0"):

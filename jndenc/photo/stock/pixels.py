@@ -7,6 +7,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from jndenc.photo import colour_tags, photos
+from jndenc.photo.tiff_file import TiffFile
 from jndenc.stock import boxes, holdings
 from jndenc.stock.holdings import Holding, Weight
 
@@ -58,9 +59,23 @@ def _is_measured(image: Image.Image) -> bool:
     return not is_unsigned or bool(np.max(tags.get(_TAG.BitsPerSample, 1)) > 16)
 
 
-def stock(data: bytes, image: Image.Image) -> Iterator[Holding]:
+def _picture_count(data: bytes, image: Image.Image) -> int:
     # A JPEG's further pictures are its trailer.
-    if image.format not in photos.JPEG_FORMATS and (count := getattr(image, "n_frames", 1)) > 1:
+    if image.format in photos.JPEG_FORMATS:
+        return 1
+    thumbnails = TiffFile(data).thumbnail_count if image.format == "TIFF" else 0
+    return getattr(image, "n_frames", 1) - thumbnails
+
+
+def _is_transparent(image: Image.Image) -> bool:
+    # Pillow cannot apply a deep grey picture's transparent value.
+    if image.mode.startswith("I") and "transparency" in image.info:
+        return bool((np.asarray(image) == image.info["transparency"]).any())
+    return photos.is_transparent(image)
+
+
+def stock(data: bytes, image: Image.Image) -> Iterator[Holding]:
+    if (count := _picture_count(data, image)) > 1:
         yield holdings.feature(FURTHER_PICTURES, Weight.PICTURE, count)
     if colour_tags.read(image, data).space.hdr:
         yield holdings.feature(_HDR, Weight.PICTURE)
@@ -68,5 +83,5 @@ def stock(data: bytes, image: Image.Image) -> Iterator[Holding]:
         yield holdings.feature(_RANGE, Weight.PICTURE)
     elif _stored_bits(data, image) > 8 and _needs_its_depth(data, image):
         yield holdings.feature(_DEPTH, Weight.CONTENT)
-    if photos.is_transparent(image):
+    if _is_transparent(image):
         yield holdings.feature(ALPHA, Weight.CONTENT)

@@ -10,7 +10,18 @@ from jndenc.stock import boxes, gif, holdings, quicktime, xmp
 from jndenc.stock.holdings import Holding
 
 _WEBP_READ = {b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP"}
-_JP2_READ = {b"jP  ", b"rreq", b"jp2h", b"jp2c"}
+_JP2_READ = {
+    b"jP  ",
+    b"rreq",
+    b"jp2c",
+    b"ihdr",
+    b"bpcc",
+    b"colr",
+    b"pclr",
+    b"cmap",
+    b"cdef",
+    b"res ",
+}
 _JP2_EXIF_UUID = b"JpgTiffExif->JP2"
 _JP2_ENCODERS = (b"Created by", b"Creator:", b"Kakadu", b"Kdu-", b"Lavc")
 _JP2_END = b"\xff\xd9"
@@ -37,6 +48,9 @@ def jp2_stock(data: bytes, image: Image.Image) -> Iterator[Holding]:
     for box in top:
         if box.kind == b"uuid" and box.body.startswith(_JP2_EXIF_UUID):
             yield from exif.stock(box.body.removeprefix(_JP2_EXIF_UUID))
+        elif box.kind == b"jp2h":
+            others = (child for child in box.children if child.kind not in _JP2_READ)
+            yield from (holdings.unknown("boxes", child.kind, child.body) for child in others)
         elif box.kind not in _JP2_READ:
             yield from quicktime.box_stock(box)
     comment = image.info.get("comment", b"")
