@@ -187,7 +187,8 @@ class AvifCodec(PhotoCodec):
         settings: Jpeg,
         psnrs: tuple[float, float],
     ) -> Trials:
-        image = photo.transparent or photo.image
+        # A copy is one picture. Pillow 11 would code a file of several pages as an animation.
+        image = (photo.transparent or photo.image).copy()
         luma = photo.luma()
         # A box at the end moves no offset.
         ending = boxes.packed(b"free", self._OWN_BOX, mark.encode())
