@@ -1,15 +1,16 @@
 """The kernels of the `reference` filter. They work on one padded plane, in blocks 16 samples wide.
 
-`totals` is (2, height, width), shaped like that plane: the weighted sum of the changes that would
-make each sample predict other frames better, and the sum of their weights.
+`totals` is shaped like that plane. Each sample has a `simd.pair`: the weighted sum of the changes
+that would make it predict other frames better, and the sum of their weights. The filter's speed is
+that of memory, so pairs take half the time that two planes would.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jndenc.analysis.motion import clamp
-from jndenc.core.imaging.interpolation import add_nearest, interpolate, shift_back
+from jndenc.analysis.motion import clamp, prefetch_blocks
+from jndenc.core.imaging.interpolation import add_back, interpolate
 from jndenc.core.imaging.warp import BORDER
 from jndenc.core.kernels import simd
 from jndenc.core.kernels.jit import helper, kernel
@@ -17,11 +18,11 @@ from jndenc.core.kernels.simd import Vector
 from jndenc.core.planes import Array, Floats
 
 # Stands for the totals of a frame that has none, or whose totals are not wanted.
-NO_TOTALS = np.zeros((2, 0, 0), np.float32)
+NO_TOTALS = np.zeros((0, 0), np.float32)
 # Under 1, so that weights along a chain of perfect copies stay bounded.
 _MOST_COPIED = 0.98
 # A copied share that is not worth its time.
-_NEGLIGIBLE = 0.02
+NEGLIGIBLE = 0.02
 
 
 class PlaneBlocks(NamedTuple):
@@ -78,6 +79,7 @@ def pull_references(
     """Pull the references towards the plane, as changed by its `totals`.
 
     Return (2, rows, columns): each block's mean share copied, and its residual's mean square.
+    Both are 0 for a block of negligible gain, which is skipped.
     """
     rows = blocks.rows
     step = blocks.step
@@ -85,30 +87,30 @@ def pull_references(
     gaps = simd.scratch(16, 16)
     weights = simd.scratch(16, 16)
     moved = simd.scratch(16, 16)
-    sums = totals[0]
-    counts = totals[1]
-    reference_sums = reference_totals[0][0], reference_totals[1][0]
-    reference_counts = reference_totals[0][1], reference_totals[1][1]
     for r in range(results.shape[1]):
         for c in range(results.shape[2]):
             later = blocks.later_share[r, c]
             y = BORDER + rows * r
             x = BORDER * step + 16 * c
             shares: tuple[Any, Any] = np.float32(1 - later), later
-            if step == 2 and blocks.gain[r, c] < _NEGLIGIBLE:
+            if blocks.gain[r, c] < NEGLIGIBLE:
                 continue
+            prefetch_blocks(plane, y, x, c)
             for i in range(rows):
                 wanted = simd.load(plane, y + i, x)
                 weight = simd.splat(blocks.weight[r, c])
-                if len(sums):
-                    weight += simd.load(counts, y + i, x)
-                    wanted += simd.load(sums, y + i, x) / weight
+                if len(totals):
+                    simd.prefetch(totals, y + i, x + 48)
+                    pulls = simd.load(totals, y + i, x)
+                    weight += simd.second(pulls)
+                    wanted += simd.first(pulls) / weight
                 simd.store(gaps, i, 0, wanted)
                 simd.store(weights, i, 0, weight)
             for side in range(2):
                 if shares[side] > 0:
                     from_y = 8 * y + blocks.vectors[side, r, c, 0]
                     from_x = 8 * x // step + blocks.vectors[side, r, c, 1]
+                    prefetch_blocks(references[side], from_y >> 3, (from_x >> 3) * step, c)
                     interpolate(references[side], from_y, from_x, rows, step, moved)
                     for i in range(rows):
                         gap = simd.load(gaps, i, 0) - simd.load(moved, i, 0) * shares[side]
@@ -117,26 +119,24 @@ def pull_references(
             results[0, r, c], results[1, r, c] = weighed
             for side in range(2):
                 share = shares[side]
-                if share * results[0, r, c] > _NEGLIGIBLE and len(reference_sums[side]):
+                if share * results[0, r, c] > NEGLIGIBLE and len(reference_totals[side]):
                     from_y = 8 * y + blocks.vectors[side, r, c, 0]
                     from_x = 8 * x // step + blocks.vectors[side, r, c, 1]
-                    shift_back(gaps, from_y, from_x, rows, step, moved)
-                    add_nearest(reference_sums[side], from_y, from_x, rows, step, moved, share)
-                    add_nearest(reference_counts[side], from_y, from_x, rows, step, weights, share)
+                    pulled = reference_totals[side]
+                    add_back(pulled, from_y, from_x, rows, step, gaps, weights, share)
     return results
 
 
 @kernel
 def resolve(plane: Array, totals: Floats, weight: Floats, rows: int, step: int) -> None:
-    """Turn `totals[0]` into the filtered plane, border and all."""
-    sums = totals[0]
-    counts = totals[1]
+    """Turn `totals` into the filtered plane, border and all."""
     for y in range(plane.shape[0]):
         r = clamp((y - BORDER) // rows, weight.shape[0])
         for x in range(0, plane.shape[1], 16):
             block_weight = weight[r, clamp((x - BORDER * step) >> 4, weight.shape[1])]
-            change = simd.load(sums, y, x) / (simd.load(counts, y, x) + block_weight)
-            simd.store(sums, y, x, simd.load(plane, y, x) + change)
+            pulls = simd.load(totals, y, x)
+            change = simd.first(pulls) / (simd.second(pulls) + block_weight)
+            simd.store(totals, y, x, simd.load(plane, y, x) + change)
 
 
 @helper

@@ -21,6 +21,8 @@ from jndenc.filters import pull
 
 # How many frames of the horizon the filter walks through, by effort.
 _REACH = {"fast": 6, "default": 12, "max": 32}
+# Next to nothing is copied of a block whose prediction error is this many times its tolerance.
+_HOPELESS = 8
 
 
 class _Planes:
@@ -28,11 +30,12 @@ class _Planes:
 
     def __init__(self, node: Node, has_totals: bool, with_chroma: bool) -> None:
         frame = node.analysis.frame
+        self.has_totals = has_totals
         self.samples = [node.analysis.padded_luma]
         if with_chroma and len(frame.planes) > 1:
             self.samples.append(interleaved_chroma(frame))
         self.totals = [
-            np.zeros((2, *plane.shape), np.float32) if has_totals else pull.NO_TOTALS
+            np.zeros(plane.shape, np.float32) if has_totals else pull.NO_TOTALS
             for plane in self.samples
         ]
 
@@ -55,6 +58,12 @@ def _luma_blocks(node: Node, setup: StageSetup) -> pull.PlaneBlocks:
     weight = np.exp2(node.aq / -constants.halving)
     vectors = node.prediction.vectors
     return pull.PlaneBlocks(16, 1, vectors, node.prediction.later_share, weight, tolerance, gain)
+
+
+def _worth_pulling(node: Node, luma: pull.PlaneBlocks, planes: Mapping[int, _Planes]) -> Array:
+    """The blocks of an unchanged frame that could change a reference. `planes` are by number."""
+    useful = sum(share for number, _, share in node.shares() if planes[number].has_totals)
+    return (useful > 0) & (node.prediction.error < _HOPELESS * luma.tolerance)
 
 
 def _chroma_blocks(frame: Frame, luma: pull.PlaneBlocks, copied: Floats) -> pull.PlaneBlocks:
@@ -82,10 +91,10 @@ def _filtered(
         pull.resolve(plane, totals, grid.weight, grid.rows, grid.step)
         restore = np.zeros_like(grid.weight)
         if grid.step == 1:
-            dimmed, energy = (cv2.blur(mean, (3, 3)) for mean in pull.dimming(plane, totals[0]))
+            dimmed, energy = (cv2.blur(mean, (3, 3)) for mean in pull.dimming(plane, totals))
             # The 4 keeps flat blocks, which have only noise to restore, near 0.
             restore = restored_share * dimmed / (energy + 4 * frame.unit**2)
-        result = pull.rounded(plane, totals[0], restore, grid.rows, grid.step, frame.peak)
+        result = pull.rounded(plane, totals, restore, grid.rows, grid.step, frame.peak)
         results += cv2.split(result.reshape(len(result), -1, grid.step))
     return tuple(map(crop_like, results, frame.planes))
 
@@ -98,11 +107,13 @@ def filter_references(
 ) -> tuple[dict[int, tuple[Array, ...]], dict[int, Floats]]:
     """Walk back through `nodes`, which are in coding order. `known` holds all their references.
 
-    Return the new planes of those `wanted` frames that others are predicted from, and each walked
+    Return the new planes of those `wanted` frames that others are predicted from, and each changed
     frame's mean squared residual per macroblock, on the 8-bit scale, after its own change.
     """
     # At the fastest presets, chroma is not worth its time.
     with_chroma = not (setup.is_fast_preset and setup.is_light)
+    # A frame that is no reference adds little to its references' chroma.
+    dependants_chroma = setup.effort == "max"
     restore = setup.calibration.reference.restore
     walked = {node.number for node in nodes}
     pending: dict[int, _Planes] = {}
@@ -111,17 +122,20 @@ def filter_references(
     for node in reversed(nodes):
         frame = node.analysis.frame
         is_reference = node.number in pending
-        planes = pending.pop(node.number, None) or _Planes(node, False, with_chroma)
+        planes = pending.pop(node.number, None) or _Planes(node, False, dependants_chroma)
         for number in set(node.references) - pending.keys():
             # An unfiltered B frame need not pass on its dependants' pull: little is lost.
             is_unfiltered_b = known[number].is_b and number not in wanted
             has_totals = number in walked and not is_unfiltered_b
             pending[number] = _Planes(known[number], has_totals, with_chroma)
-        blocks = [_luma_blocks(node, setup)]
-        copied = blocks[0].gain
+        luma = _luma_blocks(node, setup)
+        if node.references and not planes.has_totals:
+            luma = luma._replace(gain=luma.gain * _worth_pulling(node, luma, pending))
+        blocks = [luma]
+        copied = luma.gain
         for index, plane in enumerate(planes.samples):
             if index:
-                blocks.append(_chroma_blocks(frame, blocks[0], copied))
+                blocks.append(_chroma_blocks(frame, luma, copied))
             if not node.references:
                 continue
             earlier = pending[node.references[0]]
@@ -133,7 +147,11 @@ def filter_references(
                 (earlier.totals[index], later.totals[index]),
                 blocks[index],
             )
-            errors.setdefault(node.number, error / frame.unit**2)
+            # The motion search has measured the errors of an unchanged frame already.
+            if planes.has_totals and not index:
+                is_skipped = luma.gain < pull.NEGLIGIBLE
+                on_8_bit_scale = error / frame.unit**2
+                errors[node.number] = np.where(is_skipped, node.prediction.error, on_8_bit_scale)
         if is_reference and node.number in wanted:
             filtered[node.number] = _filtered(frame, planes, blocks, restore)
     return filtered, errors

@@ -63,6 +63,16 @@ def clamp(index: int, length: int) -> int:
 
 
 @helper
+def prefetch_blocks(plane: Array, y: int, x: int, column: int) -> None:
+    """Ask for the uint8 samples to the right of a block, before they are needed.
+
+    Four blocks share their cache lines, so each `column` of blocks asks for a quarter of the rows.
+    """
+    for i in range(4):
+        simd.prefetch(plane, y + 4 * (column & 3) + i, x + 128)
+
+
+@helper
 def _sad(frame: Array, other: Array, y: int, x: int, dy: int, dx: int) -> int:
     if not (0 <= y + dy <= other.shape[0] - 16 and 0 <= x + dx <= other.shape[1] - 16):
         return _OUTSIDE
@@ -94,6 +104,8 @@ def descend(frame: Array, other: Array, y: int, x: int, starts: Array) -> tuple[
     best: float = 1 << 30
     best_y = best_x = 0
     for k in range(len(starts)):
+        if best < _CLOSE_ENOUGH:
+            break
         dy = starts[k, 0]
         dx = starts[k, 1]
         repeated = False
@@ -153,6 +165,8 @@ def _search(frame: Array, other: Array, coarse: Array, reach: int, places: Place
                     starts[3 + k, axis] = 2 * coarse[i, j, axis]
             y = BORDER + 16 * rows[r]
             x = BORDER + 16 * columns[c]
+            prefetch_blocks(frame, y, x, c)
+            prefetch_blocks(other, y + starts[0, 0], x + starts[0, 1], c)
             vectors[r, c, 0], vectors[r, c, 1] = descend(frame, other, y, x, starts)
     return vectors
 

@@ -147,12 +147,14 @@ def _predict(
         for c in range(columns):
             y = BORDER + 16 * places[0][r]
             x = BORDER + 16 * places[1][c]
+            motion.prefetch_blocks(frame, y, x, c)
             slopes = load_block(frame, y, x, block)
             share = error = 0.0
             for side in range(len(whole)):
                 at_y = y + whole[side, r, c, 0]
                 at_x = x + whole[side, r, c, 1]
                 other = references[side]
+                motion.prefetch_blocks(other, at_y, at_x, c)
                 residual = later if side else earlier
                 fine_y, fine_x, alone = match(block, slopes, other, at_y, at_x, subpel, residual)
                 vectors[side, r, c, 0] = fine_y - 8 * y

@@ -58,11 +58,14 @@ def test_a_block_pulls_on_its_reference_as_numpy_says(step, vector):
     expected[1][inside] = weight
     expected = np.roll(expected, (y + (down > 4), (x + (across > 4)) * step), (1, 2))
 
-    totals = np.zeros((2, *plane.shape), np.float32)
+    totals = np.zeros(plane.shape, np.float32)
     vectors = np.full((2, 1, 1, 2), vector, np.int16)
     blocks = pull.PlaneBlocks(rows, step, vectors, *np.float32([0, 2, 30, 1]).reshape(4, 1, 1))
     results = pull.pull_references(plane, pull.NO_TOTALS, (other, other), (totals, totals), blocks)
-    np.testing.assert_allclose(totals, expected, atol=1e-3)
+    bits = totals.view(np.uint32)
+    pairs = np.stack([bits >> 16 << 16, bits << 16]).view(np.float32)
+    # Each number of a pair has eight significant bits.
+    np.testing.assert_allclose(pairs, expected, rtol=2**-8, atol=1e-3)
     np.testing.assert_allclose(results.ravel(), [weight.mean() / 2, np.mean(gaps**2)], rtol=1e-4)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jndenc.core.kernels import simd
 from jndenc.core.kernels.jit import helper
+from jndenc.core.kernels.simd import Vector
 from jndenc.core.planes import Array, Floats
 
 # A row for each eighth. The taps are in 64ths, for the samples from one before a position to two
@@ -27,6 +28,11 @@ WHOLE_TAPS = np.array(
     np.int16,
 )
 TAPS = (WHOLE_TAPS / 64).astype(np.float32)
+# The transpose's taps, for the samples from two before to two after the nearest one. That is the
+# later sample from five eighths on.
+_BACK_TAPS = np.array(
+    [np.pad(taps[::-1], (1, 0) if eighth > 4 else (0, 1)) for eighth, taps in enumerate(TAPS)]
+)
 
 
 @helper
@@ -72,45 +78,53 @@ def interpolate(plane: Array, y: int, x: int, rows: int, step: int, block: Float
 
 
 @helper
-def add_nearest(
-    plane: Floats, y: int, x: int, rows: int, step: int, block: Floats, gain: float
-) -> None:
-    """Add `gain` times `block` to the plane, at the nearest whole-sample position."""
-    top, left = _corner(plane, y + 3, x + 3, rows, step)
-    for i in range(rows):
-        value = simd.load(plane, top + i, left) + simd.load(block, i, 0) * gain
-        simd.store(plane, top + i, left, value)
+def _spread_across(row: Vector, taps: tuple[float, ...], step: int) -> Vector:
+    if step == 1:
+        left = simd.neighbours(row, -2, 1) * taps[0] + simd.neighbours(row, -1, 1) * taps[1]
+        right = simd.neighbours(row, 1, 1) * taps[3] + simd.neighbours(row, 2, 1) * taps[4]
+    else:
+        left = simd.neighbours(row, -2, 2) * taps[0] + simd.neighbours(row, -1, 2) * taps[1]
+        right = simd.neighbours(row, 1, 2) * taps[3] + simd.neighbours(row, 2, 2) * taps[4]
+    return left + right + row * taps[2]
 
 
 @helper
-def shift_back(block: Floats, y: int, x: int, rows: int, step: int, result: Floats) -> None:
-    """Spread `block` onto the whole samples that it was interpolated from, into `result`.
+def _back_taps(position: int) -> tuple[float, ...]:
+    k = position & 7
+    return _BACK_TAPS[k, 0], _BACK_TAPS[k, 1], _BACK_TAPS[k, 2], _BACK_TAPS[k, 3], _BACK_TAPS[k, 4]
 
-    This is the transpose of `interpolate`, with the block's edges repeated beyond it. The result
-    is aligned for `add_nearest`, which rounds up from five eighths.
+
+@helper
+def add_back(
+    totals: Floats,
+    y: int,
+    x: int,
+    rows: int,
+    step: int,
+    block: Floats,
+    weights: Floats,
+    gain: float,
+) -> None:
+    """Add `gain` times a block and its weights to a plane of `simd.pair`s.
+
+    The block is spread onto the samples that it was interpolated from, with its edges repeated
+    beyond it: the transpose of `interpolate`. The weights go to the nearest samples.
     """
-    down = y & 7
-    across = x & 7
-    work = simd.scratch(16, 48)
-    first = 2 if down > 4 else 1
+    top, left = _corner(totals, y + 3, x + 3, rows, step)
+    down = _back_taps(y)
+    across = _back_taps(x)
+    row0 = row1 = row2 = simd.load(block, 0, 0)
+    row3 = simd.load(block, 1, 0)
     for i in range(rows):
-        value = simd.load(block, i, 0)
-        if down:
-            value = simd.splat(0.0)
-            for tap in range(4):
-                row = min(max(i + first - tap, 0), rows - 1)
-                value += simd.load(block, row, 0) * TAPS[down, tap]
-        if across:
-            simd.store(work, i, 16, value)
-            # Repeat both edges. In interleaved chroma, Cb and Cr each repeat their own.
-            for k in range(2 * step):
-                work[i, 16 - 2 * step + k] = work[i, 16 + (k & (step - 1))]
-                work[i, 32 + k] = work[i, 32 - step + (k & (step - 1))]
-        else:
-            simd.store(result, i, 0, value)
-    first = 2 if across > 4 else 1
-    for i in range(rows if across else 0):
-        value = simd.splat(0.0)
-        for tap in range(4):
-            value += simd.load(work, i, 16 + (first - tap) * step) * TAPS[across, tap]
-        simd.store(result, i, 0, value)
+        # Later blocks will add here. A processor does not foresee so many rows at once.
+        simd.prefetch(totals, top + i, left + 48)
+        row4 = simd.load(block, min(i + 2, rows - 1), 0)
+        row = row0 * down[0] + row1 * down[1] + row2 * down[2] + row3 * down[3] + row4 * down[4]
+        old = simd.load(totals, top + i, left)
+        total = simd.first(old) + _spread_across(row, across, step) * gain
+        weight = simd.second(old) + simd.load(weights, i, 0) * gain
+        simd.store(totals, top + i, left, simd.pair(total, weight))
+        row0 = row1
+        row1 = row2
+        row2 = row3
+        row3 = row4

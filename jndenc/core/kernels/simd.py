@@ -22,6 +22,9 @@ Vector = Any
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT, LANES)
+_SIXTEEN = _INTS([16] * LANES)
+_UPPER_HALF = _INTS([-1 << 16] * LANES)
+_HALF_PLACE = _INTS([1 << 15] * LANES)
 _FLAGS = ("contract", "nsz", "arcp")
 
 
@@ -82,8 +85,8 @@ def _define_operator(instruction: str, *operators: Any) -> None:
         type_callable(python_operator)(
             lambda _: lambda a, b: _VECTOR if _VECTOR in (a, b) else None
         )
-        for pair in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
-            lower_builtin(python_operator, *pair)(generate)
+        for kinds in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
+            lower_builtin(python_operator, *kinds)(generate)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
@@ -104,6 +107,24 @@ _bits = _lanewise(lambda builder, a: builder.sitofp(builder.bitcast(a, _INTS), _
 _from_bits = _lanewise(lambda builder, a: builder.bitcast(builder.fptosi(a, _INTS), _FLOATS))
 
 
+def _as_ints(builder: Any, vector: Any) -> Any:
+    return builder.bitcast(vector, _INTS)
+
+
+def _pair(builder: Any, upper: Any, lower: Any) -> Any:
+    """Adding half of the last place that is kept rounds each number to the nearest."""
+    upper, lower = (builder.add(_as_ints(builder, v), _HALF_PLACE) for v in (upper, lower))
+    both = builder.or_(builder.and_(upper, _UPPER_HALF), builder.lshr(lower, _SIXTEEN))
+    return builder.bitcast(both, _FLOATS)
+
+
+# Two numbers in the room of one, and each of them again. They keep the upper 16 bits of their
+# float32, which is the format bfloat16: the whole range, to within 0.4%.
+pair = _lanewise(_pair)
+first = _lanewise(lambda b, a: b.bitcast(b.and_(_as_ints(b, a), _UPPER_HALF), _FLOATS))
+second = _lanewise(lambda b, a: b.bitcast(b.shl(_as_ints(b, a), _SIXTEEN), _FLOATS))
+
+
 def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     """Address the 16 elements from `plane[y, x]` on. Rows may be strided, elements may not."""
     plane_type, y_type, x_type, *_ = kinds
@@ -112,7 +133,7 @@ def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     y = context.cast(builder, y, y_type, types.intp)
     x = context.cast(builder, x, x_type, types.intp)
     row_bytes = builder.extract_value(plane.strides, 0)
-    row = cgutils.pointer_add(builder, plane.data, builder.mul(y, row_bytes))
+    row = builder.gep(builder.bitcast(plane.data, cgutils.voidptr_t), [builder.mul(y, row_bytes)])
     element = context.get_data_type(plane_type.dtype)
     start = builder.gep(builder.bitcast(row, element.as_pointer()), [x])
     return builder.bitcast(start, ir.VectorType(element, LANES).as_pointer())
@@ -144,6 +165,20 @@ def store(_: Any, plane: Any, y: Any, x: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(plane, y, x, vector), generate
+
+
+@intrinsic
+def prefetch(_: Any, plane: Any, y: Any, x: Any) -> Any:
+    """Start to bring `plane[y, x]` into the cache. The place may lie outside the plane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _pointer(context, builder, signature.args, values)
+        address = builder.bitcast(pointer, cgutils.voidptr_t)
+        # For reading, into the nearest cache, as data.
+        _call(builder, "prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        return context.get_dummy_value()
+
+    return types.void(plane, y, x), generate
 
 
 @intrinsic
@@ -198,9 +233,15 @@ def block_sad(_: Any, a: Any, ay: Any, ax: Any, b: Any, by: Any, bx: Any) -> Any
 
 def _block(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     """Join 16 rows into one long vector, so that the sum over its lanes is taken only once."""
-    plane, y, x = values
-    rows = (builder.add(y, y.type(row)) for row in range(LANES))
-    parts = [builder.load(_pointer(context, builder, kinds, (plane, r, x)), align=1) for r in rows]
+    pointer = _pointer(context, builder, kinds, values)
+    plane = context.make_array(kinds[0])(context, builder, values[0])
+    row_bytes = builder.extract_value(plane.strides, 0)
+    parts = []
+    for _ in range(LANES):
+        parts.append(builder.load(pointer, align=1))
+        # Stepping on spares a multiplication for each row.
+        below = builder.gep(builder.bitcast(pointer, cgutils.voidptr_t), [row_bytes])
+        pointer = builder.bitcast(below, pointer.type)
     while len(parts) > 1:
         order = list(range(2 * parts[0].type.count))
         order = ir.VectorType(_INT, len(order))(order)
@@ -221,6 +262,24 @@ swap8 = _swap(8)
 # The even lanes of one vector, with the odd lanes of another.
 _ALTERNATING = _INTS([lane + lane % 2 * LANES for lane in range(LANES)])
 alternate = _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, _ALTERNATING))
+
+
+@intrinsic(prefer_literal=True)
+def neighbours(_: Any, vector: Any, distance: Any, step: Any) -> Any:
+    """For each lane, the one that is `distance` times `step` further on; both are constants.
+
+    Beyond either end, the last `step` lanes repeat.
+    """
+    if not all(isinstance(number, types.IntegerLiteral) for number in (distance, step)):
+        return None
+    gap = step.literal_value
+    places = [lane // gap + distance.literal_value for lane in range(LANES)]
+    order = [min(max(p, 0), LANES // gap - 1) * gap + n % gap for n, p in enumerate(places)]
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.shuffle_vector(values[0], values[0], _INTS(order))
+
+    return _VECTOR(vector, distance, step), generate
 
 
 @intrinsic(prefer_literal=True)
