@@ -5,6 +5,7 @@ the nearest probe in its shot.
 """
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 
 import cv2
 import numpy as np
@@ -80,12 +81,18 @@ class Forecaster:
     """Called on each window in order. `view` shows a frame to the score at a `zoom` of 1."""
 
     def __init__(
-        self, setup: StageSetup, view: Callable[[Frame], View], zoom: float, steers: bool
+        self,
+        setup: StageSetup,
+        view: Callable[[Frame], View],
+        zoom: float,
+        steers: bool,
+        pool: Executor,
     ) -> None:
         self._setup = setup
         self._view = view
         self._zoom = zoom
         self._steers = steers
+        self._pool = pool
         self._sampling = SCORE.sampling(1 / setup.period)
         self._shot_start = 0
         self._last_probe: Probe | None = None
@@ -112,6 +119,7 @@ class Forecaster:
             cache["seen"] = masking, Attention.of(run[1], change, grid, SCORE.gaze, self._zoom)
         return cache["seen"]
 
+    @timed("predicting the score")
     def _probe(self, centre: Coding, shot: Sequence[Coding]) -> Probe:
         reach = self._sampling.probe_step // 2
         neighbours = [f for f in shot if abs(f.node.number - centre.node.number) <= reach]
@@ -124,7 +132,7 @@ class Forecaster:
         began_earlier = start < shot[0].node.number
         probes = [self._last_probe] if self._last_probe and began_earlier else []
         due = [frame for frame in shot if self._sampling.is_probe(frame.node.number - start)]
-        probes += [self._probe(frame, shot) for frame in due]
+        probes += self._pool.map(lambda frame: self._probe(frame, shot), due)
         probes = probes or [self._probe(shot[len(shot) // 2], shot)]
         return [min(probes, key=lambda p: abs(p.number - frame.node.number)) for frame in shot]
 

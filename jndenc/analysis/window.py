@@ -93,7 +93,7 @@ class Window:
 
 
 class WindowFilter(Protocol):
-    """Made once for an encode, as `Filter(setup)`, and called on each window in order."""
+    """Made once for an encode, as `Filter(setup)`. It may be called on several windows at once."""
 
     def __call__(self, window: Window) -> Mapping[int, tuple[Array, ...]]:
         """New planes, or luma alone, for any of the batch's frames, by number.

@@ -154,7 +154,7 @@ class TargetControl(RateControl):
             self._vbv.take(8 * packet.size, seconds)
         if self._is_vbv_limited:
             totals.vbv_limited += 1
-        for sample in self._monitor.add(packet):
+        for sample in self._monitor.add(packet, len(self._in_encoder)):
             self._learn(sample)
 
     def finish(self) -> tuple[Shot, ...]:

@@ -2,18 +2,24 @@
 
 import contextlib
 import contextvars
-import os
+import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, Generic, TypeVar
+
+from jndenc.core import machine
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 # Called with the units of work done, and their expected total if known.
 Progress = Callable[[int, int | None], None]
+
+# Workers may take this share of the memory. The encoder and the lookahead need the rest.
+_WORKERS_SHARE = 0.25
 
 _CONFINED = contextvars.ContextVar("confined", default=False)
 
@@ -32,7 +38,7 @@ def is_confined() -> bool:
     return _CONFINED.get()
 
 
-class _Inline(Executor):
+class InlineExecutor(Executor):
     def submit(self, function: Callable[..., R], /, *args: Any, **kwargs: Any) -> Future[R]:
         future: Future[R] = Future()
         future.set_result(function(*args, **kwargs))
@@ -40,16 +46,22 @@ class _Inline(Executor):
 
 
 def thread_pool(workers: int, name: str) -> Executor:
-    return _Inline() if is_confined() else ThreadPoolExecutor(workers, f"jndenc-{name}")
+    return InlineExecutor() if is_confined() else ThreadPoolExecutor(workers, f"jndenc-{name}")
 
 
 def core_count() -> int:
-    """The cores that a job may use."""
+    """The cores that a job may use. No result may depend on this."""
     if is_confined():
         return 1
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return machine.wanted_threads() or machine.usable_cores()
+
+
+def worker_count(bytes_each: float, cores_each: int = 1) -> int:
+    """How many workers of this size the machine has cores and memory for; at least one."""
+    count = core_count() // cores_each
+    if not machine.wanted_threads():
+        count = int(min(count, _WORKERS_SHARE * machine.usable_memory() / bytes_each))
+    return max(count, 1)
 
 
 def ordered_map(
@@ -65,21 +77,75 @@ def ordered_map(
         yield pending.popleft().result()
 
 
+class _Prefetched(Iterator[T]):
+    """Unlike a generator, it may be closed while another thread waits for its next item."""
+
+    _END = object()
+
+    def __init__(self, items: Iterable[T], ahead: int) -> None:
+        self._source = source = iter(items)
+        self._pool = thread_pool(1, "read")
+        ends = itertools.repeat(self._END)
+        self._pulls: Iterator[Any] = ordered_map(partial(next, source), ends, self._pool, ahead)
+
+    def __next__(self) -> T:
+        item = next(self._pulls)
+        if item is self._END:
+            raise StopIteration
+        return item
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        if isinstance(self._source, Generator):
+            self._source.close()
+
+
 def prefetch(items: Iterable[T], ahead: int) -> Generator[T, None, None]:
     """Run an iterator in its own thread, up to `ahead` items in front of the consumer."""
-    iterator, end = iter(items), object()
-    pool = thread_pool(1, "read")
-    try:
-        pulls = ordered_map(lambda _: next(iterator, end), iter(int, 1), pool, ahead)
-        item: Any
-        for item in pulls:
-            if item is end:
+    with contextlib.closing(_Prefetched(items, ahead)) as prefetched:
+        yield from prefetched
+
+
+class Workers(contextlib.ExitStack):
+    """A pool of `count` threads for a chain of steps. Leaving the `with` stops them all.
+
+    With `in_background`, each step takes its items in a thread of its own. It then gives a result
+    as soon as it has one, so the items that it takes ahead add no delay to a live source.
+    """
+
+    def __init__(self, count: int, name: str, in_background: bool = True) -> None:
+        super().__init__()
+        self.count = count
+        self.in_background = in_background
+        self.pool = thread_pool(count, name)
+        self.callback(self.pool.shutdown, cancel_futures=True)
+
+    def prefetch(self, items: Iterable[T], ahead: int) -> Iterator[T]:
+        if is_confined() or not self.in_background:
+            return iter(items)
+        return self.enter_context(contextlib.closing(_Prefetched(items, ahead)))
+
+    def map(self, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
+        """As `ordered_map`."""
+        if not self.in_background:
+            return ordered_map(function, items, self.pool, ahead)
+        started = (self.pool.submit(function, item) for item in items)
+        return (future.result() for future in self.prefetch(started, ahead))
+
+
+def shared(items: Iterable[T], readers: int) -> list[Iterator[T]]:
+    """As `itertools.tee`, but each copy may be read in another thread."""
+    lock = threading.Lock()
+
+    def locked(copy: Iterator[T]) -> Iterator[T]:
+        while True:
+            with lock:
+                taken = list(itertools.islice(copy, 1))
+            if not taken:
                 return
-            yield item
-    finally:
-        pool.shutdown(cancel_futures=True)
-        if isinstance(iterator, Generator):
-            iterator.close()
+            yield taken.pop()
+
+    return [locked(copy) for copy in itertools.tee(items, readers)]
 
 
 @contextlib.contextmanager

@@ -4,7 +4,8 @@ import re
 from dataclasses import replace
 
 from jndenc.analysis.gop import DownwardReach
-from jndenc.core.streaming import core_count, is_confined
+from jndenc.core.machine import visible_cores
+from jndenc.core.streaming import is_confined
 from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.limits import Params
@@ -51,7 +52,8 @@ class X264(InProcessEncoder):
         """Its frame threads share half the picture's rows, less those that each is working on."""
         # The trial's small picture limits the threads that x264 reports.
         given = params.given.get("threads", "")
-        threads = (int(given) if given.isdigit() else 0) or core_count() * 3 // 2
+        usual = 1 if is_confined() else visible_cores() * 3 // 2
+        threads = (int(given) if given.isdigit() else 0) or usual
         if threads == 1 or params.is_on("sliced-threads"):
             return DownwardReach()
         if (own := params.given.get("mvrange-thread", "")).isdigit() and int(own):

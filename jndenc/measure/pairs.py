@@ -12,7 +12,7 @@ from jndenc.core.errors import InputError
 from jndenc.core.frame import Frame
 from jndenc.core.geometry import AS_TAGGED
 from jndenc.core.planes import Array
-from jndenc.core.streaming import Progress, counted
+from jndenc.core.streaming import Progress, counted, prefetch
 from jndenc.ffmpeg.log.listing import chroma_location
 from jndenc.measure import shifts
 from jndenc.media.convert import fill
@@ -24,6 +24,8 @@ from jndenc.metrics.metric import Metric
 from jndenc.models import hdr
 
 _BT601 = 5
+# The pairs that are decoded ahead of the metrics, in a thread of their own.
+_DECODED_QUEUE = 2
 
 FramePairs = Generator[tuple[Frame, Frame], None, None]
 
@@ -46,7 +48,8 @@ class Pairs:
         with contextlib.ExitStack() as running:
             for metric in metrics:
                 running.enter_context(metric)
-            with counted(self.frames, self.expected, progress) as frames:
+            read = prefetch(self.frames, _DECODED_QUEUE)
+            with counted(read, self.expected, progress) as frames:
                 for source, coded in frames:
                     for metric in metrics:
                         metric.add(source, coded)

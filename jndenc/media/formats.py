@@ -137,6 +137,12 @@ class VideoFormat:
         components = av.VideoFormat(self.pix_fmt, self.width, self.height).components
         return [(component.height, component.width) for component in components]
 
+    @property
+    def frame_bytes(self) -> int:
+        """Of a planar format."""
+        samples = sum(rows * columns for rows, columns in self.plane_shapes())
+        return samples * (1 if self.depth == 8 else 2)
+
 
 def is_rgb(pix_fmt: str) -> bool:
     described = av.VideoFormat(pix_fmt)

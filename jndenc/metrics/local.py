@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from statistics import fmean
+from typing import TypeVar
 
 import cv2
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from jndenc.analysis.prediction import FLAT_MASKING
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array, Floats, block_means
-from jndenc.metrics.metric import Metric
+from jndenc.metrics.parallel import ParallelMetric
 from jndenc.metrics.ssimulacra import ssimulacra2
 
 LOCAL_METRICS = ("ssimu2", "spots")
@@ -17,6 +18,8 @@ SPOT = 32
 _WORST_SHARE = 0.02
 # SSIMULACRA 2 takes most of a second for a frame of 1080p, so it sees only about this many.
 SCORED_FRAMES = 8
+
+T = TypeVar("T")
 
 # Converts a source's and an encode's frame to uint8 RGB.
 ToRgb = Callable[[Frame, Frame], list[Array]]
@@ -59,38 +62,38 @@ def largest_excess(source: Array, coded: Array, rival: Array) -> tuple[float, tu
     return float(excess.max()), (row, column)
 
 
-class WorstBlocks(Metric):
-    """Gives "spots": the `worst_blocks` of every third frame."""
+class _OfSomeFrames(ParallelMetric[T]):
+    """Applies `function` to the RGB of every `step`th pair of frames."""
 
-    def __init__(self, rgb: ToRgb) -> None:
+    def __init__(self, function: Callable[[Array, Array], T], rgb: ToRgb, step: int) -> None:
+        super().__init__()
+        self._function = function
         self._rgb = rgb
+        self._step = step
         self._index = 0
-        self._errors: list[Floats] = []
-
-    def add(self, source: Frame, coded: Frame) -> None:
-        if self._index % 3 == 1:
-            before, after = map(_grey, self._rgb(source, coded))
-            self._errors.append(block_errors(before, after))
-        self._index += 1
-
-    def result(self) -> dict[str, float]:
-        return {"spots": worst_blocks(self._errors)}
-
-
-class Ssimulacra(Metric):
-    """Gives "ssimu2": the mean SSIMULACRA 2 of about `scored` of a video's `frames`."""
-
-    def __init__(self, rgb: ToRgb, frames: int, scored: int = SCORED_FRAMES) -> None:
-        self._rgb = rgb
-        # Odd steps meet every place in a run of B frames.
-        self._step = frames // scored | 1
-        self._index = 0
-        self._scores: list[float] = []
 
     def add(self, source: Frame, coded: Frame) -> None:
         if self._index % self._step == self._step // 2:
-            self._scores.append(ssimulacra2(*self._rgb(source, coded)))
+            self._start(lambda *pair: self._function(*self._rgb(*pair)), source, coded)
         self._index += 1
 
+
+class WorstBlocks(_OfSomeFrames[Floats]):
+    """Gives "spots": the `worst_blocks` of every third frame."""
+
+    def __init__(self, rgb: ToRgb) -> None:
+        super().__init__(lambda source, coded: block_errors(_grey(source), _grey(coded)), rgb, 3)
+
     def result(self) -> dict[str, float]:
-        return {"ssimu2": fmean(self._scores)}
+        return {"spots": worst_blocks(self._results())}
+
+
+class Ssimulacra(_OfSomeFrames[float]):
+    """Gives "ssimu2": the mean SSIMULACRA 2 of about `scored` of a video's `frames`."""
+
+    def __init__(self, rgb: ToRgb, frames: int, scored: int = SCORED_FRAMES) -> None:
+        # Odd steps meet every place in a run of B frames.
+        super().__init__(ssimulacra2, rgb, frames // scored | 1)
+
+    def result(self) -> dict[str, float]:
+        return {"ssimu2": fmean(self._results())}

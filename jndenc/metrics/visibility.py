@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Floats
-from jndenc.metrics.metric import Metric
+from jndenc.metrics.parallel import ParallelMetric
 
 
 def _errors(original: ArrayLike, distorted: ArrayLike, jnd: ArrayLike) -> tuple[Floats, Floats]:
@@ -45,19 +45,23 @@ def pspnr(original: ArrayLike, distorted: ArrayLike, jnd: ArrayLike) -> float:
     return decibels(float(np.mean(excess(original, distorted, jnd) ** 2)))
 
 
-class Pspnr(Metric):
+class Pspnr(ParallelMetric[np.floating]):
     """Gives "pspnr" over a whole video's luma. `thresholds` yields each source frame's JND."""
 
     def __init__(self, thresholds: Iterator[Floats]) -> None:
+        super().__init__()
         self._thresholds = thresholds
-        self._squares: list[np.floating] = []
 
     def add(self, source: Frame, coded: Frame) -> None:
-        beyond = excess(source.levels(), coded.levels(), next(self._thresholds))
-        self._squares.append(np.mean(beyond**2))
+        jnd = next(self._thresholds)
+
+        def mean_square(source: Frame, coded: Frame) -> np.floating:
+            return np.mean(excess(source.levels(), coded.levels(), jnd) ** 2)
+
+        self._start(mean_square, source, coded)
 
     def result(self) -> dict[str, float]:
-        return {"pspnr": decibels(float(np.mean(self._squares)))}
+        return {"pspnr": decibels(float(np.mean(self._results())))}
 
 
 def visibility_map(original: ArrayLike, distorted: ArrayLike, jnd: ArrayLike) -> Floats:

@@ -64,6 +64,10 @@ class PieceEncoder:
         self.plan = replace(plan, in_pieces=True)
         self._global_header = global_header
 
+    def another(self) -> "PieceEncoder":
+        """One that writes the same pieces, and may run beside this one."""
+        return PieceEncoder(self.plan, self._global_header)
+
     @functools.cached_property
     def _buffer(self) -> FrameBuffer:
         return FrameBuffer(self.plan.coded, self.plan.has_offsets)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import os
 import pickle
 import queue
@@ -13,10 +12,8 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Self
 
-from jndenc.core.streaming import core_count
 from jndenc.pieces.task import DIED, Task, TaskResult, packed, result_in, run_task
 
 # A job yields tasks that may run side by side, is sent their results in order, and goes on.
@@ -33,23 +30,6 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
     "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
 }
-
-
-def usable_cores() -> int:
-    """As `core_count`, but within a container's quota of CPU time."""
-    # Each names the files that hold the quota and its period, in cgroups of version 2 and 1.
-    limits = [["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]]
-    with contextlib.suppress(OSError):
-        group = Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip("/\n")
-        limits.insert(0, [os.path.join(group, "cpu.max")])
-    for names in limits:
-        # Without a quota, the first number is "max" or -1.
-        with contextlib.suppress(OSError, ValueError):
-            text = " ".join(Path("/sys/fs/cgroup", name).read_text() for name in names)
-            quota, period = map(int, text.split())
-            if quota > 0:
-                return min(math.ceil(quota / period), core_count())
-    return core_count()
 
 
 class Executor(ABC):

@@ -13,7 +13,7 @@ from jndenc.core.frame import Frame
 from jndenc.media.formats import VideoFormat
 
 # About three seconds of 1080p. Frames beyond this go to a temporary file.
-_MEMORY_BYTES = 250 << 20
+MEMORY_BYTES = 250 << 20
 
 
 class Spool:
@@ -30,7 +30,7 @@ class Spool:
         self._file.seek(0)
         for frame in frames:
             held += sum(plane.nbytes for plane in frame.planes)
-            if held <= _MEMORY_BYTES:
+            if held <= MEMORY_BYTES:
                 self._frames.append((frame, None))
                 continue
             self._frames.append((replace(frame, planes=()), self._file.tell()))

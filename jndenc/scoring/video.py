@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jndenc.core.frame import Frame
-from jndenc.core.streaming import core_count, thread_pool
 from jndenc.metrics.metric import Metric
-from jndenc.scoring.scorer import Sample, Scorer, ViewPair
+from jndenc.scoring.scorer import Sample, Scorer
 from jndenc.scoring.visibility import Energies
+from jndenc.scoring.workers import ScoringWorkers
 
 
 class Spot(NamedTuple):
@@ -34,16 +34,14 @@ class VideoScore(Metric):
         self._score = scorer.score
         self._every_frame = every_frame
         self._reach = scorer.sampling.reach
-        self._recent: deque[ViewPair] = deque(maxlen=scorer.sampling.length)
         self._added = 0
-        self._workers = min(core_count(), 4)
-        self._pool = thread_pool(self._workers, "score")
+        self._workers = ScoringWorkers(scorer)
         self._pending: deque[tuple[int, Future[Sample]]] = deque()
         self._energies: list[Energies] = []
         self.spots: list[Spot] = []
 
     def add(self, source: Frame, coded: Frame) -> None:
-        self._recent.append((self._scorer.view(source), self._scorer.view(coded)))
+        self._workers.add(source, coded)
         self._added += 1
         # A frame can be scored once those within reach after it have come.
         if self._added > self._reach:
@@ -53,9 +51,8 @@ class VideoScore(Metric):
         if not (self._every_frame or self._scorer.sampling.is_scored(number)):
             return
         first = max(number - self._reach, 0)
-        near = list(self._recent)[first - self._added :]
-        self._pending.append((number, self._pool.submit(self._scorer.sample, near, number - first)))
-        if len(self._pending) > self._workers:
+        self._pending.append((number, self._workers.start(self._added - first, number - first)))
+        if len(self._pending) > self._workers.count:
             self._collect()
 
     def _collect(self) -> None:
@@ -95,4 +92,4 @@ class VideoScore(Metric):
         return tuple(round(score, 3) for score in scores.tolist())
 
     def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._workers.close()

@@ -4,22 +4,30 @@ import contextlib
 import functools
 import math
 import secrets
-from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from jndenc.control.lanes import Lanes, lane_count
 from jndenc.control.rungs.planning import RungPlan
 from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded, side_by_side
 from jndenc.control.rungs.segment import CodedSegment, SegmentSettings, coded_segment, totals_of
 from jndenc.core.frame import Frame
+from jndenc.core.machine import visible_cores
 from jndenc.core.planes import Array
 from jndenc.core.stopwatch import timed
-from jndenc.core.streaming import Progress, core_count, one_core, prefetch, thread_pool
+from jndenc.core.streaming import (
+    Progress,
+    one_core,
+    prefetch,
+    thread_pool,
+    worker_count,
+)
 from jndenc.engine.encoding.side_data import keep_side_data
 from jndenc.engine.plan import EncodePlan
 from jndenc.measure.pairs import Pairs
@@ -36,6 +44,32 @@ from jndenc.scoring import SCORE, Energies
 
 # A rung that has no target to meet is scored on one in so many of its frames.
 _SAMPLE_STEP = 3
+# Segments whose top rung may be encoded side by side. Each more would steer the score later.
+_MOST_AT_ONCE = 4
+# A lower rung's encode takes about as much memory as this many frames of the title.
+_FRAMES_FOR_A_RUNG = 80
+
+
+class _Started(NamedTuple):
+    """A segment's top rung, and its others, which may still be reading its frames."""
+
+    top: CodedSegment
+    others: list[Future[CodedSegment]]
+
+
+def _free_spool(
+    spools: Sequence[Spool], held: Mapping[Spool, int], finished: Sequence[_Started]
+) -> Spool:
+    """The first that nothing reads, since each that is used keeps its memory; else the oldest."""
+    for spool in spools:
+        if spool not in held:
+            return spool
+        if held[spool] < len(finished) and all(o.done() for o in finished[held[spool]].others):
+            return spool
+    oldest = min(spools, key=held.__getitem__)
+    for other in finished[held[oldest]].others:
+        other.result()
+    return oldest
 
 
 def _scaled(region: Region, factor: float) -> Region:
@@ -118,19 +152,19 @@ class RungEncoder:
 
     def _segment(
         self,
-        spool: Spool,
-        first: int,
+        frames: Callable[[], Iterable[Frame]],
+        segment: range,
         rungs: Sequence[SegmentSettings],
         pool: Executor,
         types: str = "",
-    ) -> tuple[CodedSegment, list[Future[CodedSegment]]]:
-        """Encode the spool's frames, from number `first`, for these `rungs` from the top down.
+    ) -> _Started:
+        """Encode a segment's `frames` for these `rungs` from the top down.
 
         The top one chooses the frame `types`, unless they are given. The others then start, and go
         on in the `pool`.
         """
-        count = len(spool)
-        frames = functools.partial(spool.read, range(count))
+        count = len(segment)
+        first = segment.start
         samples = side_by_side(count, self.scorer)
         samples = samples[min(_SAMPLE_STEP, len(samples)) // 2 :: _SAMPLE_STEP]
         if all(settings.has_target for settings in rungs):
@@ -153,56 +187,67 @@ class RungEncoder:
         def follow(settings: SegmentSettings) -> CodedSegment:
             plan = self.plan_for(settings, first).with_types(types)
             # Threads cost a small picture a sixth more CPU time, and it is done soon without them.
-            is_small = math.prod(settings.size) * core_count() <= math.prod(top.size)
+            is_small = math.prod(settings.size) * visible_cores() <= math.prod(top.size)
             with one_core() if is_small else contextlib.nullcontext():
                 piece = self.encode(frames(), count, plan)
             return scored(piece, plan, settings)
 
         followers = [pool.submit(follow, settings) for settings in others]
-        return scored(top_piece, top_plan, top), followers
+        return _Started(scored(top_piece, top_plan, top), followers)
 
     def _segments(
         self,
         segments: Sequence[range],
-        settings_after: Callable[[Sequence[CodedSegment]], Sequence[SegmentSettings]],
+        settings_after: Callable[[int, Sequence[CodedSegment]], Sequence[SegmentSettings]],
         chunk: Chunk | None = None,
         corrected: Callable[[CodedSegment], float] = lambda top: top.settings.crf,
     ) -> list[list[CodedSegment]]:
-        """For each segment, its rungs. Their settings may go by the top rung's segments so far.
+        """For each segment, its rungs.
 
+        `settings_after` takes a segment's number, and the top rungs of those that it may go by.
         If the top one's CRF is `corrected`, it is encoded once more, while its frames are at hand.
         """
         self._total += sum(map(len, segments))
-        tops: list[CodedSegment] = []
-        followers: list[list[Future[CodedSegment]]] = []
+        video = self.title.format
+        count = lane_count(video, _MOST_AT_ONCE)
+
+        def encode(spool: Spool, first: int, rungs: Sequence[SegmentSettings]) -> _Started:
+            def frames() -> Iterable[Frame]:
+                return lanes.checked(spool.read(range(len(spool))))
+
+            segment = range(first, first + len(spool))
+            top, others = self._segment(frames, segment, rungs, pool)
+            if self._differs(top, crf := corrected(top)):
+                types = frame_types(top, self.planned.plan)
+                top.path.unlink()
+                top, _ = self._segment(
+                    frames, segment, [top.settings._replace(crf=crf)], pool, types
+                )
+            return _Started(top, others)
+
+        def count_in(started: _Started) -> _Started:
+            self._done += started.top.frames
+            self._report()
+            return started
+
         with contextlib.ExitStack() as cleanup:
-            # With two, one segment's lower rungs are encoded beside the next one's top.
-            spools = deque(cleanup.enter_context(Spool(self.title.format)) for _ in range(2))
-            readers: dict[Spool, list[Future[CodedSegment]]] = {}
-            pool = thread_pool(core_count(), "rung")
+            # With a spare one, a segment's lower rungs are encoded beside the next ones' tops.
+            spools = [cleanup.enter_context(Spool(video)) for _ in range(count + 1)]
+            # For each spool, the number of the segment that it holds.
+            held: dict[Spool, int] = {}
+            pool = thread_pool(worker_count(_FRAMES_FOR_A_RUNG * video.frame_bytes), "rung")
             cleanup.callback(pool.shutdown, cancel_futures=True)
-            for frames, segment in zip(self.title.read(segments, chunk), segments, strict=False):
-                # The second is filled only if it is needed, since it keeps its memory.
-                if not all(reader.done() for reader in readers.get(spools[0], ())):
-                    spools.rotate()
-                spool = spools[0]
-                for reader in readers.get(spool, ()):
-                    reader.result()
+            lanes = cleanup.enter_context(Lanes(count, _MOST_AT_ONCE, count_in))
+            read = zip(self.title.read(segments, chunk), segments, strict=False)
+            for number, (frames, segment) in enumerate(read):
+                tops = [started.top for started in lanes.make_room()]
+                spool = _free_spool(spools, held, lanes.finished)
+                held[spool] = number
                 spool.fill(prefetch(frames, 3))
-                top, others = self._segment(spool, segment.start, settings_after(tops), pool)
-                if self._differs(top, crf := corrected(top)):
-                    types = frame_types(top, self.planned.plan)
-                    top.path.unlink()
-                    settings = top.settings._replace(crf=crf)
-                    top, _ = self._segment(spool, segment.start, [settings], pool, types)
-                readers[spool] = others
-                tops.append(top)
-                followers.append(others)
-                self._done += len(segment)
-                self._report()
+                rungs = settings_after(number, tops)
+                lanes.start(functools.partial(encode, spool, segment.start, rungs))
             return [
-                [top, *(other.result() for other in others)]
-                for top, others in zip(tops, followers, strict=True)
+                [top, *(other.result() for other in others)] for top, others in lanes.finish_all()
             ]
 
     def rungs(
@@ -219,7 +264,7 @@ class RungEncoder:
         top, *others = choices
         has_target = self.planned.target is not None
 
-        def settings_after(done: Sequence[CodedSegment]) -> list[SegmentSettings]:
+        def settings_after(_: int, done: Sequence[CodedSegment]) -> list[SegmentSettings]:
             crf = top.crf
             if score and done:
                 left = (segments[-1].stop - segments[len(done)].start) / self.title.format.rate
@@ -252,7 +297,7 @@ class RungEncoder:
         if not changes:
             return False
         wanted = [list(change.values()) for change in changes.values()]
-        redone = self._segments([segments[n] for n in changes], lambda done: wanted[len(done)])
+        redone = self._segments([segments[n] for n in changes], lambda number, _: wanted[number])
         for number, results in zip(changes, redone, strict=True):
             for rung, segment in zip(changes[number], results, strict=True):
                 older = rungs[rung][number].path

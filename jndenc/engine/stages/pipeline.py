@@ -1,10 +1,8 @@
 """Stream frames through analysis and stages, in order and in bounded memory."""
 
 import importlib
-import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,7 +14,7 @@ from jndenc.core.frame import Frame, QpTerms
 from jndenc.core.geometry import Geometry
 from jndenc.core.planes import block_count
 from jndenc.core.stopwatch import timed, timed_items
-from jndenc.core.streaming import core_count, neighbourhoods, ordered_map, prefetch, thread_pool
+from jndenc.core.streaming import Workers, neighbourhoods, prefetch, shared, worker_count
 from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.stages.selection import has_lookahead, reach
 from jndenc.filters import FILTERS
@@ -36,18 +34,16 @@ R = TypeVar("R")
 for _submodule in ("ctypeslib", "fft", "ma", "polynomial", "random", "rec"):
     importlib.import_module(f"numpy.{_submodule}")
 
-# More workers than this only add frames in memory: the encoder sets the pace.
-_MOST_WORKERS = 6
-# Frames that wait for the next step. A window's stages run in one thread and give nothing until
-# they finish, so the encoder needs more in hand to stay busy.
-_DECODED_QUEUE = 3
-_STAGED_QUEUE = 2
-_WINDOWED_QUEUE = 8
+# What a worker adds to the frames in memory, with their analyses, in frames.
+_FRAMES_EACH = 12
+# Frames that wait for the next step. A window's stages give nothing until they finish, so the
+# encoder needs more in hand to stay busy.
+_DECODED_QUEUE = 1
+_STAGED_QUEUE = 1
+_WINDOWED_QUEUE = 3
 
 
-def _with_motion(
-    analyses: Iterable["Analysis"], pool: Executor, ahead: int
-) -> Iterator["Analysis"]:
+def _with_motion(analyses: Iterable["Analysis"], workers: Workers) -> Iterator["Analysis"]:
     """Search motion in the workers. It is lazy, and would else run in a later, serial step."""
 
     @timed("motion")
@@ -56,7 +52,7 @@ def _with_motion(
             _ = analysis.after.novelty
         return analysis
 
-    return ordered_map(search, analyses, pool, ahead)
+    return workers.map(search, analyses, workers.count)
 
 
 def _analyse(
@@ -65,12 +61,11 @@ def _analyse(
     processing: Processing,
     config: EncoderConfig,
     frame_types: bool,
-    pool: Executor,
-    workers: int,
+    workers: Workers,
 ) -> Iterator["Analysis"]:
     """Run only as much of the lookahead as the stages need: motion, CRFs, types, or windows."""
     from jndenc.analysis.frames import analyse
-    from jndenc.engine.stages import lookahead
+    from jndenc.engine.stages import lookahead, windows
     from jndenc.rc.quantiser import DEFAULT_CRF, is_estimated
 
     stages = [processing.entry(name) for name in processing.stage_names]
@@ -86,23 +81,23 @@ def _analyse(
         config = replace(config, gop=Gop(bframes=0, forced=False))
     stream = analyse(frames, compact=needs_windows, wait=needs_motion)
     if needs_motion:
-        stream = _with_motion(stream, pool, workers)
+        stream = _with_motion(stream, workers)
     needs_samples = config.gop or is_estimated(config.crf, config.bitrate, config.maxrate)
     if not needs_samples:
         crf = DEFAULT_CRF if config.crf is None else config.crf
         return (analysis.deciding(crf=crf) for analysis in stream)
     depth = lookahead.lookahead_depth(config, processing.effort, workers)
-    sampled = lookahead.sample_frames(stream, config, float(video.rate), depth, pool)
+    sampled = lookahead.sample_frames(stream, config, float(video.rate), depth, workers)
     if not config.gop:
         return (analysis for analysis, _ in sampled)
-    groups = lookahead.assign_types(sampled, config, depth, pool)
+    groups = lookahead.assign_types(sampled, config, depth, workers)
     if not needs_windows:
         in_shown_order = (sorted(group, key=lambda frame: frame.analysis.index) for group in groups)
         return (frame.analysis for group in in_shown_order for frame in group)
     setup = lookahead.stage_setup(processing, config, video)
-    graph = lookahead.search_motion(groups, config, setup, depth, pool)
-    window_stages = lookahead.WindowStages(processing, config, video, setup)
-    return lookahead.run_windows(graph, window_stages, depth)
+    graph = lookahead.search_motion(groups, config, setup, depth, workers)
+    window_stages = windows.WindowStages(processing, config, video, setup, workers.pool)
+    return windows.run_windows(graph, window_stages, depth, workers)
 
 
 def map_contexts(
@@ -112,10 +107,12 @@ def map_contexts(
     processing: Processing,
     config: EncoderConfig,
     frame_types: bool = False,
+    in_background: bool = False,
 ) -> Generator[R, None, None]:
     """Call `function` in worker threads on each frame's context, and yield the results in order.
 
-    Frames get types if a stage needs them, or with `frame_types`.
+    Frames get types if a stage needs them, or with `frame_types`. They are read in the calling
+    thread, unless that is done `in_background`.
     """
     from jndenc.analysis.context import Context
     from jndenc.models.video import Display, FrameThresholds
@@ -128,7 +125,6 @@ def map_contexts(
 
         model = for_geometry(model, video.geometry)
     display = Display(float(video.rate), video.colour.transfer, video.colour.range == FULL_RANGE)
-    workers = min(core_count(), _MOST_WORKERS)
 
     def work(neighbourhood: tuple[list["Analysis"], int]) -> R:
         near, position = neighbourhood
@@ -139,15 +135,16 @@ def map_contexts(
             Context(near, position, thresholds, strength, effort, config.gop, config.calibration)
         )
 
-    pool = thread_pool(workers, "stage")
-    try:
-        stream = _analyse(frames, video, processing, config, frame_types, pool, workers)
-        # Frames that wait for a worker would add to a latency that the user has limited.
-        limits_delay = config.gop and config.gop.lookahead is not None
-        queued = 0 if limits_delay else 2 * workers
-        yield from ordered_map(work, neighbourhoods(stream, behind, ahead), pool, queued)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    count = worker_count(_FRAMES_EACH * video.frame_bytes)
+    with Workers(count, "stage", in_background) as workers:
+        stream = _analyse(frames, video, processing, config, frame_types, workers)
+        if in_background:
+            queued = count + (_WINDOWED_QUEUE if has_lookahead(processing) else _STAGED_QUEUE)
+        else:
+            # Frames that wait for a worker would add to a latency that the user has limited.
+            limits_delay = config.gop and config.gop.lookahead is not None
+            queued = 0 if limits_delay else 2 * count
+        yield from workers.map(work, neighbourhoods(stream, behind, ahead), queued)
 
 
 def stage_runner(processing: Processing, first_frame: int = 0) -> Callable[["Context"], Frame]:
@@ -224,12 +221,17 @@ def apply_stages(
     processing: Processing,
     config: EncoderConfig,
     frame_types: bool = False,
+    in_background: bool = False,
 ) -> Generator[Frame, None, None]:
-    """Yield each frame after the stages. `frames` is read in the calling thread."""
+    """Yield each frame after the stages. The last two arguments are as in `map_contexts`."""
     runner = stage_runner(processing, config.first_frame)
+
+    def staged(frames: Iterable[Frame], config: EncoderConfig) -> Generator[Frame, None, None]:
+        return map_contexts(runner, frames, video, processing, config, frame_types, in_background)
+
     has_fields = video.field_order and video.height >= 4
     if not has_fields:
-        yield from map_contexts(runner, frames, video, processing, config, frame_types)
+        yield from staged(frames, config)
         return
     # Each field is treated as a video of its own, so that no filter mixes the two.
     field_config = replace(
@@ -237,12 +239,12 @@ def apply_stages(
         bitrate=config.bitrate and config.bitrate / 2,
         maxrate=config.maxrate and config.maxrate / 2,
     )
-    for_top, for_bottom = itertools.tee(frames)
-    tops = (_field(frame, 0) for frame in for_top)
-    bottoms = (_field(frame, 1) for frame in for_bottom)
-    staged_tops = map_contexts(runner, tops, video, processing, field_config, frame_types)
-    staged_bottoms = map_contexts(runner, bottoms, video, processing, field_config, frame_types)
-    yield from map(_weave, staged_tops, staged_bottoms)
+    for_top, for_bottom = shared(frames, 2)
+    with (
+        closing(staged((_field(frame, 0) for frame in for_top), field_config)) as tops,
+        closing(staged((_field(frame, 1) for frame in for_bottom), field_config)) as bottoms,
+    ):
+        yield from map(_weave, tops, bottoms)
 
 
 def process(
@@ -259,9 +261,9 @@ def process(
     frame_types = frame_types or bool(config.gop and config.gop.follows_source)
     with closing(prefetch(timed_items("reading frames", frames), _DECODED_QUEUE)) as decoded:
         if processing.stage_names or frame_types or config.target:
-            staged = apply_stages(decoded, video, processing, config, frame_types)
-            queue = _WINDOWED_QUEUE if has_lookahead(processing) else _STAGED_QUEUE
-            yield from prefetch(timed_items("frame types", staged), queue)
+            yield from apply_stages(
+                decoded, video, processing, config, frame_types, in_background=True
+            )
         else:
             yield from decoded
 

@@ -1,0 +1,96 @@
+"""Encode a title's pieces side by side, with the same result for any number at a time.
+
+A piece starts from what the earlier ones have shown. If it went by all that happened to be
+finished, the result would depend on the machine. So each goes by a fixed number of them.
+"""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, wait
+from typing import Generic, TypeVar
+
+from jndenc.core.streaming import InlineExecutor, thread_pool, worker_count
+from jndenc.media.formats import VideoFormat
+from jndenc.pieces.spool import MEMORY_BYTES
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# An encoder keeps about this many cores busy on a piece, which is short.
+_CORES_EACH = 4
+# The stages, the encoder and the score of one piece take as much memory as this many frames.
+_FRAMES_EACH = 250
+_POLL_SECONDS = 0.2
+
+
+def known_before(number: int, most: int) -> int:
+    """How many of the first pieces the one of this `number` goes by, if `most` can run at once.
+
+    The first few teach the most, so the overlap grows only slowly.
+    """
+    return number - min(number // 2, most - 1)
+
+
+def lane_count(video: VideoFormat, most: int) -> int:
+    bytes_each = 2 * MEMORY_BYTES + _FRAMES_EACH * video.frame_bytes
+    return min(worker_count(bytes_each, _CORES_EACH), most)
+
+
+class Lanes(contextlib.ExitStack, Generic[R]):
+    """Runs `count` jobs at a time; `most` is as in `known_before`. Call `make_room`, then `start`.
+
+    The calling thread gives each result to `finish`, in order, and keeps what that returns in
+    `finished`. While it waits, it calls `waiting` now and then. One lane runs in that thread too.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        most: int,
+        finish: Callable[[R], R] = lambda result: result,
+        waiting: Callable[[], object] = lambda: None,
+    ) -> None:
+        super().__init__()
+        self._count = count
+        self._most = most
+        self._finish = finish
+        self._waiting = waiting
+        self._running: deque[Future[R]] = deque()
+        self.finished: list[R] = []
+        self._stopped = threading.Event()
+        self._pool = thread_pool(count, "piece") if count > 1 else InlineExecutor()
+        self.callback(self._pool.shutdown, cancel_futures=True)
+        self.callback(self._stopped.set)
+
+    def _finish_oldest(self) -> None:
+        oldest = self._running.popleft()
+        while not wait([oldest], _POLL_SECONDS).done:
+            self._waiting()
+        self.finished.append(self._finish(oldest.result()))
+
+    def make_room(self) -> list[R]:
+        """Wait until the next job can start, and return the results that it may go by."""
+        known = known_before(len(self.finished) + len(self._running), self._most)
+        while len(self._running) >= self._count or len(self.finished) < known:
+            self._finish_oldest()
+        return self.finished[:known]
+
+    def start(self, job: Callable[[], R]) -> None:
+        self._running.append(self._pool.submit(job))
+
+    def finish_all(self) -> list[R]:
+        while self._running:
+            self._finish_oldest()
+        return self.finished
+
+    def check(self) -> None:
+        """Jobs call this often, so that they end soon after an error or an interrupt."""
+        if self._stopped.is_set():
+            raise CancelledError
+
+    def checked(self, items: Iterable[T]) -> Iterator[T]:
+        for item in items:
+            self.check()
+            yield item
