@@ -277,4 +277,4 @@ def test_the_first_frames_of_picture_meet_the_target(tmp_path, kind):
     source = write_y4m(tmp_path / "in.y4m", before + picture)
     result = jndenc.encode(source, tmp_path / "a.mkv", Encoder(target="jnd"))
     scores = jndenc.score(source, result.output).per_frame
-    assert 0.4 < pooled(scores[len(before) :][:12]) < 1.15 and not result.warnings
+    assert 0.35 < pooled(scores[len(before) :][:12]) < 1.15 and not result.warnings

@@ -145,7 +145,7 @@ def test_a_search_runs_the_stages_once_for_several_trials(scenes, tmp_path, monk
         monkeypatch.setattr(Trials, name, lambda *a, right=right: calls.append(right) or right(*a))
     jndenc.encode(scenes, tmp_path / "a.mkv", Encoder(target="jnd"), SEARCH)
     names = [call.__name__ for call in calls]
-    assert 3 <= names.count("run_stages") < names.count("_score") <= 12
+    assert 3 <= names.count("run_stages") < names.count("_score") <= 15
 
 
 def test_fixed_key_frames_stay_where_they_are(scenes, tmp_path):

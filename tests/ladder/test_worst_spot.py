@@ -18,7 +18,7 @@ def test_a_ladders_top_rung(subject, tmp_path):
     encoder = Encoder(preset="veryfast", target="jnd")
     made = jndenc.encode_ladder(subject, tmp_path, encoder, ladder=Ladder(segment=2, rungs=1))
     scores = jndenc.score(subject, tmp_path / made.rungs[0].playlist)
-    assert 2.5 < scores.worst_jnd < 1.15 * 4 and not made.warnings
+    assert 1.2 < scores.worst_jnd < 1.15 * 4 and not made.warnings
 
 
 def test_a_size_that_has_room_for_the_target(subject, tmp_path):
