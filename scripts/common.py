@@ -93,23 +93,37 @@ def dimensions(size):
 
 
 class Run(NamedTuple):
-    """What a command took, with all its processes, and what it printed. Times are in seconds."""
+    """What a command took, with all its processes, and what it printed. Times are in seconds.
+
+    `busiest` is the CPU time of the thread that took the most.
+    """
 
     wall: float
     cpu: float
     megabytes: float
     printed: str
+    busiest: float
 
 
-def _resident_megabytes(pid):
+def _usage(pid):
+    """The megabytes of a process with its children, and the seconds of their busiest thread."""
     try:
         pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-        tasks = Path(f"/proc/{pid}/task").glob("*/children")
-        children = [child for task in tasks for child in task.read_text().split()]
+        tasks = list(Path(f"/proc/{pid}/task").iterdir())
     except OSError:
         # The process has just ended.
-        return 0
-    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6 + sum(map(_resident_megabytes, children))
+        return 0, 0
+    megabytes = pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+    busiest = 0
+    for task in tasks:
+        with contextlib.suppress(OSError):
+            # The fields after the thread's name; these two are its user and system time.
+            user, system = (task / "stat").read_text().rpartition(")")[2].split()[11:13]
+            busiest = max(busiest, (int(user) + int(system)) / os.sysconf("SC_CLK_TCK"))
+            for more, seconds in map(_usage, (task / "children").read_text().split()):
+                megabytes += more
+                busiest = max(busiest, seconds)
+    return megabytes, busiest
 
 
 def _children_cpu():
@@ -118,20 +132,22 @@ def _children_cpu():
 
 
 def run(*command, interval=0.1):
-    """Run a command that must succeed. Its memory is read every `interval` seconds."""
+    """Run a command that must succeed. Its memory and threads are read every `interval` seconds."""
     words = list(map(str, command))
     started = time.perf_counter()
     cpu_before = _children_cpu()
-    peak = 0
+    peak = busiest = 0
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(words, text=True, errors="replace", **pipes) as child:
         while child.returncode is None:
-            peak = max(peak, _resident_megabytes(child.pid))
+            megabytes, seconds = _usage(child.pid)
+            peak = max(peak, megabytes)
+            busiest = max(busiest, seconds)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 printed, log = child.communicate(timeout=interval)
     if child.returncode:
         raise RuntimeError(f"{shlex.join(words)} failed:\n{log}")
-    return Run(time.perf_counter() - started, _children_cpu() - cpu_before, peak, printed)
+    return Run(time.perf_counter() - started, _children_cpu() - cpu_before, peak, printed, busiest)
 
 
 def ffmpeg(*arguments):

@@ -55,6 +55,7 @@ CASES = {
     "bench.edits $in/clip.mkv --count 1 --scenes 2 --size 96x64 --out $out": "1 titles: .*silent",
     "bench.encoders $in/short.mkv": rf"x264 +0.00 +1.00.*x265.*libsvtav1({NUMBER}){{5}}",
     "bench.forecast $in/short.mkv --preset fast": rf"bytes by [-+]0\.\d%.*target({NUMBER}){{2}}",
+    "bench.cores $in/clip.mkv --frames 9 --size 128x96": rf"target{NUMBER}.*medium.*equal level",
     "bench.jpeg sizes $in/photo.png --rivals libjpeg": rf"libjpeg.*\njndenc({NUMBER}){{4}}",
     "bench.jpeg paper $in/photo.png": r"photo.png +\+0\.\d\d",
     "bench.jpeg avif $in/photo.png": rf"jnd({NUMBER}){{6}}\npredicted",

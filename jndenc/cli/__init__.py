@@ -25,6 +25,7 @@ _VALUED_OPTIONS = {
 # The options of `compare` that take no value.
 _SWITCHES = ("--", "--json", "--overwrite", "--help")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_CORES_AN_ARENA = 4
 
 
 class _Interrupted(BaseException):
@@ -153,11 +154,14 @@ def _keep_freed_memory() -> None:
     if sys.platform == "linux":
         import ctypes
 
+        from jndenc.core.machine import usable_cores
+
         mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: 0)
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
         # Planes pass from thread to thread, and an arena for each would keep its own spare ones.
-        mallopt(_M_ARENA_MAX, 1)
+        # An arena's lock is held for under a hundredth of the CPU time, so threads can share one.
+        mallopt(_M_ARENA_MAX, max(usable_cores() // _CORES_AN_ARENA, 1))
 
 
 def prepare_process() -> None:

@@ -24,8 +24,8 @@ from jndenc.media.formats import VideoFormat
 from jndenc.rc.quantiser import assign_crfs
 from jndenc.settings import Processing
 
-# By effort, in frames.
-_BATCH = {"fast": 24, "default": 24, "max": 32}
+# By effort, the fewest frames. Both are made of whole mini-GOPs, so a batch of 17 has up to 24.
+_BATCH = {"fast": 17, "default": 17, "max": 32}
 _HORIZON = {"fast": 16, "default": 24, "max": 48}
 # The later frames that a CRF is estimated from, under a bitrate or a cap.
 _CRF_FRAMES = 16
@@ -58,7 +58,9 @@ def lookahead_depth(config: EncoderConfig, effort: str, workers: Workers) -> Loo
     if gop.lookahead is None:
         batch = _BATCH[effort]
         horizon = max(_HORIZON[effort], gop.wanted_lookahead - batch)
-        return LookaheadDepth(samples, _CRF_FRAMES, 2 * run + 1, batch, horizon, queued)
+        # A second mini-GOP shows what the first one costs, but its first four frames are enough.
+        types = run + min(run + 1, 4)
+        return LookaheadDepth(samples, _CRF_FRAMES, types, batch, horizon, queued)
     types = run + min(gop.lookahead, 1)
     # Batch and horizon are made of whole mini-GOPs, so one run of B frames is kept in reserve.
     spare = max(gop.lookahead - samples - types - run, 0)
