@@ -1,5 +1,6 @@
 """Block motion between frames: a hierarchical search, then Lucas–Kanade refinement."""
 
+import functools
 from dataclasses import dataclass
 
 import cv2
@@ -171,9 +172,10 @@ def _search(frame: Array, other: Array, coarse: Array, reach: int, places: Place
     return vectors
 
 
-def all_places(plane: Array) -> Places:
-    """Of a padded plane."""
-    rows, columns = ((side - 2 * BORDER) // 16 for side in plane.shape)
+@functools.lru_cache(64)
+def all_places(shape: tuple[int, ...]) -> Places:
+    """Of a padded plane of this shape. The arrays are shared, and must not be changed."""
+    rows, columns = ((side - 2 * BORDER) // 16 for side in shape)
     return np.arange(rows), np.arange(columns)
 
 
@@ -187,7 +189,7 @@ def search(
     vectors = np.zeros((1, 1, 2), np.int32)
     for level in reversed(range(finest, len(frame))):
         reach = _COARSE_RANGE if level == len(frame) - 1 else 0
-        blocks = places if places and level == finest else all_places(frame[level])
+        blocks = places if places and level == finest else all_places(frame[level].shape)
         vectors = _search(frame[level], other[level], vectors, reach, blocks)
     return vectors
 

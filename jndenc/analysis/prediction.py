@@ -192,7 +192,7 @@ def predict(
     With a `quarter` from 0 to 3, that macroblock of each 2×2 stands for all four.
     """
     rows, columns = noise.shape
-    places = motion.all_places(frame[0])
+    places = motion.all_places(frame[0].shape)
     if quarter is not None:
         top, left = divmod(quarter, 2)
         places = (

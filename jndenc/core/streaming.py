@@ -3,11 +3,12 @@
 import contextlib
 import contextvars
 import itertools
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from functools import partial
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
 from jndenc.core import machine
@@ -21,6 +22,7 @@ Progress = Callable[[int, int | None], None]
 # Workers may take this share of the memory. The encoder and the lookahead need the rest.
 _WORKERS_SHARE = 0.25
 
+_END = object()
 _CONFINED = contextvars.ContextVar("confined", default=False)
 
 
@@ -78,31 +80,68 @@ def ordered_map(
 
 
 class _Prefetched(Iterator[T]):
-    """Unlike a generator, it may be closed while another thread waits for its next item."""
+    """Unlike a generator, it may be closed while another thread waits for its next item.
 
-    _END = object()
+    It uses plain queues, which take a tenth of the time under the GIL that a pool's futures do.
+    """
 
     def __init__(self, items: Iterable[T], ahead: int) -> None:
-        self._source = source = iter(items)
-        self._pool = thread_pool(1, "read")
-        ends = itertools.repeat(self._END)
-        self._pulls: Iterator[Any] = ordered_map(partial(next, source), ends, self._pool, ahead)
+        self._source = iter(items)
+        # The thread takes one permit for each item that it reads.
+        self._permits: SimpleQueue[None] = SimpleQueue()
+        for _ in range(ahead):
+            self._permits.put(None)
+        self._items: SimpleQueue[Any] = SimpleQueue()
+        self._is_closed = False
+        # What ended the items: StopIteration, or an error.
+        self._ending: BaseException | None = None
+        self._thread = threading.Thread(target=self._read, name="jndenc-read", daemon=True)
+        self._thread.start()
+
+    def _read(self) -> None:
+        try:
+            while True:
+                self._permits.get()
+                if self._is_closed:
+                    raise CancelledError
+                self._items.put(next(self._source))
+        except BaseException as ending:
+            self._ending = ending
+            self._items.put(_END)
 
     def __next__(self) -> T:
-        item = next(self._pulls)
-        if item is self._END:
-            raise StopIteration
-        return item
+        self._permits.put(None)
+        item = self._items.get()
+        if item is not _END:
+            return item
+        self._items.put(_END)
+        raise self._ending or StopIteration
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._is_closed = True
+        self._permits.put(None)
+        # The garbage collector may close it in its own thread, or after all threads have stopped.
+        if self._thread is threading.current_thread() or sys.is_finalizing():
+            return
+        self._thread.join()
+        # Its traceback refers back to this object, and that cycle would keep frames in memory.
+        self._ending = CancelledError()
         if isinstance(self._source, Generator):
             self._source.close()
 
 
+def _read_ahead(items: Iterable[T], ahead: int) -> contextlib.AbstractContextManager[Iterator[T]]:
+    if not is_confined():
+        return contextlib.closing(_Prefetched(items, ahead))
+    source = iter(items)
+    if isinstance(source, Generator):
+        return contextlib.closing(source)
+    return contextlib.nullcontext(source)
+
+
 def prefetch(items: Iterable[T], ahead: int) -> Generator[T, None, None]:
     """Run an iterator in its own thread, up to `ahead` items in front of the consumer."""
-    with contextlib.closing(_Prefetched(items, ahead)) as prefetched:
+    with _read_ahead(items, ahead) as prefetched:
         yield from prefetched
 
 
@@ -121,9 +160,7 @@ class Workers(contextlib.ExitStack):
         self.callback(self.pool.shutdown, cancel_futures=True)
 
     def prefetch(self, items: Iterable[T], ahead: int) -> Iterator[T]:
-        if is_confined() or not self.in_background:
-            return iter(items)
-        return self.enter_context(contextlib.closing(_Prefetched(items, ahead)))
+        return self.enter_context(_read_ahead(items, ahead)) if self.in_background else iter(items)
 
     def map(self, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
         """As `ordered_map`."""
