@@ -21,6 +21,8 @@ Progress = Callable[[int, int | None], None]
 
 # Workers may take this share of the memory. The encoder and the lookahead need the rest.
 _WORKERS_SHARE = 0.25
+# About what it takes to encode 1080p on one core.
+_USUAL_JOB_BYTES = 700e6
 
 _END = object()
 _CONFINED = contextvars.ContextVar("confined", default=False)
@@ -58,12 +60,17 @@ def core_count() -> int:
     return machine.wanted_threads() or machine.usable_cores()
 
 
-def worker_count(bytes_each: float, cores_each: int = 1) -> int:
-    """How many workers of this size the machine has cores and memory for; at least one."""
+def worker_count(bytes_each: float, cores_each: int = 1, share: float = _WORKERS_SHARE) -> int:
+    """How many such workers the machine has cores for, within a `share` of its memory."""
     count = core_count() // cores_each
     if not machine.wanted_threads():
-        count = int(min(count, _WORKERS_SHARE * machine.usable_memory() / bytes_each))
+        count = int(min(count, share * machine.usable_memory() / bytes_each))
     return max(count, 1)
+
+
+def job_count() -> int:
+    """How many whole jobs on one core each can run at once, before their sizes are known."""
+    return worker_count(_USUAL_JOB_BYTES, share=0.9)
 
 
 def ordered_map(

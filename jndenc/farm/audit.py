@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, describe
-from jndenc.core.streaming import Progress, core_count, one_core, ordered_map, thread_pool
+from jndenc.core.streaming import Progress, job_count, one_core, ordered_map, thread_pool
 from jndenc.core.viewing import Viewing
 from jndenc.core.wording import for_reader
 from jndenc.farm import page, verification
@@ -155,7 +155,7 @@ def score_folders(
     pairing = Pairing(sources, outputs, found)
     files = []
     with contextlib.ExitStack() as cleanup:
-        pool = thread_pool(core_count(), "score")
+        pool = thread_pool(job_count(), "score")
         cleanup.callback(pool.shutdown, cancel_futures=True)
         for file in ordered_map(lambda path: _scored(path, pairing, viewing), media, pool, 64):
             files.append(file)

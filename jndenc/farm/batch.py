@@ -11,7 +11,7 @@ from pathlib import Path
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import JndencError, OutputError, UsageError, describe, require_extra
-from jndenc.core.streaming import Progress, core_count
+from jndenc.core.streaming import Progress, job_count
 from jndenc.core.wording import for_reader
 from jndenc.farm import mirror, page, state, tasks
 from jndenc.farm.items import PAGE, REPORT, Item, Listing, VideoSettings
@@ -122,7 +122,7 @@ def _check_report(path: Path, overwrite: bool) -> None:
 
 def _executor(batch: Batch, token: Path, items: Sequence[Item]) -> Executor:
     if batch.scheduler is None:
-        return ProcessPool(int(batch.workers or core_count()))
+        return ProcessPool(int(batch.workers or job_count()))
     from jndenc.pieces.cluster import Cluster
 
     sample = [item.source for item in items[:: math.ceil(len(items) / _CHECKED_FILES)]]
@@ -205,7 +205,7 @@ class _BatchRun:
             self.notes.append(f"the forecast leaves out {unknown} files that cannot be read")
         copies = [replace(file, bytes=file.source_bytes) for file in copies]
         seconds = sum(estimate.seconds for estimate in estimates.values())
-        wall = seconds / (self._batch.workers or core_count())
+        wall = seconds / (self._batch.workers or job_count())
         return summed(files + copies, wall, None, self.notes)
 
     def _may_write_page(self) -> bool:

@@ -20,7 +20,7 @@ from jndenc.api.encode import forecast_encode
 from jndenc.api.forecast import EXCERPT_FRAMES, forecast_from
 from jndenc.api.job import EncodeJob
 from jndenc.core.errors import JndencError
-from jndenc.core.streaming import Progress, core_count, one_core
+from jndenc.core.streaming import Progress, job_count, one_core
 from jndenc.farm import keeping
 from jndenc.farm.items import Item, VideoSettings
 from jndenc.farm.photos import expected_bytes
@@ -147,7 +147,7 @@ def _of_one_kind(
             elif isinstance(result, Failure) and result.kind == "unexpected":
                 raise JndencError(f"{order[place].source}: {result.message}")
 
-    with InProcess(core_count()) as executor:
+    with InProcess(job_count()) as executor:
         executor.run([steps()], on_end)
     if not samples:
         return {}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, JndencError, OutputError, describe
-from jndenc.core.streaming import Progress, core_count, ordered_map, thread_pool
+from jndenc.core.streaming import Progress, job_count, ordered_map, thread_pool
 from jndenc.core.viewing import Viewing
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
@@ -318,7 +318,7 @@ def compress_photos(
         except Exception as error:
             return str(error) if isinstance(error, JndencError) else f"{source}: {describe(error)}"
 
-    outcomes, pool = [], thread_pool(core_count(), "photo")
+    outcomes, pool = [], thread_pool(job_count(), "photo")
     try:
         for outcome in ordered_map(compress, zip(sources, names, strict=True), pool, 64):
             outcomes.append(outcome)
