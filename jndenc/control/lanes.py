@@ -5,13 +5,17 @@ finished, the result would depend on the machine. So each goes by a fixed number
 """
 
 import contextlib
+import shutil
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from typing import Generic, TypeVar
 
+from jndenc.core.machine import wanted_threads
 from jndenc.core.streaming import InlineExecutor, thread_pool, worker_count
+from jndenc.engine.shots import LONGEST_SHOT
 from jndenc.media.formats import VideoFormat
 from jndenc.pieces.spool import MEMORY_BYTES
 
@@ -34,8 +38,13 @@ def known_before(number: int, most: int) -> int:
 
 
 def lane_count(video: VideoFormat, most: int) -> int:
-    bytes_each = 2 * MEMORY_BYTES + _FRAMES_EACH * video.frame_bytes
-    return min(worker_count(bytes_each, _CORES_EACH), most)
+    """Each lane holds a piece's frames twice, in memory and beyond that in temporary files."""
+    count = worker_count(2 * MEMORY_BYTES + _FRAMES_EACH * video.frame_bytes, _CORES_EACH)
+    on_disk = 2 * (LONGEST_SHOT * video.frame_bytes - MEMORY_BYTES)
+    if on_disk > 0 and not wanted_threads():
+        free = shutil.disk_usage(tempfile.gettempdir()).free
+        count = min(count, max(free // 2 // on_disk, 1))
+    return min(count, most)
 
 
 class Lanes(contextlib.ExitStack, Generic[R]):

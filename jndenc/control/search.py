@@ -162,13 +162,14 @@ class ShotSearch:
         spool, staged = (cleanup.enter_context(Spool(video)) for _ in range(2))
         return _Lane(encoder, excerpt_encoder, spool, staged)
 
-    def _excerpt_crf(self, lane: _Lane, start: int, crf: float) -> float:
+    def _excerpt_crf(self, lane: _Lane, start: int, crf: float, lanes: Lanes[_Found]) -> float:
         """The CRF that the middle of the shot suggests, from a first guess."""
         length = max(round(_EXCERPT_SECONDS * self._plan.working.rate), spans.FEWEST_FRAMES)
         (part,) = spans.excerpts(len(lane.spool), length, 1)
 
         def read() -> Iterator[Frame]:
-            return (_banded(f, self._tops) if self._tops else f for f in lane.spool.read(part))
+            frames = lanes.checked(lane.spool.read(part))
+            return (_banded(frame, self._tops) if self._tops else frame for frame in frames)
 
         encoder = lane.excerpt_encoder
         losses: dict[float, float] = {}
@@ -177,7 +178,7 @@ class ShotSearch:
             trials = Trials(encoder, self._target, read, staged, path, start + part.start)
             while crf not in losses and len(losses) < _EXCERPT_TRIALS:
                 tried = crf
-                losses[tried] = self._target.loss(trials(tried))
+                losses[tried] = self._target.loss(trials(tried, lambda *_: lanes.check()))
                 crf = next_crf(losses, self._target, self._scale)
                 if abs(crf - tried) * self._scale.worth < _SLOPE_REACH:
                     break
@@ -223,7 +224,7 @@ class ShotSearch:
             predicted = trials.run_stages(guess)
         # A user's score may need the whole picture, and nothing is known of its slope.
         elif is_long and not target.score:
-            predicted = self._excerpt_crf(lane, start, guess)
+            predicted = self._excerpt_crf(lane, start, guess, lanes)
         if predicted is not None:
             errors = [error for _, error in lessons if error is not None]
             guess = predicted + sum(errors) / (len(errors) + 1)

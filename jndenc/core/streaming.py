@@ -178,18 +178,29 @@ class Workers(contextlib.ExitStack):
 
 
 def shared(items: Iterable[T], readers: int) -> list[Iterator[T]]:
-    """As `itertools.tee`, but each copy may be read in another thread."""
+    """As `itertools.tee`, but each copy may be read in another thread, and each gets any error."""
     lock = threading.Lock()
+    errors: list[Exception] = []
+
+    def guarded() -> Iterator[T]:
+        try:
+            # `yield from` would close the items with this generator, and they are the caller's.
+            for item in items:  # noqa: UP028
+                yield item
+        except Exception as error:
+            errors.append(error)
 
     def locked(copy: Iterator[T]) -> Iterator[T]:
         while True:
             with lock:
                 taken = list(itertools.islice(copy, 1))
             if not taken:
-                return
+                break
             yield taken.pop()
+        if errors:
+            raise errors[0]
 
-    return [locked(copy) for copy in itertools.tee(items, readers)]
+    return [locked(copy) for copy in itertools.tee(guarded(), readers)]
 
 
 @contextlib.contextmanager

@@ -70,7 +70,8 @@ class X264(InProcessEncoder):
         params = super()._default_params(handover)
         colour = handover.video.colour
         is_piece_with_tree = handover.in_pieces and handover.config.frame_qp.tree_frames
-        if (handover.has_offsets or is_piece_with_tree) and not handover.replaces_tree:
+        is_treated = handover.has_offsets or handover.video.field_order
+        if (is_treated or is_piece_with_tree) and not handover.replaces_tree:
             # Its AVX-512 mbtree code gives another result on each run in this process.
             params.append("cpu-independent=1")
         if handover.in_pieces:

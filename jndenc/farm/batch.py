@@ -121,8 +121,10 @@ def _check_report(path: Path, overwrite: bool) -> None:
 
 
 def _executor(batch: Batch, token: Path, items: Sequence[Item]) -> Executor:
+    # This also checks the user's number of threads, before each worker would fail on it.
+    usual = job_count()
     if batch.scheduler is None:
-        return ProcessPool(int(batch.workers or job_count()))
+        return ProcessPool(int(batch.workers or usual))
     from jndenc.pieces.cluster import Cluster
 
     sample = [item.source for item in items[:: math.ceil(len(items) / _CHECKED_FILES)]]

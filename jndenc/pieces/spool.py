@@ -39,7 +39,7 @@ class Spool:
             except OSError as error:
                 raise OutputError(
                     f"{tempfile.gettempdir()}: {error.strerror}; "
-                    "set TMPDIR to a disk with room for two raw shots"
+                    "set TMPDIR to a disk with room for raw shots, or lower JNDENC_THREADS"
                 ) from error
 
     def __len__(self) -> int:

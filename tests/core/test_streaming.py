@@ -58,3 +58,10 @@ def test_threads_can_share_an_iterator():
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(list, shared(slowly(), 2))) == [list(range(50))] * 2
+
+
+def test_each_reader_of_a_shared_iterator_gets_its_error():
+    for copy in shared((1 / n for n in (1, 0)), 2):
+        assert next(copy) == 1
+        with pytest.raises(ZeroDivisionError):
+            next(copy)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import secrets
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
@@ -95,7 +96,7 @@ class RungEncoder:
     """Writes pieces of a `title` into `folder`. `notes` grows with warnings.
 
     `progress` counts the frames that are read from the source, of which there may be more than
-    the title has.
+    the title has. It is called only in the thread that made this object.
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class RungEncoder:
         self.notes: list[str] = []
         self._folder = folder
         self._progress = progress
+        self._caller = threading.get_ident()
         self._global_header = global_header
         self._done = 0
         self._total = 0
@@ -123,7 +125,7 @@ class RungEncoder:
         return self.planned.encoder_crf(crf) != self.planned.encoder_crf(segment.settings.crf)
 
     def _report(self) -> None:
-        if self._progress:
+        if self._progress and threading.get_ident() == self._caller:
             self._progress(self._done, self._total or None)
 
     def encode(self, frames: Iterable[Frame], count: int, plan: EncodePlan) -> Piece:
