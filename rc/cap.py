@@ -163,7 +163,10 @@ class CapControl:
             pace = CAP.intra_pace
         self._rise += (needed - self._rise) * pace
         room = min(CAP.largest_frame * self._vbv.size, CAP.largest_draw * fullness)
-        rise = max(self._rise, first_fitting(_STEPS, bits[0] <= room))
+        # x265 blurs the rest of a frame that overdraws its buffer. Earlier key frames were other
+        # pictures, so it is not safe to count on this one being as far under its forecast.
+        most = np.maximum(bits[0], curves[0]) if forecast.types[0] == "I" else bits[0]
+        rise = max(self._rise, first_fitting(_STEPS, most <= room))
         predicted = float(np.interp(rise, _STEPS, curves[0]))
         self._in_encoder[pts] = _CappedFrame(predicted, forecast.types[0], seconds)
         return rise
