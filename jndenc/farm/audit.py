@@ -64,7 +64,8 @@ def _compared(file: FileResult, pairing: Pairing, viewing: Viewing) -> FileResul
     if lost := holdings.describe(holdings.missing(_stock(source), _stock(output))):
         error = f"{source}: its output lacks {'; '.join(lost)}; keep the original"
         return replace(file, status="failed", error=error, losses=tuple(lost))
-    if (file.jnd or 0) > _PLAINLY_ANOTHER:
+    # Any other warning, such as of shifted frames, explains a bad score better.
+    if (file.jnd or 0) > _PLAINLY_ANOTHER and not file.warnings:
         note = f"its output scores {file.jnd:.1f} JND, and may be of another picture"
         file = replace(file, warnings=(*file.warnings, note))
     if file.warnings:

@@ -1,7 +1,8 @@
 """One file in one run: what each of its tasks is told, and where they work."""
 
 import contextlib
-import tempfile
+import secrets
+import shutil
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -70,11 +71,16 @@ class Work:
         self.check()
         cv2.setNumThreads(1)
         make_folder(self.place.work)
-        with (
-            one_core(),
-            tempfile.TemporaryDirectory(dir=self.place.work, ignore_cleanup_errors=True) as folder,
-        ):
-            yield Path(folder)
+        folder = self.place.work / f"tmp{secrets.token_hex(8)}"
+        # An interrupt may come while the folder is made or removed. None comes a second time.
+        try:
+            folder.mkdir(mode=0o700)
+            with one_core():
+                yield folder
+            shutil.rmtree(folder, ignore_errors=True)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
 
     def output_in(self, scratch: Path) -> Path:
         return scratch / f"output{self.place.output.suffix}"

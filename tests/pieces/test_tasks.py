@@ -83,7 +83,8 @@ def test_a_worker_runs_only_the_tasks_of_its_own_version(change, kind):
 @pytest.mark.parametrize("kind", [InProcess, ProcessPool])
 def test_jobs_get_their_results_in_order_and_failures_too(tmp_path, kind):
     def task(name):
-        return EstimateFile(Item(str(tmp_path / name), name, Jpeg(method="paper")), Batch(), 1)
+        item = Item(str(tmp_path / name), f"{name}.jpg", Jpeg(method="paper"))
+        return EstimateFile(item, Batch(), 1)
 
     sizes = {}
     for name, side in (("a.png", 200), ("b.png", 32)):

@@ -1,6 +1,7 @@
 """The score's values are pinned, and all that holds a JND says which version of it gave that."""
 
 import json
+import shutil
 from pathlib import Path
 
 import cv2
@@ -77,7 +78,7 @@ QUICK = "--preset ultrafast --stages none"
     "command",
     [
         "score PAN PAN",
-        "score photos photos",
+        "score photos copies",
         "visibility PAN PAN out.mp4",
         f"encode PAN out.mp4 --target jnd {QUICK}",
         f"encode PAN out.mp4 --size 20kB --dry-run {QUICK}",
@@ -95,6 +96,7 @@ def test_results_name_the_version(cli, pan, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     Path("photos").mkdir()
     Image.fromarray(photo()).save("photos/a.png")
+    shutil.copytree("photos", "copies")
     result = cli(*(pan if word == "PAN" else word for word in command.split()), "--json").json
     for record in (result, *result.get("files", ()), *result.get("photos", ())):
         assert record["score_version"] == 7
