@@ -88,6 +88,13 @@ class VideoTargetFlags(ViewerFlags):
 
     min_crf: float | None = setting(None, "The lowest CRF that a shot may get.", panel="Target")
     max_crf: float | None = setting(None, "The highest CRF that a shot may get.", panel="Target")
+    crf_option: str | None = setting(
+        None,
+        "The setting for constant quality of an encoder that jndenc does not know, "
+        "with its finest and its coarsest value, such as q=2..31.",
+        metavar="NAME=N..N",
+        panel="Target",
+    )
 
 
 def _lower_model_name(text: str) -> str:
@@ -211,7 +218,8 @@ class Processing:
 class Encoder:
     """The encoder and its settings; None leaves a setting at the encoder's own default.
 
-    `codec` is x264, x265 or the name of any ffmpeg video encoder. `bitrate` is in bit/s, or text
+    `codec` is x264, x265, av1 for SVT-AV1, or the name of any ffmpeg video encoder. `crf` goes to
+    its setting for constant quality. `bitrate` is in bit/s, or text
     such as "2M". `params` are the encoder's own, as "KEY=VALUE:KEY=VALUE". `pix_fmt` changes the
     depth or chroma format, which are otherwise kept. `target` is the quality to aim at: "jnd",
     "jnd=0.5", "vmaf=95" or "xpsnr=38", perhaps with options, as in "jnd:display=tv:max-crf=30".
@@ -223,7 +231,7 @@ class Encoder:
     """
 
     codec: str = setting(
-        "x264", "x264, x265 or any ffmpeg video encoder.", panel="Encoder", normalise=str.lower
+        "x264", "x264, x265, av1 or any ffmpeg video encoder.", panel="Encoder", normalise=str.lower
     )
     preset: str | None = setting(
         None,

@@ -29,10 +29,11 @@ class Scale:
         return round(round(min(max(crf, self.lowest), self.highest) / self.step) * self.step, 2)
 
 
-def next_crf(losses: dict[float, float], target: ParsedTarget, scale: Scale) -> float:
-    """The CRF expected in the middle of the target's window, from the `losses` of those tried."""
-    aim = target.window.middle
-    usual = target.usual_slope * scale.worth
+def next_crf(losses: dict[float, float], aim: float, usual: float, scale: Scale) -> float:
+    """The CRF that is expected to have the loss `aim`, from the `losses` of those tried.
+
+    `usual` is how much the loss usually grows as the CRF rises by 1.
+    """
     best, *others = sorted(losses, key=lambda crf: abs(losses[crf] - aim))
     slope = (losses[others[0]] - losses[best]) / (others[0] - best) if others else usual
     # Close trials differ mostly by chance, and a flat curve would send the next one far off.
@@ -116,5 +117,5 @@ def search(
             return crf
         if _is_cornered(scores, target, scale):
             break
-        crf = next_crf(losses, target, scale)
+        crf = next_crf(losses, target.window.middle, target.usual_slope * scale.worth, scale)
     return _best_of(scores, target)

@@ -1,6 +1,7 @@
 """The quality to aim at, and its form as text: METRIC[=N], then any options as :KEY=VALUE."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -33,10 +34,12 @@ _METRICS = {
 # A search that ends under this share of a JND target has wasted bits.
 _LEAST_SHARE = 0.6
 # In the order in which they are written. A batch's fingerprint holds that text.
-_CRF_OPTIONS = ("min-crf", "max-crf")
+_CRF_OPTIONS = ("min-crf", "max-crf", "crf-option")
 _OPTIONS = (*_CRF_OPTIONS, "display", "shown-size", "satisfied")
 # The CRF to begin at where no score predicts one.
 USUAL_CRF = 26.0
+# The highest value of any known encoder's setting for constant quality.
+_HIGHEST_CRF = 255
 
 
 class LossRange(NamedTuple):
@@ -46,6 +49,24 @@ class LossRange(NamedTuple):
     @property
     def middle(self) -> float:
         return (self.lowest + self.highest) / 2
+
+
+class CrfOption(NamedTuple):
+    """An encoder's setting for constant quality, as a user names it, with the ends of its range."""
+
+    name: str
+    finest: float
+    coarsest: float
+
+    @classmethod
+    def parse(cls, text: str) -> "CrfOption":
+        number = r"\s*(\d{1,4}(?:\.\d+)?)\s*"
+        found = re.fullmatch(rf"-?([a-z][\w-]*)\s*={number}\.\.{number}", text, re.ASCII)
+        if not found or float(found[2]) == float(found[3]):
+            raise UsageError(
+                f"cannot read `crf_option` {text!r}; write NAME=FINEST..COARSEST, such as q=2..31"
+            )
+        return cls(found[1], float(found[2]), float(found[3]))
 
 
 def _number(text: str, name: str, given: str, lowest: float, highest: float) -> float:
@@ -84,7 +105,8 @@ class ParsedTarget:
     """A `value` to stay under for "jnd", or to reach for "vmaf", "xpsnr" and a user's "score".
 
     `slack` is how much better a result may be: a share for "jnd", else in the metric's unit.
-    `min_crf` and `bitrate`, in bit/s, are ceilings: it never spends more than they would.
+    `min_crf` and `bitrate`, in bit/s, are ceilings: it never spends more than they would. Where
+    an encoder's higher values are finer, `max_crf` is the ceiling.
     """
 
     metric: str
@@ -95,6 +117,7 @@ class ParsedTarget:
     max_crf: float = math.inf
     bitrate: float | None = None
     score: Callable[[Any, Any], Any] | None = None
+    crf_option: CrfOption | None = None
 
     @classmethod
     def parse(cls, text: str | custom.Target) -> "ParsedTarget":
@@ -114,10 +137,13 @@ class ParsedTarget:
         if "satisfied" in options:
             percent = options["satisfied"].removesuffix("%")
             value *= SCORE.jnd_for_satisfied(_number(text, "satisfied", percent, 1, 99))
-        lowest = _number(text, "min-crf", options.get("min-crf", "1"), 1, 63)
-        highest = _number(text, "max-crf", options.get("max-crf", "63"), lowest, 63)
+        lowest = _number(text, "min-crf", options.get("min-crf", "1"), 1, _HIGHEST_CRF)
+        highest = math.inf
+        if "max-crf" in options:
+            highest = _number(text, "max-crf", options["max-crf"], lowest, _HIGHEST_CRF)
+        named = CrfOption.parse(options["crf-option"]) if "crf-option" in options else None
         viewing = Viewing(options.get("display", Viewing.display), options.get("shown-size"))
-        return cls(metric, value, facts.slack, viewing, lowest, highest)
+        return cls(metric, value, facts.slack, viewing, lowest, highest, crf_option=named)
 
     def usual_crf(self, width: int, height: int) -> float:
         """On x264's scale, the CRF at which typical video of this size meets the target."""
@@ -133,10 +159,14 @@ class ParsedTarget:
         """Whether a result is so much worse than the target that the user must be told."""
         if self.score:
             return score < self.value
+        return self.loss(self.judged(score, worst_spot)) > self.missed_loss
+
+    @property
+    def missed_loss(self) -> float:
+        """The `loss` from which a result `is_missed`. A user's own score has none."""
         tolerance = _METRICS[self.metric].tolerance
-        if self.metric == "jnd":
-            return self.judged(score, worst_spot) > (1 + tolerance) * self.value
-        return score < self.value - tolerance
+        is_jnd = self.metric == "jnd"
+        return self.loss((1 + tolerance) * self.value if is_jnd else self.value - tolerance)
 
     def describe(self, score: float, worst_spot: float | None = None) -> str:
         """A result for a warning, with its worst spot if that is what misses the target."""

@@ -38,6 +38,7 @@ class Gop:
     min_keyint: int = 25
     bframes: int = 3
     scenecut: bool = True
+    keeps_grid: bool = False  # A key frame at a cut does not move those that `keyint` sets.
     open_gop: bool = False
     forced: bool = True  # The encoder is told our types, which otherwise only forecast its choice.
     adaptive: bool = True  # Without this, every run of B frames is as long as it may be.

@@ -1,14 +1,16 @@
 """An encode from an open video into a file, and its result."""
 
+import contextlib
 import functools
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jndenc.control.run import Encoded, join, run_encode
-from jndenc.core.streaming import Progress
+from jndenc.core.frame import Frame
+from jndenc.core.streaming import Progress, counted
 from jndenc.encoders import find_encoder
 from jndenc.engine.encoding.piping import Destination, PipedStream, to_ffmpeg
 from jndenc.engine.plan import EncodePlan, plan_encode
@@ -119,6 +121,14 @@ class EncodeJob:
             score_version=SCORE.version,
         )
 
+    @contextlib.contextmanager
+    def _reread(self) -> Iterator[Iterator[Frame]]:
+        # The real reading reports any damage.
+        with Source(self.video.path, allow_damaged=True) as video:
+            frames = prefiltered(video, self.graph).frames(self.plan.working)
+            with counted(frames, None, None) as closed_afterwards:
+                yield closed_afterwards
+
     def write(self, path: Path, progress: Progress | None = None) -> EncodeResult:
         """Encode the whole video into `path`, which stands in for the output."""
         run = functools.partial(
@@ -128,6 +138,7 @@ class EncodeJob:
             progress=progress,
             expected=self._input.expected_frames,
             interrupt=self._input.interrupt,
+            reread=self._reread if self.video.path.is_file() else None,
         )
         return self._mux(path, run)
 

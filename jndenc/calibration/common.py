@@ -96,6 +96,42 @@ class OnePassConstants:
 
 
 @dataclass(frozen=True)
+class PieceConstants:
+    """`rc.piece_level`. Errors and margins are in steps of x264's CRF."""
+
+    # The deviations of a prediction's error. The first four are of what all of an encoder's pieces
+    # share: an offset, and a tilt for each level. They are less if it was fitted to that encoder.
+    fitted_offset: float
+    fitted_tilt: float
+    guessed_offset: float
+    guessed_tilt: float
+    picture_deviation: dict[str, float]  # Of what pieces that look alike share, by metric.
+    noise_deviation: float  # Of the rest.
+    look_distance: float  # Pieces that differ by this much share 37% of the picture's error.
+    most_lessons: int  # Only so many of the latest pieces are learnt from.
+    blank_steps: float  # Nothing is learnt from one that is so far under the target.
+    outlier_deviations: float  # No error counts as more than so many deviations.
+    peak_weight: float  # That of the predicted peak, against the predicted mean.
+    energy_bias: float  # The true energy over the predicted one, in the median.
+    spot_bias: float  # The same for the worst spot, which the network cannot place.
+
+    tolerance_share: float  # A piece may go this share of the way from the target to a miss.
+    neighbours: float  # Across a join, the next piece is taken to score this share of that.
+    title_allowance: float  # The title so far may score this many times a JND target.
+    waste: float  # A piece that is this far under its allowance may be encoded again.
+    narrow_waste: float  # The same for a title's only piece, and under other metrics than the JND.
+    least_saving: float  # But only to save this share of its bits, and of a usual piece's.
+    margin_deviations: float  # The first encode keeps so many deviations from a miss.
+    widest_margin: float  # But no more than this.
+    margin_after_miss: float  # A further encode keeps this far from a miss.
+    margin_after_waste: float  # Or this far, if none has missed.
+    most_encodes: int  # Of a piece that misses.
+    most_for_waste: int  # Of one that is too good.
+    ceiling_share: float  # A piece aims at this share of the bits that a ceiling allows.
+    spent_share: float  # One that misses with this share of them is held by the ceiling.
+
+
+@dataclass(frozen=True)
 class DetectionConstants:
     """How `analysis` finds cuts, fades and flicker. Levels are on the 8-bit scale."""
 
@@ -107,6 +143,8 @@ class DetectionConstants:
     fade_share: float  # The least share of the prediction error that is brightness, in a fade.
     fade_levels: float  # The least change of mean and deviation for which weights are tried.
     fade_residual: float  # Weights must leave less than this share of a P frame's residual.
+    drift_levels: float  # The least change over a few frames that may be a dissolve.
+    drift_likeness: float  # The share of it that must go on in the same way.
     flicker_levels: float  # The least change from frame to frame that is flicker.
 
 
@@ -114,4 +152,5 @@ _values = read_values("common")
 CAP = CapConstants(**_values["cap"])
 BUDGET = BudgetConstants(**_values["budget"])
 ONE_PASS = OnePassConstants(**_values["one_pass"])
+PIECES = PieceConstants(**_values["pieces"])
 DETECTION = DetectionConstants(**_values["detection"])

@@ -14,7 +14,7 @@ from concurrent.futures import CancelledError, Future, wait
 from typing import Generic, TypeVar
 
 from jndenc.core.machine import wanted_threads
-from jndenc.core.streaming import InlineExecutor, thread_pool, worker_count
+from jndenc.core.streaming import InlineExecutor, Progress, thread_pool, worker_count
 from jndenc.engine.shots import LONGEST_SHOT
 from jndenc.media.formats import VideoFormat
 from jndenc.pieces.spool import MEMORY_BYTES
@@ -45,6 +45,33 @@ def lane_count(video: VideoFormat, most: int) -> int:
         free = shutil.disk_usage(tempfile.gettempdir()).free
         count = min(count, max(free // 2 // on_disk, 1))
     return min(count, most)
+
+
+class Tally:
+    """Adds up the progress of pieces in several threads, and reports it only in the caller's."""
+
+    def __init__(self, progress: Progress | None, expected: int | None) -> None:
+        self._progress = progress
+        self._expected = expected
+        self._caller = threading.get_ident()
+        self._by_start: dict[int, int] = {}
+        self._done = 0
+        self._reported = -1
+        self._lock = threading.Lock()
+
+    def set(self, start: int, frames: int) -> None:
+        """So many `frames` of the piece that begins at `start` count as done."""
+        with self._lock:
+            self._done += frames - self._by_start.get(start, 0)
+            self._by_start[start] = frames
+        if threading.get_ident() == self._caller:
+            self.report()
+
+    def report(self) -> None:
+        done = self._done
+        if self._progress and done != self._reported:
+            self._reported = done
+            self._progress(done, self._expected and max(self._expected, done))
 
 
 class Lanes(contextlib.ExitStack, Generic[R]):
@@ -85,6 +112,11 @@ class Lanes(contextlib.ExitStack, Generic[R]):
         while len(self._running) >= self._count or len(self.finished) < known:
             self._finish_oldest()
         return self.finished[:known]
+
+    def finish_ready(self) -> None:
+        """Finish what needs no waiting for, so that it goes on while a slow source is read."""
+        while self._running and self._running[0].done():
+            self._finish_oldest()
 
     def start(self, job: Callable[[], R]) -> None:
         self._running.append(self._pool.submit(job))

@@ -1,4 +1,4 @@
-"""Run a prepared encode: into one stream, or as pieces that are joined into one."""
+"""Run a prepared encode: as one stream, or as pieces that are joined into one."""
 
 import contextlib
 import itertools
@@ -10,7 +10,8 @@ from pathlib import Path
 
 from jndenc.control.frame_times import FrameTimes
 from jndenc.control.misses import target_warnings
-from jndenc.control.search import ShotSearch
+from jndenc.control.one_crf import crf_for_all, may_differ_in_crf
+from jndenc.control.search import ShotSearch, checked_target
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
@@ -23,10 +24,13 @@ from jndenc.engine.shots import Shot
 from jndenc.media.index import Chunk
 from jndenc.pieces import joining
 from jndenc.pieces.encoder import PieceEncoder, encode_frames
-from jndenc.pieces.joining import Piece
+from jndenc.pieces.joining import Joiner, Piece
 
 # In a shorter video, the scores of its own packets would come too late to correct anything.
 _FEWEST_FOR_ONE_PASS = 48
+
+# Opens a second reading of a video's frames.
+Rereading = Callable[[], contextlib.AbstractContextManager[Iterable[Frame]]]
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,63 @@ def _searched_if_short(
     return plan, again()
 
 
+def _surveyed(
+    plan: EncodePlan, reread: Rereading, folder: Path, progress: Progress | None, total: int | None
+) -> EncodePlan:
+    """The plan for one CRF throughout, from encodes of all the pieces that are then thrown away."""
+    assert plan.target
+    config = replace(plan.config, maxrate=None, buffer=None)
+    unlimited = replace(plan, config=config, target=replace(plan.target, bitrate=None))
+    search = ShotSearch(PieceEncoder(unlimited), folder, send=lambda _: True)
+    with reread() as frames:
+        pieces = search.run(frames, 0, progress, total)
+    if not pieces:
+        return plan
+    crf = crf_for_all(plan, pieces, search.ideal_crfs)
+    return replace(plan, crf_scale=plan.encoder.crf_scale.within(crf, crf))
+
+
+def _in_half(progress: Progress | None, total: int | None, is_second: bool) -> Progress | None:
+    """The progress of one of two readings, as a half of the whole."""
+    if not (progress and total):
+        return progress
+    return lambda done, whole: progress((done + is_second * (whole or total)) // 2, whole)
+
+
+def _run_in_pieces(
+    plan: EncodePlan,
+    frames: Iterable[Frame],
+    destination: Destination,
+    progress: Progress | None,
+    expected: int | None,
+    interrupt: Callable[[], object],
+    reread: Rereading | None,
+) -> Encoded:
+    notes = []
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(interrupt)
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jndenc-")))
+        checked_target(plan)
+        has_one_crf = not may_differ_in_crf(plan, destination.global_header, folder)
+        if has_one_crf:
+            whose = "hardest shot's" if reread else "first shot's, as it cannot be read twice"
+            notes.append(
+                f"the whole video has one CRF, its {whose}: {plan.codec} writes that into "
+                "headers which this container stores once"
+            )
+        if has_one_crf and reread:
+            plan = _surveyed(plan, reread, folder, _in_half(progress, expected, False), expected)
+            progress = _in_half(progress, expected, True)
+        joiner = cleanup.enter_context(Joiner(plan, destination))
+        encoder = PieceEncoder(plan, destination.global_header)
+        search = ShotSearch(encoder, folder, joiner.add, has_one_crf)
+        pieces = search.run(frames, 0, progress, expected, interrupt)
+        joiner.finish()
+    notes += [*joiner.warnings, *search.ceilings.warnings()]
+    count = sum(piece.frames for piece in pieces)
+    return Encoded(count, joining.shots_of(pieces), tuple(notes), joiner.ended)
+
+
 def run_encode(
     plan: EncodePlan,
     frames: Iterable[Frame],
@@ -84,11 +145,13 @@ def run_encode(
     progress: Progress | None = None,
     expected: int | None = None,
     interrupt: Callable[[], object] = lambda: None,
+    reread: Rereading | None = None,
 ) -> Encoded:
     """Encode `frames`, which are in the format `plan.working`. Without any, nothing is started.
 
     `progress` counts them, out of `expected`. Another thread reads them. If that can block, give
     `interrupt`: it is called once no more frames are wanted, and must make the reading end.
+    A target may need to see the whole video first, and does worse without `reread`.
     """
     notes: list[str] = []
     times = FrameTimes(plan.working)
@@ -100,11 +163,10 @@ def run_encode(
         encode_frames(frames, sink, progress=progress, expected=expected, interrupt=interrupt)
         notes += _target_warnings(plan, sink.shots, times.seconds)
         return Encoded(sink.frames, sink.shots, tuple(notes), sink.ended)
-    with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
-        search = ShotSearch(PieceEncoder(plan, destination.global_header), Path(folder))
-        with contextlib.closing(frames):
-            pieces = search.run(frames, 0, progress, expected, interrupt)
-        outcome = join(plan, pieces, destination) if pieces else Encoded(0)
+    with contextlib.closing(frames):
+        outcome = _run_in_pieces(plan, frames, destination, progress, expected, interrupt, reread)
+    if outcome.shots:
+        notes += _target_warnings(plan, outcome.shots, times.seconds)
     return replace(outcome, warnings=(*notes, *outcome.warnings))
 
 
@@ -125,11 +187,8 @@ def run_chunk(
 
 def join(plan: EncodePlan, pieces: Sequence[Piece], destination: Destination) -> Encoded:
     """Send the pieces of a whole video on, in order, as `run_encode` would have sent one encode."""
-    joining.join(pieces, plan, destination)
+    notes = joining.join(pieces, plan, destination)
     shots = joining.shots_of(pieces)
-    notes = _target_warnings(plan, shots, joining.frame_times(pieces, plan)) if plan.target else []
-    buffer = plan.config.buffer
-    may_underflow = plan.is_searched and buffer and not buffer.is_signalled and len(pieces) > 1
-    if may_underflow and joining.drained(pieces, plan).has_underflowed:
-        notes.append("the rate cap holds within each shot, but not across some of their joins")
+    if plan.target:
+        notes += _target_warnings(plan, shots, joining.frame_times(pieces, plan))
     return Encoded(sum(piece.frames for piece in pieces), shots, tuple(notes))

@@ -1,22 +1,24 @@
-"""Search each shot for the highest CRF that meets a target, by encoding it again and again."""
+"""Meet a target piece by piece: each begins with a key frame, and has a CRF of its own."""
 
 import contextlib
 import functools
 import itertools
 import math
-import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from jndenc.control.lanes import Lanes, lane_count
+from jndenc.analysis.cuts import mark_cuts
+from jndenc.analysis.dissolves import mark_dissolves
+from jndenc.calibration.common import PIECES
+from jndenc.control.ceilings import SECONDS_AHEAD, Ceilings, Rest
+from jndenc.control.lanes import Lanes, Tally, lane_count
+from jndenc.control.piece_search import Found, Known, PieceSearch, outcome_of
 from jndenc.control.trials import Trials
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
-from jndenc.core.geometry import AS_TAGGED
 from jndenc.core.streaming import Progress, is_confined, prefetch
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import LONGEST_SHOT, Shot
@@ -24,35 +26,24 @@ from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE
 from jndenc.media.formats import VideoFormat
 from jndenc.pieces import spans
 from jndenc.pieces.encoder import PieceEncoder
-from jndenc.pieces.joining import Piece, coded_bytes
+from jndenc.pieces.joining import Piece
 from jndenc.pieces.spool import Spool
-from jndenc.rc.search import Scale, next_crf, search
+from jndenc.rc.piece_level import Past
 from jndenc.rc.target import ParsedTarget
 
-# Where nothing predicts its score, a shot longer than this is first tried on an excerpt.
-_SHORT_SECONDS = 3.0
-_EXCERPT_SECONDS = 1.2
-_EXCERPT_TRIALS = 3
-# The usual slope of a score holds over this many steps of x264's CRF.
-_SLOPE_REACH = 5
-# The share by which a long shot may stay under a JND target; closing it costs a whole encode.
-_LONG_SLACK = 0.25
-# An excerpt of a large picture is made of every third band of 64 rows.
-_BAND = 64
-_BANDS_APART = 3
 # A search leaves cores idle as each trial starts and ends, and decoding fills them.
 _AHEAD_BYTES = 100 << 20
-# How many trials a shot needs is not known, so each counts as this share of the progress left.
-_TRIAL_SHARE = 0.7
-# Shots that may be searched side by side.
-_MOST_AT_ONCE = 8
+# A piece of several key intervals lasts about this long, unless it is searched exactly. A shorter
+# one would follow the picture more closely, but each start of an encoder takes time.
+_PIECE_SECONDS = 2.0
 
 
 def checked_target(plan: EncodePlan) -> ParsedTarget:
-    """The plan's target, provided that a search can meet it."""
+    """The plan's target, provided that it can be met piece by piece."""
     target = plan.target
     assert target
-    if reason := plan.why_not_in_pieces:
+    if name := plan.whole_video_setting:
+        reason = f"the setting {name} refers to the whole video"
         raise UsageError(f"`target` encodes each shot as a piece, but {reason}")
     is_tiny = min(plan.working.width, plan.working.height) < SMALLEST_SIDE
     if is_tiny and target.metric in ("vmaf", "xpsnr"):
@@ -65,208 +56,179 @@ def _frames_ahead(video: VideoFormat) -> int:
     return 0 if is_confined() else min(_AHEAD_BYTES // video.frame_bytes, LONGEST_SHOT)
 
 
-def _band_tops(plan: EncodePlan) -> Sequence[int]:
-    """The first rows of the bands that an excerpt takes; none if it takes the whole picture."""
-    video = plan.working
-    needs_whole = video.regions or video.geometry != AS_TAGGED or plan.processing.own_stages
-    tops = range(_BAND, video.height - _BAND + 1, _BAND * _BANDS_APART)
-    return () if needs_whole or len(tops) <= 2 else tops
+class _Shots:
+    """Reads numbered frames shot by shot, and always holds the next few: `ahead`, or one."""
 
+    def __init__(
+        self, numbered: Iterator[tuple[int, Frame]], video: VideoFormat, ahead: int
+    ) -> None:
+        self._numbered = numbered
+        self._time_base = float(video.time_base)
+        self._next = deque(itertools.islice(numbered, max(ahead, 1)))
 
-def _banded(frame: Frame, tops: Sequence[int]) -> Frame:
-    chroma_shift = frame.chroma_shift[0]
-    planes = (
-        np.vstack([plane[top >> shift : (top + _BAND) >> shift] for top in tops])
-        for plane, shift in zip(frame.planes, (0, chroma_shift, chroma_shift), strict=False)
-    )
-    return replace(frame, planes=tuple(planes), side_data={})
+    @property
+    def rest(self) -> Rest:
+        ticks = self._next[-1][1].pts - self._next[0][1].pts if self._next else 0
+        return Rest(bool(self._next), ticks * self._time_base)
+
+    def read(self, meanwhile: Callable[[], object]) -> Iterator[Frame]:
+        number, _ = self._next[0]
+        while self._next and self._next[0][0] == number:
+            yield self._next.popleft()[1]
+            meanwhile()
+            self._next.extend(itertools.islice(self._numbered, 1))
 
 
 class _Lane(NamedTuple):
     """What searches one shot at a time. `staged` is room for its frames after the stages."""
 
     encoder: PieceEncoder
-    excerpt_encoder: PieceEncoder
     spool: Spool
     staged: Spool
 
 
-class _Lesson(NamedTuple):
-    """A shot's right CRF, and that less the one that was predicted for it."""
+class _Done(NamedTuple):
+    """A shot's piece. Until it is settled, a ceiling may replace that by another of its `trials`.
 
-    crf: float
-    prediction_error: float | None
-
-
-class _Found(NamedTuple):
-    """A shot's CRF for the target, and its piece, which a bitrate may yet replace by its `trials`.
-
-    A shot that ends at either end of the CRF's range has no `lesson` for others.
+    After that, `past` and `credit` are those of the video up to its end.
     """
 
-    crf: float
-    is_held_by_crf: bool
-    lesson: _Lesson | None
+    found: Found
+    rest: Rest
     trials: Trials | None
     piece: Piece
+    past: Past = Past()
+    credit: float = 0.0
 
 
-class _Tally:
-    """Adds up the progress of shots in several threads, and reports it only in the caller's."""
-
-    def __init__(self, progress: Progress | None, expected: int | None) -> None:
-        self._progress = progress
-        self._expected = expected
-        self._caller = threading.get_ident()
-        self._by_start: dict[int, int] = {}
-        self._done = 0
-        self._reported = -1
-        self._lock = threading.Lock()
-
-    def set(self, start: int, frames: int) -> None:
-        with self._lock:
-            self._done += frames - self._by_start.get(start, 0)
-            self._by_start[start] = frames
-        if threading.get_ident() == self._caller:
-            self.report()
-
-    def report(self) -> None:
-        done = self._done
-        if self._progress and done != self._reported:
-            self._reported = done
-            self._progress(done, self._expected and max(self._expected, done))
+def _known(earlier: Sequence[_Done], number: int) -> Known:
+    """For the piece of this `number`, from those that it may go by."""
+    if not earlier:
+        return Known()
+    found = [done.found for done in earlier[-PIECES.most_lessons :]]
+    # The pieces in between may be spending the same credit.
+    credit = earlier[-1].credit / (1 + number - len(earlier))
+    errors = [each.error for each in found if each.error is not None]
+    lessons = [each.lesson for each in found if each.lesson]
+    return Known(found[-1].crf, errors, lessons, earlier[-1].past, credit)
 
 
 class ShotSearch:
-    """Reads a video once, and searches several shots at a time. Pieces go to `folder`."""
+    """Reads a video once, and works on several shots at a time. Pieces go to `folder`.
 
-    def __init__(self, encoder: PieceEncoder, folder: Path) -> None:
+    If `send` is given, it gets each piece as soon as that is final, and returns whether it wants
+    more. The piece's file is then removed. With `has_one_crf`, all pieces take the first one's CRF.
+
+    After `run`, `ideal_crfs` has for each piece the CRF that would meet the target most nearly.
+    """
+
+    def __init__(
+        self,
+        encoder: PieceEncoder,
+        folder: Path,
+        send: Callable[[Piece], bool] | None = None,
+        has_one_crf: bool = False,
+    ) -> None:
         self._encoder = encoder
         self._plan = plan = encoder.plan
         self._folder = folder
-        self._target = checked_target(plan)
-        crfs = plan.encoder.crf_scale
-        highest = min(crfs.highest, self._target.max_crf)
-        lowest = min(max(crfs.lowest, self._target.min_crf), highest)
-        self._scale = Scale(highest, crfs.step, crfs.slope, lowest)
-        self._tops = _band_tops(plan)
-        # The bits that a bitrate has allowed so far, and that are not spent.
-        self._credit = 0.0
+        self._send = send
+        self._has_one_crf = has_one_crf
+        self._target = target = checked_target(plan)
+        self._scale = plan.encoder.crf_scale.within(target.min_crf, target.max_crf)
+        self._past = Past()
+        self._wants_more = True
+        self.ceilings = Ceilings(plan)
+        self.ideal_crfs: list[float] = []
 
     def _lane(self, cleanup: contextlib.ExitStack) -> _Lane:
-        video = self._plan.working
-        encoder = excerpt_encoder = self._encoder.another()
-        if self._tops:
-            banded = replace(video, height=_BAND * len(self._tops))
-            excerpt_encoder = PieceEncoder(replace(self._plan, working=banded))
-        spool, staged = (cleanup.enter_context(Spool(video)) for _ in range(2))
-        return _Lane(encoder, excerpt_encoder, spool, staged)
-
-    def _excerpt_crf(self, lane: _Lane, start: int, crf: float, lanes: Lanes[_Found]) -> float:
-        """The CRF that the middle of the shot suggests, from a first guess."""
-        length = max(round(_EXCERPT_SECONDS * self._plan.working.rate), spans.FEWEST_FRAMES)
-        (part,) = spans.excerpts(len(lane.spool), length, 1)
-
-        def read() -> Iterator[Frame]:
-            frames = lanes.checked(lane.spool.read(part))
-            return (_banded(frame, self._tops) if self._tops else frame for frame in frames)
-
-        encoder = lane.excerpt_encoder
-        losses: dict[float, float] = {}
-        with Spool(encoder.plan.working) as staged:
-            path = self._folder / f"excerpt-{start}"
-            trials = Trials(encoder, self._target, read, staged, path, start + part.start)
-            while crf not in losses and len(losses) < _EXCERPT_TRIALS:
-                tried = crf
-                losses[tried] = self._target.loss(trials(tried, lambda *_: lanes.check()))
-                crf = next_crf(losses, self._target, self._scale)
-                if abs(crf - tried) * self._scale.worth < _SLOPE_REACH:
-                    break
-        trials.keep()
-        return crf
-
-    def _within_bitrate(self, trials: Trials, crf: float, bitrate: float) -> float:
-        """The CRF, raised until the shots so far keep to the `bitrate`."""
-        piece = trials.done[crf].piece
-        self._credit += bitrate * float((piece.end - piece.pts) * self._plan.coded.time_base)
-        # The bitrate is a ceiling, so it goes before the user's highest CRF.
-        scale = replace(self._scale, highest=self._plan.encoder.crf_scale.highest)
-        while trials.done[crf].bits > self._credit and crf < scale.highest:
-            halvings = math.log2(trials.done[crf].bits / max(self._credit, 1))
-            # Six steps of x264's CRF halve the bits. A little more usually spares another trial.
-            crf = scale.nearest(crf + max((6 * halvings + 0.3) / scale.worth, scale.step))
-            if crf not in trials.done:
-                trials(crf)
-        self._credit -= trials.done[crf].bits
-        return crf
+        spool, staged = (cleanup.enter_context(Spool(self._plan.working)) for _ in range(2))
+        return _Lane(self._encoder.another(), spool, staged)
 
     def _search_shot(
         self,
         lane: _Lane,
         start: int,
-        lessons: Sequence[_Lesson],
-        lanes: Lanes[_Found],
-        tally: _Tally,
-    ) -> _Found:
+        known: Known,
+        rest: Rest,
+        lanes: Lanes[_Done],
+        tally: Tally,
+    ) -> _Done:
         frames = len(lane.spool)
-        target = self._target
-        is_long = frames > max(_SHORT_SECONDS * self._plan.working.rate, 3 * spans.FEWEST_FRAMES)
 
         def read() -> Iterator[Frame]:
             return lanes.checked(lane.spool.read(range(frames)))
 
-        path = self._folder / f"shot-{start}"
-        trials = Trials(lane.encoder, target, read, lane.staged, path, start)
-        guess = lessons[-1].crf if lessons else float(self._plan.options["crf"])
-        predicted = None
-        if target.metric == "jnd":
-            target = replace(target, slack=_LONG_SLACK) if is_long else target
-            predicted = trials.run_stages(guess)
-        # A user's score may need the whole picture, and nothing is known of its slope.
-        elif is_long and not target.score:
-            predicted = self._excerpt_crf(lane, start, guess, lanes)
-        if predicted is not None:
-            errors = [error for _, error in lessons if error is not None]
-            guess = predicted + sum(errors) / (len(errors) + 1)
-
-        def advance(done: int, _: int | None) -> None:
+        def advance(done: int) -> None:
             lanes.check()
-            left = (1 - _TRIAL_SHARE) ** len(trials.done)
-            tally.set(start, int(frames * (1 - left) + done * left * _TRIAL_SHARE))
+            tally.set(start, done)
 
-        wanted = search(lambda crf: trials(crf, progress=advance), target, self._scale, guess)
-        tally.set(start, frames)
-        loss = target.loss(trials.done[wanted].judged)
-        lesson = None
-        if self._scale.lowest < wanted < self._scale.highest:
-            error = None
-            if predicted is not None:
-                error = next_crf({wanted: loss}, target, self._scale) - predicted
-            lesson = _Lesson(wanted, error)
-        is_at_users_crf = target.min_crf > 1 and wanted == target.min_crf
-        is_held_by_crf = is_at_users_crf and loss > target.window.highest
-        return _Found(wanted, is_held_by_crf, lesson, trials, trials.done[wanted].piece)
+        path = self._folder / f"shot-{start}"
+        trials = Trials(lane.encoder, self._target, read, frames, lane.staged, path, start)
+        scale = self._scale
+        if self._has_one_crf and known.crf is not None:
+            scale = scale.within(known.crf, known.crf)
+        search = PieceSearch(self._plan, self._target, scale, lane.spool, trials, advance)
+        found = search(known, rest)
+        advance(frames)
+        return _Done(found, rest, trials, trials.done[found.crf].piece)
 
-    def _settled(self, found: _Found) -> _Found:
-        """Keep one trial of a shot. What a bitrate allows depends on all the shots before."""
-        trials = found.trials
+    def _within_ceilings(self, trials: Trials, crf: float, rest: Rest) -> float:
+        """The CRF, made coarser until the shots so far keep to the bitrate and the cap."""
+        # These go before the user's highest CRF.
+        scale = self._plan.encoder.crf_scale
+        for attempt in itertools.count():
+            excess = self.ceilings.excess(trials.done[crf].piece, rest)
+            # Six steps of x264's CRF halve the bits. A little more usually spares another trial.
+            steps = (6 * math.log2(excess) + 0.3) * 1.3**attempt
+            change = max(steps / abs(scale.slope), scale.step)
+            coarser = scale.nearest(crf + math.copysign(change, scale.slope))
+            if excess <= 1 or coarser == crf:
+                break
+            crf = coarser
+            if crf not in trials.done:
+                trials(crf, is_sampled=not self._plan.is_exact)
+        return crf
+
+    def _settled(self, done: _Done) -> _Done:
+        """Keep one trial of a shot. What the ceilings allow depends on all the shots before."""
+        trials = done.trials
+        found = done.found
         assert trials
-        bitrate = self._target.bitrate
-        crf = self._within_bitrate(trials, found.crf, bitrate) if bitrate else found.crf
+        crf = found.crf
+        if not (self._has_one_crf and self.ideal_crfs):
+            crf = self._within_ceilings(trials, crf, done.rest)
         trials.keep(crf)
         kept = trials.done[crf]
-        is_held_by_bitrate = crf > found.crf
+        self.ceilings.take(kept.piece)
+        self.ideal_crfs.append(found.ideal_crf)
+        self._past = self._past.plus(kept.piece.seconds(self._plan), outcome_of(kept), self._target)
         shot = Shot(
             start=0,
             frames=kept.piece.frames,
             crf=crf,
             score=kept.score,
             worst_jnd=kept.worst_jnd,
-            bytes=coded_bytes(kept.piece, self._plan),
-            held=is_held_by_bitrate or found.is_held_by_crf,
+            bytes=kept.bits // 8,
+            held=found.is_held or crf != found.crf,
             timeline=kept.timeline,
+            encodes=len(trials.done),
         )
-        return found._replace(trials=None, piece=replace(kept.piece, shots=(shot,)))
+        piece = replace(kept.piece, shots=(shot,))
+        if self._send:
+            self._wants_more = self._wants_more and self._send(piece)
+            piece.path.unlink()
+        found = found._replace(crf=crf) if self._has_one_crf else found
+        return _Done(found, done.rest, None, piece, self._past, self.ceilings.credit)
+
+    def _numbered(self, frames: Iterable[Frame]) -> Iterator[tuple[int, Frame]]:
+        plan = self._plan
+        marked = mark_cuts(frames)
+        if plan.in_process:
+            return spans.shots(marked, plan.config.gop)
+        enough = round(_PIECE_SECONDS * plan.working.rate)
+        # The other encoders cannot be told of a key frame within a piece.
+        return spans.shots(mark_dissolves(marked), plan.config.key_frames, enough, True)
 
     def run(
         self,
@@ -278,22 +240,28 @@ class ShotSearch:
     ) -> list[Piece]:
         """`start` is the number of the first frame. The other arguments are as in `run_encode`."""
         video = self._plan.working
+        most = self._plan.encoder.most_at_once
         # A user's score need not be safe to call from two threads.
-        count = 1 if self._target.score else lane_count(video, _MOST_AT_ONCE)
-        tally = _Tally(progress, expected)
-        numbered = prefetch(spans.shots(frames, self._plan.config.gop), _frames_ahead(video))
+        count = 1 if self._target.score else lane_count(video, most)
+        tally = Tally(progress, expected)
+        numbered = prefetch(self._numbered(frames), _frames_ahead(video))
         with contextlib.closing(numbered), contextlib.ExitStack() as cleanup:
             cleanup.callback(interrupt)
             in_turn = itertools.cycle([self._lane(cleanup) for _ in range(count)])
-            lanes = cleanup.enter_context(Lanes(count, _MOST_AT_ONCE, self._settled, tally.report))
-            for _, group in itertools.groupby(numbered, key=lambda pair: pair[0]):
-                lessons = [found.lesson for found in lanes.make_room() if found.lesson]
+            lanes = cleanup.enter_context(Lanes(count, most, self._settled, tally.report))
+            ahead = round(SECONDS_AHEAD * video.rate) if self._target.bitrate else 0
+            shots = _Shots(numbered, video, ahead)
+            for number in itertools.count():
+                if not shots.rest.is_more:
+                    break
+                known = _known(lanes.make_room(), number)
+                if not self._wants_more:
+                    break
                 lane = next(in_turn)
-                lane.spool.fill(frame for _, frame in group)
-                lanes.start(
-                    functools.partial(self._search_shot, lane, start, lessons, lanes, tally)
-                )
+                lane.spool.fill(shots.read(meanwhile=lanes.finish_ready))
+                job = lane, start, known, shots.rest, lanes, tally
+                lanes.start(functools.partial(self._search_shot, *job))
                 start += len(lane.spool)
-            pieces = [found.piece for found in lanes.finish_all()]
+            pieces = [done.piece for done in lanes.finish_all()]
         tally.report()
         return pieces

@@ -1,7 +1,7 @@
 """One class for each encoder, and the hand-over of frame types and QP offsets.
 
-A subclass of `VideoEncoder` in any module of this folder is found by its `name`. Code elsewhere
-calls its methods, and never asks which encoder it has.
+A subclass of `VideoEncoder` in any module of this folder is found by its `name` or `suffix`.
+Code elsewhere calls its methods, and never asks which encoder it has.
 """
 
 import functools
@@ -18,20 +18,24 @@ def _classes() -> dict[str, type[VideoEncoder]]:
     found = {}
     for module in pkgutil.iter_modules(__path__):
         for value in vars(importlib.import_module(f"{__name__}.{module.name}")).values():
-            if isinstance(value, type) and issubclass(value, VideoEncoder) and value.name:
-                found[value.name] = value
+            if isinstance(value, type) and issubclass(value, VideoEncoder):
+                found[value.name or value.suffix] = value
+    # Base classes have neither.
+    del found[""]
     return found
 
 
 def encoder_named(name: str) -> VideoEncoder:
     """The encoder that ffmpeg calls so. ffmpeg is not asked whether it has one."""
-    return _classes().get(name, VideoEncoder)(name)
+    known = _classes()
+    suffix = "_" + name.rpartition("_")[2]
+    return known.get(name, known.get(suffix, VideoEncoder))(name)
 
 
 def find_encoder(codec: str) -> VideoEncoder:
-    """The encoder that a user means by its name, its short name or the name of its format."""
-    short_names = {known.short_name: name for name, known in _classes().items() if known.short_name}
-    described = read_help(short_names.get(codec, codec))
+    """The encoder that a user means by its name, an alias or the name of its format."""
+    names = {alias: name for name, known in _classes().items() for alias in known.aliases}
+    described = read_help(names.get(codec, codec))
     if described is None:
         raise UsageError(
             f"unknown codec {codec!r}; use x264, x265 or a video encoder from `ffmpeg -encoders`"

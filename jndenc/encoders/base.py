@@ -1,31 +1,44 @@
 """Any of ffmpeg's video encoders. Those that jndenc knows better are subclasses."""
 
 import contextlib
+import copy
 import re
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import av
 
 from jndenc import ffmpeg
+from jndenc.analysis.gop import Gop
 from jndenc.calibration import load_calibration
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.encoders.config import EncoderConfig
-from jndenc.encoders.options import Options, join_params, parse_bitrate, split_params
+from jndenc.encoders.options import Options, parse_bitrate, split_params
+from jndenc.encoders.quality import CrfScale, Rates
 from jndenc.ffmpeg.log import failures
 from jndenc.media.formats import VideoFormat
+from jndenc.rc.target import ParsedTarget
 
 _FIELD_CODERS = {"mpeg2video", "mpeg4", "prores_ks", "dnxhd", "h264_nvenc", "h264_qsv"}
 _INTRA_ONLY = ("prores", "dnxhd", "mjpeg", "cfhd", "dvvideo", "jpeg2000", "liboapv", "libwebp")
 _LOSSLESS = {"ffv1", "ffvhuff", "huffyuv", "magicyuv", "png", "rawvideo", "utvideo", "v210"}
 
-# The options and parameters that only an average bitrate needs.
-_AVERAGE_RATE = ("b", "minrate", "bitrate", "tbr", "rc", "pass")
+# ffmpeg's options that only an average bitrate needs, and those of a cap.
+_AVERAGE_RATE = ("b", "minrate", "pass")
+_CAP = ("maxrate", "bufsize", "rc_init_occupancy")
+# The usual names of a quality, and those that ffmpeg takes for any encoder.
+_QUALITIES = ("crf", "cq", "qp", "global_quality", "q")
+_GENERIC_QUALITIES = ("global_quality", "q", "qmin", "qmax")
+# With key frames at most so many seconds apart, a cut needs none of its own to get its own CRF.
+_CLOSE_KEYS_SECONDS = 4.0
+# Hardware takes chroma in one plane.
+_UNPACKED = {"nv12": "yuv420p", "p010le": "yuv420p10le", "nv16": "yuv422p", "p210le": "yuv422p10le"}
 _SIZE_BOUND = "avcintra|uhd-bd|bluray|crop.rect|display.window|(?<!log-)level"
 
 
 def _is_list(option: str) -> bool:
-    return option.endswith(("-params", "opts"))
+    return option.endswith(("-params", "_params", "opts"))
 
 
 class Help(NamedTuple):
@@ -36,22 +49,14 @@ class Help(NamedTuple):
     options: frozenset[str]
 
 
-class CrfScale(NamedTuple):
-    """An encoder's CRFs. `slope` and `intercept` put them, roughly, on x264's scale."""
+class Device(NamedTuple):
+    """ffmpeg's global `arguments` that open a hardware device, and the filters that `upload`."""
 
-    default: float = 23
-    highest: float = 51
-    step: float = 1
-    slope: float = 1.0
-    intercept: float = 0.0
-    # The lowest that jndenc chooses by itself.
-    lowest: float = 1
+    arguments: tuple[str, ...] = ()
+    upload: str = ""
 
-    def to_x264(self, crf: float) -> float:
-        return self.slope * crf + self.intercept
 
-    def from_x264(self, crf: float) -> float:
-        return (crf - self.intercept) / self.slope
+NO_DEVICE = Device()
 
 
 def read_help(codec: str) -> Help | None:
@@ -69,18 +74,41 @@ class VideoEncoder:
     """An encoder that runs inside ffmpeg and gets raw frames, so only filters can help it."""
 
     name = ""
-    short_name = ""
+    # A class may stand for all the encoders whose names end so.
+    suffix = ""
+    # Other names that users call it by.
+    aliases: tuple[str, ...] = ()
     # The name of its format's decoder, if that is known.
     format = ""
     in_process = False
-    # Whether separate encodes can follow one another in one stream.
+    # Whether separate encodes are known to follow one another in one stream, without a trial.
     joinable = False
     # The name of the file in `jndenc/calibration` that holds the stages' constants for it.
     calibration = "x264"
-    crf_scale = CrfScale()
+    # Its settings for constant quality. The first is used, unless the user's options have another.
+    crf_scales: tuple[CrfScale, ...] = ()
+    # Which of the predictor's `FAMILIES` it is most like, and whether that was fitted to it.
+    family = "flat"
+    is_fitted = False
+    # ffmpeg's option for each of its own parameters that has another name, and what lies between
+    # two parameters in its list.
+    param_names: ClassVar[Mapping[str, str]] = {"bitrate": "b", "keyint": "g"}
+    separator = ":"
+    # The settings that choose its kind of rate control.
+    rate_modes: tuple[str, ...] = ()
+    # The length of the buffer that a cap has if the user gives none.
+    buffer_seconds = 2.0
+    # Whether it puts key frames at cuts by itself.
+    finds_cuts = False
+    # Whether a first pass makes it better at a constant quality too.
+    gains_from_two_passes = False
+    # The most pieces that it may encode side by side.
+    most_at_once = 4
     smallest_side = 2
-    # The sample entry under which its packets travel to ffmpeg.
-    transport_tag = b""
+    # The tag for its format in NUT, where ffmpeg has none.
+    nut_tag = ""
+    # By how many frames it may reorder its packets, where its stream does not say.
+    reorder_depth = 0
     # The most bits of its format that players take over HLS and DASH; 0 if it makes no ladder.
     streamed_depth = 0
     # Whether its own tree looks past a key frame, as if that were predicted too.
@@ -88,6 +116,62 @@ class VideoEncoder:
 
     def __init__(self, name: str) -> None:
         self.name = name
+        self.device = NO_DEVICE
+        self._scale: CrfScale | None = None
+
+    def set_to(self, scale: CrfScale | None = None, device: Device | None = None) -> Self:
+        """The same encoder, with this setting as its CRF, or on this device."""
+        changed = copy.copy(self)
+        changed._scale = scale or self._scale
+        changed.device = device or self.device
+        return changed
+
+    def for_target(self, target: ParsedTarget | None) -> Self:
+        """With the setting that a target names as its CRF, if it names one."""
+        given = target.crf_option if target else None
+        if given is None:
+            return self
+        if not (self._is_option(given.name) or self._own_list):
+            raise UsageError(
+                f"{self.name} has no option {given.name}, which `crf_option` names; "
+                f"see `ffmpeg -h encoder={self.name}`"
+            )
+        return self.set_to(CrfScale.named(given))
+
+    def _known_scales(self) -> tuple[CrfScale, ...]:
+        return self.crf_scales
+
+    @property
+    def has_crf(self) -> bool:
+        """Whether its setting for constant quality is known, or has been named."""
+        return bool(self._scale or self._known_scales())
+
+    @property
+    def crf_scale(self) -> CrfScale:
+        return self._scale or next(iter(self._known_scales()), CrfScale())
+
+    def _scale_in(self, options: Options) -> CrfScale:
+        if self._scale:
+            return self._scale
+        given = self._settings(options)
+        return next((s for s in self._known_scales() if s.option in given), self.crf_scale)
+
+    def for_options(self, options: Options) -> Self:
+        """With the setting for constant quality that these options use, within their limits."""
+        return self.set_to(self._scale_in(options)) if self.has_crf else self
+
+    @property
+    def holds_cap(self) -> bool:
+        """Whether it takes a rate cap beside a constant quality."""
+        return False
+
+    @property
+    def pix_fmts(self) -> tuple[str, ...]:
+        """Those that it takes, or that ffmpeg repacks for it without loss."""
+        return tuple(_UNPACKED.get(name, name) for name in self.help.pix_fmts)
+
+    def device_for(self, video: VideoFormat) -> Device:
+        return self.device
 
     @property
     def help(self) -> Help:
@@ -137,14 +221,23 @@ class VideoEncoder:
                 return name
         raise UsageError(f"{self.name} has no equivalent of `{setting}`; leave it out")
 
+    def _is_option(self, name: str) -> bool:
+        return name in self.help.options or name in _GENERIC_QUALITIES
+
+    @property
+    def _own_list(self) -> str:
+        """The option that takes a list of its own parameters; "" if it has none."""
+        lists = (name for name in self.help.options if name.endswith("-params"))
+        return next((name for name in lists if name[:3] in self.name), "")
+
     def _params_options(self, params: str) -> dict[str, str]:
-        pairs = [part.partition("=") for part in split_params(params)]
+        parts = split_params(params)
+        pairs = [part.partition("=") for part in parts]
         for key, equals, _ in pairs:
             if not (equals and re.fullmatch(r"\w[\w.-]*", key)):
                 raise UsageError(f"cannot read {key!r} in `params`; write KEY=VALUE:…")
-        for name in self.help.options:
-            if name.endswith("-params") and name[:3] in self.name:
-                return {name: params}
+        if self._own_list:
+            return {self._own_list: self.separator.join(parts)}
         return {key: value for key, _, value in pairs}
 
     def options_for(
@@ -154,30 +247,97 @@ class VideoEncoder:
         options = {}
         if preset is not None:
             options[self._option_for("preset", "preset", "cpu-used", "speed")] = preset
-        if crf is not None:
+        if crf is not None and not self.has_crf:
             options[self._option_for("crf", "crf", "cq")] = f"{crf:g}"
         if bitrate is not None:
             options["b"] = str(round(bitrate))
-        if params:
-            options |= self._params_options(params)
-        return options
+        own = self._params_options(params) if params else {}
+        if crf is not None and self.has_crf:
+            options = self.with_crf(options, crf)
+        # A CRF that goes into the list of parameters stays there.
+        if self._own_list in options.keys() & own.keys():
+            own[self._own_list] = options[self._own_list] + self.separator + own[self._own_list]
+        return options | own
+
+    def _listed(self, options: Options) -> list[tuple[str, str]]:
+        """The names and values in the lists of parameters."""
+        lists = (options[key] for key in options if _is_list(key))
+        parts = (part for text in lists for part in split_params(text, self.separator))
+        return [part.partition("=")[::2] for part in parts]
 
     def given_params(self, options: Options) -> dict[str, str]:
         """The user's own settings, from wherever they were given."""
-        given = dict(options)
-        for key in filter(_is_list, options):
-            given |= dict(part.partition("=")[::2] for part in split_params(options[key]))
-        return given
+        return {**options, **dict(self._listed(options))}
+
+    def _option_name(self, param: str) -> str:
+        return self.param_names.get(param.lower(), param.lower())
+
+    def _as_option(self, param: str, value: str, rate: float) -> str:
+        """A parameter's value in the unit of ffmpeg's option, at this frame `rate`."""
+        return value
+
+    def _settings(self, options: Options, rate: float = 25) -> dict[str, str]:
+        """The user's settings as ffmpeg's options. Those in a list are applied last, and hold."""
+        listed = self._listed(options)
+        return {**options, **{self._option_name(k): self._as_option(k, v, rate) for k, v in listed}}
+
+    def rates(self, options: Options) -> Rates:
+        given = self._settings(options)
+        names = (self.crf_scale.option,) if self._scale else _QUALITIES
+        crf = None
+        with contextlib.suppress(StopIteration, ValueError):
+            # 0 or -1 leaves the choice to the encoder.
+            crf = next(float(given[name]) for name in names if float(given.get(name, 0)) > 0)
+        amounts = (parse_bitrate(given.get(n, 0)) or None for n in ("b", "maxrate", "bufsize"))
+        return Rates(crf, *amounts)
+
+    def _without(self, options: Options, names: Collection[str]) -> dict[str, str]:
+        """Without these of ffmpeg's options, and without the parameters that stand for them."""
+        kept = {key: value for key, value in options.items() if key not in names}
+        for key in list(filter(_is_list, kept)):
+            parts = split_params(kept.pop(key), self.separator)
+            parts = [p for p in parts if self._option_name(p.partition("=")[0]) not in names]
+            if parts:
+                kept[key] = self.separator.join(parts)
+        return kept
+
+    def with_crf(self, options: Options, crf: float) -> dict[str, str]:
+        """The options with this CRF in place of their own."""
+        name = self.crf_scale.option
+        kept = self._without(options, {name})
+        if self._is_option(name) or not self._own_list:
+            return {**kept, name: f"{crf:g}"}
+        parts = (kept.get(self._own_list), f"{name}={crf:g}")
+        return {**kept, self._own_list: self.separator.join(filter(None, parts))}
+
+    def at_constant_quality(self, options: Options) -> dict[str, str]:
+        """The options without any rate control, but for a cap that it can hold beside a CRF."""
+        qualities = (scale.option for scale in self._known_scales())
+        cap = () if self.holds_cap else _CAP
+        return self._without(options, {*qualities, *_AVERAGE_RATE, *self.rate_modes, *cap})
 
     def at_crf(self, options: Options, crf: float, config: EncoderConfig) -> dict[str, str]:
-        """The options with this CRF in place of their own or of their bitrate. A cap stays."""
-        replaced = {"crf", *(_AVERAGE_RATE if config.bitrate else ())}
-        kept = {key: value for key, value in options.items() if key not in replaced}
-        for key in list(filter(_is_list, kept)):
-            parts = split_params(kept.pop(key))
-            if params := join_params(*(p for p in parts if p.partition("=")[0] not in replaced)):
-                kept[key] = params
-        return {**kept, "crf": f"{crf:g}"}
+        """The options with this CRF in place of their own rate control."""
+        return self.with_crf(self.at_constant_quality(options), crf)
+
+    def for_a_piece(self, options: Options) -> dict[str, str]:
+        """The options with which it writes a piece that can be joined to others."""
+        return dict(options)
+
+    def _usual_keyint(self, rate: float) -> int:
+        return Gop.keyint
+
+    def key_frames(self, options: Options, rate: float) -> Gop:
+        """Where the options put key frames, and so where a piece may begin."""
+        given = self._settings(options, rate)
+        if not given.get("g", "").isdigit() or not int(given["g"]):
+            return Gop(keyint=self._usual_keyint(rate))
+        keyint = int(given["g"])
+        is_fixed = given.get("keyint_min") == given["g"] or given.get("no-scenecut") == "1"
+        if self.finds_cuts:
+            return Gop(keyint=keyint, scenecut=not is_fixed)
+        is_fixed |= given.get("sc_threshold") == "0" or keyint <= _CLOSE_KEYS_SECONDS * rate
+        return Gop(keyint=keyint, scenecut=not is_fixed, keeps_grid=True)
 
     def with_one_key_frame(self, options: Options, frames: int) -> dict[str, str]:
         """The options with which up to so many `frames` have no key frame but the first."""
@@ -185,7 +345,7 @@ class VideoEncoder:
 
     def _trial_arguments(self, options: Options) -> list[str]:
         """The options without those that make no sense for one frame."""
-        kept = {k: v for k, v in options.items() if k not in ("stats", "flags")}
+        kept = {k: v for k, v in options.items() if k not in ("stats", "flags", "pass")}
         return ffmpeg.as_arguments(kept)
 
     def trial(self, options: Options, video: VideoFormat) -> tuple[str, str]:
@@ -196,12 +356,17 @@ class VideoEncoder:
         # x264's and x265's least distance between key frames follows the frame rate.
         if exact or self.in_process:
             picture += f":r={video.rate}"
-        command = [*ffmpeg.QUIET, "-f", "lavfi", "-i", f"color={picture}", "-frames:v", "1"]
-        command += ["-pix_fmt", video.pix_fmt, "-c:v", self.name, *self._trial_arguments(options)]
+        device = self.device_for(video)
+        source = f"color={picture},format={video.pix_fmt}"
+        command = [*ffmpeg.QUIET, *device.arguments, "-f", "lavfi", "-i", source]
+        command += ["-vf", device.upload] if device.upload else []
+        command += ["-frames:v", "1", "-c:v", self.name, *self._trial_arguments(options)]
         done = ffmpeg.run([*command, "-f", "rawvideo", "-"])
         log = done.stderr
         if refused := failures.refused_option(log):
             raise UsageError(f"{self.name} does not take this setting: {refused}")
+        if done.returncode and (missing := failures.missing_device(log)):
+            raise EncoderError(f"{self.name} cannot start: {missing}")
         if done.returncode:
             error = UsageError if failures.is_usage_error(log) else EncoderError
             cause = ffmpeg.cause(log.splitlines())
@@ -211,24 +376,36 @@ class VideoEncoder:
     def read_config(self, options: Options, video: VideoFormat) -> EncoderConfig:
         """Try the options out, and say what they resolve to and what jndenc may decide."""
         log = self.trial(options, video)[1]
-        return replace(self.guess_config(options), complaints=failures.ignored_settings(log))
+        return replace(
+            self.guess_config(options),
+            other_gop=self.key_frames(options, float(video.rate)),
+            complaints=failures.ignored_settings(log),
+        )
+
+    def _why_no_filter(self) -> str:
+        # These filter their own references over time, which leaves ours about 2% to gain.
+        has_own = self.family == "pyramid"
+        return f"none repays its time with {self.name}; a `target` can" if has_own else ""
+
+    def _is_lossless(self, options: Options) -> bool:
+        is_asked_for = self._settings(options).get("lossless", "0") not in ("0", "-1")
+        return is_asked_for or options.get("tune") == "lossless" or self.name in _LOSSLESS
 
     def guess_config(self, options: Options) -> EncoderConfig:
         """As `read_config`, but going by the options alone."""
-        levels = [options[key] for key in ("crf", "cq", "qp", "global_quality") if key in options]
-        level = levels[0] if levels else None
-        bitrate = parse_bitrate(options.get("b", 0)) or None
-        maxrate = parse_bitrate(options.get("maxrate", 0)) or None
-        if level:
+        crf, bitrate, maxrate, _ = self.rates(options)
+        if crf:
             # Beside a quality, the bitrate is a cap.
             maxrate = maxrate or bitrate
             bitrate = None
         return EncoderConfig(
-            crf=None if bitrate else self.crf_scale.to_x264(float(level or self.crf_scale.default)),
+            crf=None if bitrate else self.crf_scale.to_x264(crf or self.crf_scale.default),
             bitrate=bitrate,
             maxrate=maxrate,
+            no_filter=self._why_no_filter(),
+            passes=min(int(options.get("pass", 0)), 2),
             no_offsets=f"offsets reach only x264 and x265, not {self.name}",
-            lossless=options.get("lossless", "0") != "0" or self.name in _LOSSLESS,
+            lossless=self._is_lossless(options),
             intra_only=options.get("g") in ("0", "1") or self.name.startswith(_INTRA_ONLY),
             keeps_grain=options.get("tune") == "grain",
             calibration=load_calibration(self.calibration),

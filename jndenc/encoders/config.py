@@ -34,6 +34,10 @@ class EncoderConfig:
     buffer: Buffer | None = None
     # None where jndenc does not know how the encoder lays out its frames.
     gop: Gop | None = None
+    # For such an encoder, where its key frames go.
+    other_gop: Gop | None = None
+    # For such an encoder, why the filter `temporal` is no default.
+    no_filter: str = ""
     lossless: bool = False
     intra_only: bool = False
     keeps_grain: bool = False
@@ -73,6 +77,10 @@ class EncoderConfig:
     # What the encoder has said of settings that it ignores or cannot keep to.
     complaints: tuple[str, ...] = ()
     calibration: Calibration = field(default_factory=load_calibration, repr=False)
+
+    @property
+    def key_frames(self) -> Gop | None:
+        return self.gop or self.other_gop
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,11 +15,30 @@ from jndenc.media.formats import VideoFormat
 from jndenc.media.graphs import through
 
 _FORCED_TYPES = {"I": PictureType.I, "P": PictureType.P, "B": PictureType.B}
+BLANK_CAPTION = b"\xfa"
 
 
-def _blank_frame(video: VideoFormat) -> av.VideoFrame:
+def _with_captions(video: VideoFormat, count: int) -> av.VideoFrame:
+    """PyAV cannot attach side data to a frame, but a decoder passes on that of a packet."""
+    kind = av.packet.packet_sidedata_type_from_literal("a53_cc")
+    # PyAV's stubs lack these arguments.
+    captions = av.packet.PacketSideData(kind, count)  # type: ignore[call-arg]
+    captions.update(BLANK_CAPTION * count)
+    packet = av.Packet(video.frame_bytes)
+    packet.set_sidedata(captions)
+    decoder = av.CodecContext.create("rawvideo", "r")
+    assert isinstance(decoder, av.VideoCodecContext)
+    decoder.width = video.width
+    decoder.height = video.height
+    decoder.pix_fmt = video.pix_fmt
+    return decoder.decode(packet)[0]
+
+
+def _blank_frame(video: VideoFormat, captions: int) -> av.VideoFrame:
     # addroi needs room for its marker; encoders' smallest pictures have it.
     frame = av.VideoFrame(video.width, video.height, video.pix_fmt)
+    if captions:
+        frame = _with_captions(video, captions)
     if not video.field_order:
         return frame
     # x264 takes the field order from flags that only a filter can set.
@@ -36,10 +55,14 @@ def _users_offsets(video: VideoFormat) -> Floats:
 
 
 class FrameBuffer:
-    """The one PyAV frame that every frame is copied into. Sinks may use it one after another."""
+    """The one PyAV frame that every frame is copied into. Sinks may use it one after another.
 
-    def __init__(self, video: VideoFormat, offsets: bool) -> None:
-        self._frame, self._users_offsets = _blank_frame(video), _users_offsets(video)
+    It carries so many bytes of blank `captions`.
+    """
+
+    def __init__(self, video: VideoFormat, offsets: bool, captions: int = 0) -> None:
+        self._frame = _blank_frame(video, captions)
+        self._users_offsets = _users_offsets(video)
         self._regions: Future[RegionFrame] | None = None
         if offsets:
             # This takes a moment, which passes anyway while the first frames are analysed.

@@ -9,11 +9,18 @@ from jndenc.analysis.gop import DownwardReach
 from jndenc.calibration import load_calibration
 from jndenc.core.errors import UsageError, require_choice
 from jndenc.encoders import limits
-from jndenc.encoders.base import CrfScale, VideoEncoder
+from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.config import Buffer, EncoderConfig, Handover
 from jndenc.encoders.first_pass import read_first_pass
 from jndenc.encoders.limits import Params
-from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, Options, join_params, split_params
+from jndenc.encoders.options import (
+    WHOLE_VIDEO_PARAMS,
+    Options,
+    join_params,
+    parse_bitrate,
+    split_params,
+)
+from jndenc.encoders.quality import CrfScale, Rates
 from jndenc.ffmpeg.log import failures
 from jndenc.media.formats import VideoFormat
 
@@ -58,7 +65,9 @@ def _buffer(params: Params) -> Buffer | None:
     if not kilobits:
         return None
     is_signalled = "hrd" in params.used or params.used.get("nal-hrd", "none") != "none"
-    start = float(params.given.get("vbv-init", 0.9))
+    # ffmpeg's option for this is in bits, and the encoders' in kilobits or as a share.
+    occupancy = parse_bitrate(params.given.get("rc-init-occupancy", 0)) / 1000
+    start = float(params.given.get("vbv-init", occupancy / kilobits or 0.9))
     return Buffer(1000 * kilobits, min(start / kilobits if start > 1 else start, 1), is_signalled)
 
 
@@ -78,8 +87,14 @@ def _passes(given: Options) -> int:
 class InProcessEncoder(VideoEncoder):
     in_process = True
     joinable = True
-    crf_scale = CrfScale(step=0.01)
+    crf_scales = (CrfScale(step=0.01),)
+    family = "tree"
+    holds_cap = True
+    most_at_once = 8
 
+    short_name: str
+    # The sample entry under which its packets travel to ffmpeg.
+    transport_tag: bytes
     # ffmpeg's options that take lists of parameters, in the order in which they are applied.
     params_options: tuple[str, ...]
     # ffmpeg's option for the log of a first pass.
@@ -92,6 +107,8 @@ class InProcessEncoder(VideoEncoder):
     first_slice: re.Pattern[bytes]
     # See `EncoderConfig.b_step`.
     b_step = 0.0
+    # Whether the captions that it writes count towards its bitrate and its VBV.
+    counts_captions = False
 
     def sei_header(self, slice_header: bytes) -> bytes:
         """The NAL header of a message that goes with a slice."""
@@ -134,8 +151,19 @@ class InProcessEncoder(VideoEncoder):
                 given[name] = value
         return given
 
+    def rates(self, options: Options) -> Rates:
+        """Only its trial knows the others: see `read_config`."""
+        crf = self.given_params(options).get("crf")
+        return Rates(None if crf is None else float(crf), None, None, None)
+
+    def _is_option(self, name: str) -> bool:
+        # This spares asking ffmpeg.
+        return name == "crf" or super()._is_option(name)
+
     def at_crf(self, options: Options, crf: float, config: EncoderConfig) -> dict[str, str]:
-        changed = super().at_crf(options, crf, config)
+        changed = self.with_crf(
+            self.at_constant_quality(options) if config.bitrate else options, crf
+        )
         if config.passes and (flags := re.sub(r"\+?pass[12]", "", changed.pop("flags", ""))):
             changed["flags"] = flags
         if config.bitrate and config.buffer and config.maxrate:
@@ -270,7 +298,7 @@ class InProcessEncoder(VideoEncoder):
     def final_options(self, options: Options, handover: Handover) -> dict[str, str]:
         """The user's options, with what the stages need and what ffmpeg takes from the frames."""
         # Side data is added to the packets afterwards.
-        final = {key: value for key, value in options.items() if key != "dolbyvision"}
+        final = {k: v for k, v in options.items() if k not in ("dolbyvision", "a53cc")}
         if location := handover.video.colour.chroma_location:
             final.setdefault("chroma_sample_location", location)
         key = self.params_options[-1]

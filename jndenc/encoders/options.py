@@ -18,9 +18,9 @@ def is_off(options: Options, name: str) -> bool:
     return options.get(name) in ("0", "false", "off", "no")
 
 
-def split_params(text: str) -> list[str]:
-    """The KEY=VALUE parts of a list. A colon after a backslash is part of a value."""
-    return [part for part in re.split(r"(?<!\\):", text) if part]
+def split_params(text: str, separator: str = ":") -> list[str]:
+    """The KEY=VALUE parts of a list. A separator after a backslash is part of a value."""
+    return [part for part in re.split(rf"(?<!\\){separator}", text) if part]
 
 
 def join_params(*parts: str | None) -> str:

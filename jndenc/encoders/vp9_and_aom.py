@@ -1,19 +1,40 @@
 """libvpx's VP9 encoder, and libaom, which grew out of it."""
 
-from jndenc.encoders.base import CrfScale, VideoEncoder
+from typing import ClassVar
+
+from jndenc.encoders.base import VideoEncoder
+from jndenc.encoders.options import Options
+from jndenc.encoders.quality import CrfScale
 
 
-class Vp9(VideoEncoder):
+class _Vpx(VideoEncoder):
+    joinable = True
+    finds_cuts = True
+    gains_from_two_passes = True
+    buffer_seconds = 6.0
+
+    def _scale_in(self, options: Options) -> CrfScale:
+        """Both refuse a CRF that is outside the limits of the quantiser."""
+        scale = super()._scale_in(options)
+        lowest = float(options.get("qmin", -1))
+        highest = float(options.get("qmax", -1))
+        return scale.within(lowest, highest if highest > 0 else scale.highest)
+
+
+class Vp9(_Vpx):
     name = "libvpx-vp9"
     format = "vp9"
-    joinable = True
-    crf_scale = CrfScale(default=32, highest=63, slope=0.36, intercept=10.0)
-    transport_tag = b"VP90"
+    crf_scales = (CrfScale(default=32, highest=63, slope=0.36, intercept=10.0),)
+    family = "altref"
+    is_fitted = True
+
+    def _usual_keyint(self, rate: float) -> int:
+        return 128
 
 
-class Aom(VideoEncoder):
+class Aom(_Vpx):
     name = "libaom-av1"
     format = "libdav1d"
-    joinable = True
-    crf_scale = CrfScale(default=32, highest=63, slope=0.4, intercept=10.0)
-    transport_tag = b"AV01"
+    crf_scales = (CrfScale(default=32, highest=63, slope=0.4, intercept=10.0),)
+    family = "pyramid"
+    param_names: ClassVar = {"cq-level": "crf"}

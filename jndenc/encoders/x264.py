@@ -22,6 +22,7 @@ _THREAD_ROWS, _SEARCH_BORDER = 24, 3.5
 class X264(InProcessEncoder):
     name = "libx264"
     short_name = "x264"
+    aliases = (short_name,)
     calibration = "x264"
     smallest_side = 8
     transport_tag = b"H264"
@@ -33,6 +34,7 @@ class X264(InProcessEncoder):
     tree = "mbtree"
     tree_passes_key_frames = True
     second_middle = False
+    counts_captions = True
     first_slice = re.compile(rb"\x00?\x00\x00\x01(?P<header>[\x01\x05\x21\x25\x41\x45\x61\x65])")
 
     def sei_header(self, slice_header: bytes) -> bytes:

@@ -54,6 +54,7 @@ def _why_own_pattern(params: Params, config: EncoderConfig) -> str:
 class X265(InProcessEncoder):
     name = "libx265"
     short_name = "x265"
+    aliases = (short_name,)
     calibration = "x265"
     smallest_side = 16
     transport_tag = b"hev1"

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from jndenc.core.errors import UsageError
 from jndenc.encoders import encoder_named, find_encoder, joinable_names
-from jndenc.encoders.base import VideoEncoder
+from jndenc.encoders.base import NO_DEVICE, Device, VideoEncoder
 from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, parse_bitrate
+from jndenc.encoders.quality import CrfScale
 from jndenc.engine.aiming import TargetSetup, set_up_target
 from jndenc.engine.stages.repeating import for_repetition
 from jndenc.engine.stages.selection import geometry_notes, has_lookahead, usable
@@ -33,7 +34,8 @@ class EncodePlan:
 
     `in_pieces` says that separate encodes will be joined, and so must share their headers.
     `mid_stream` says that this piece follows another. One tick of the encoder's time base is
-    `encoder_tick` ticks of the video's.
+    `encoder_tick` ticks of the video's. `crf_scale` is the setting that serves as the encoder's
+    CRF, and `device` the hardware that an ffmpeg must open to run it.
     """
 
     codec: str
@@ -47,6 +49,8 @@ class EncodePlan:
     mid_stream: bool = False
     encoder_tick: int = 1
     notes: tuple[str, ...] = ()
+    crf_scale: CrfScale | None = None
+    device: Device = NO_DEVICE
 
     @functools.cached_property
     def _padding(self) -> tuple[VideoFormat, list[str]]:
@@ -72,7 +76,7 @@ class EncodePlan:
 
     @property
     def encoder(self) -> VideoEncoder:
-        return encoder_named(self.codec)
+        return encoder_named(self.codec).set_to(self.crf_scale)
 
     @property
     def in_process(self) -> InProcessEncoder | None:
@@ -88,8 +92,14 @@ class EncodePlan:
 
     @property
     def is_searched(self) -> bool:
-        """Whether a target is met by encoding each shot several times, and not in one pass."""
+        """Whether a target is met piece by piece, and not in one pass."""
         return self.target is not None and self.config.target is None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each such piece is encoded until it lands, and not just checked by samples."""
+        assert self.target
+        return bool(self.in_process or self.processing.effort == "max" or self.target.score)
 
     @property
     def may_be_searched(self) -> bool:
@@ -109,13 +119,19 @@ class EncodePlan:
         return "qp-tree" in self.processing.stage_names
 
     @property
-    def why_not_in_pieces(self) -> str:
-        """Why the video cannot be encoded as separate pieces; "" if it can."""
-        if not self.encoder.joinable:
-            return f"pieces can be joined for {', '.join(joinable_names())}, not for {self.codec}"
+    def whole_video_setting(self) -> str:
+        """A setting of the user's that a piece could not follow; "" if there is none."""
         settings = ":".join([*(f"{key}=" for key in self.options), *self.options.values()])
         match = WHOLE_VIDEO_PARAMS.search(settings)
-        return f"the setting {match['name']} refers to the whole video" if match else ""
+        return match["name"] if match else ""
+
+    @property
+    def why_not_in_pieces(self) -> str:
+        """Why pieces cannot be encoded apart, and joined without a trial; "" if they can."""
+        if not self.encoder.joinable:
+            return f"pieces can be joined for {', '.join(joinable_names())}, not for {self.codec}"
+        name = self.whole_video_setting
+        return f"the setting {name} refers to the whole video" if name else ""
 
     @property
     def unwritten_tree_file(self) -> Path | None:
@@ -124,9 +140,15 @@ class EncodePlan:
             return self.in_process.first_pass_tree_file(self.options)
         return None
 
+    @property
+    def crf(self) -> float:
+        """On the encoder's own scale."""
+        return self.encoder.rates(self.options).crf or self.encoder.crf_scale.default
+
     def at_crf(self, crf: float) -> "EncodePlan":
-        config = replace(self.config, crf=self.encoder.crf_scale.to_x264(crf))
-        return replace(self, options={**self.options, "crf": f"{crf:g}"}, config=config)
+        encoder = self.encoder
+        config = replace(self.config, crf=encoder.crf_scale.to_x264(crf))
+        return replace(self, options=encoder.with_crf(self.options, crf), config=config)
 
     def from_frame(self, number: int) -> "EncodePlan":
         """The plan for a part of the video whose first frame has this number."""
@@ -177,15 +199,17 @@ def plan_from_options(
     pix_fmt: str | None = None,
     users_command: bool = False,
     is_live: bool = False,
+    device: Device | None = None,
 ) -> EncodePlan:
     """Prepare an encode from ffmpeg's name and options for the encoder.
 
     `users_command` says that jndenc wraps an ffmpeg command, which has chosen the pixel format. If
     that command also runs the encoder, there is no trial encode and no padding: a hardware encoder
     may work only with the devices that the command sets up. `is_live` shortens the lookahead.
+    `device` is what that command would have given the encoder.
     """
-    encoder = find_encoder(codec)
-    pix_fmts = () if users_command else encoder.help.pix_fmts
+    encoder = find_encoder(codec).for_target(target).set_to(device=device).for_options(options)
+    pix_fmts = () if users_command else encoder.pix_fmts
     working, format_notes = working_format(source, pix_fmts, pix_fmt)
     working = working.declaring(processing.geometry)
     command_encodes = users_command and not encoder.in_process and target is None
@@ -200,7 +224,7 @@ def plan_from_options(
     elif processing.stages is None and processing.strength:
         config = for_repetition(config, encoder.name, working)
     is_searched = setup.target is not None and config.target is None
-    processing, notes = usable(processing, config)
+    processing, notes = usable(processing, config, is_searched)
     notes += geometry_notes(processing, working)
     if not encoder.keeps_dolby_vision(working.pix_fmt) or is_off(options, "dolbyvision"):
         working = replace(working, presentation=replace(working.presentation, dolby_profile=0))
@@ -229,6 +253,8 @@ def plan_from_options(
         smallest_side=0 if command_encodes else encoder.smallest_side,
         in_pieces=is_searched,
         notes=(*format_notes, *notes, *setup.notes),
+        crf_scale=encoder.crf_scale if encoder.has_crf else None,
+        device=NO_DEVICE if command_encodes else encoder.device_for(working),
     )
 
 
@@ -238,7 +264,8 @@ def plan_encode(
     """Prepare an encode from the settings of the public API."""
     if encoder.size is not None:
         raise UsageError("`size` works only where `encode` or `batch` writes a file; leave it out")
-    codec = find_encoder(encoder.codec)
+    target = encoder.parsed_target
+    codec = find_encoder(encoder.codec).for_target(target)
     bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
     if bitrate is not None and not 1000 <= bitrate < 2e9:
         raise UsageError(f"the bitrate {encoder.bitrate} is in bit/s; write it like 2500k or 2.5M")
@@ -247,5 +274,5 @@ def plan_encode(
     if source.field_order and codec.codes_fields:
         options["flags"] = "+ildct+ilme"
     return plan_from_options(
-        source, codec.name, options, processing, encoder.parsed_target, pix_fmt=encoder.pix_fmt
+        source, codec.name, options, processing, target, pix_fmt=encoder.pix_fmt
     )

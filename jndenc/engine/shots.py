@@ -15,6 +15,7 @@ class Shot:
     `held` says that a limit, such as the user's CRF or cap, kept them coarser than the target asks.
 
     Under a JND target, `timeline` has the scores of its equal parts, about four to a second.
+    `encodes` is how often the frames were encoded.
     """
 
     start: int
@@ -25,3 +26,4 @@ class Shot:
     bytes: int | None = None
     held: bool = False
     timeline: tuple[float, ...] = ()
+    encodes: int = 1

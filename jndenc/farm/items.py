@@ -134,7 +134,8 @@ def _checked(settings: VideoSettings | Jpeg) -> VideoSettings | Jpeg:
     encoder = settings.encoder
     _try_encoder(encoder.codec, encoder.preset, encoder.params, encoder.pix_fmt)
     bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
-    find_encoder(encoder.codec).options_for(None, encoder.crf, bitrate, "")
+    codec = find_encoder(encoder.codec).for_target(encoder.parsed_target)
+    codec.options_for(None, encoder.crf, bitrate, "")
     check_audio(encoder.audio)
     if encoder.vf:
         check_syntax(encoder.vf)

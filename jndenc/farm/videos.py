@@ -52,7 +52,7 @@ def _why_whole(plan: EncodePlan) -> str:
 def split(job: EncodeJob, seconds: float, cuts: Sequence[int] | None) -> ChunkPlan | CutSearch:
     """Into chunks of about `seconds`. `cuts` is None until they have been searched for."""
     index = job.title.read_index()
-    gop = job.plan.config.gop
+    gop = job.plan.config.key_frames
     if cuts is None and (searches := spans.cut_searches(index, gop, seconds)):
         return CutSearch([index.chunk(span, behind=2, ahead=1) for span in searches])
     behind, ahead = (frames + _TYPE_REACH for frames in reach(job.plan.processing))

@@ -235,6 +235,15 @@ def open_trial_pairs(frames: Iterable[Frame], video: VideoFormat, encoded: Path)
             yield Pairs(video, both)
 
 
+@contextlib.contextmanager
+def open_trial(encoded: Path, video: VideoFormat, frames: int) -> Iterator[Iterator[Frame]]:
+    """As `open_trial_pairs`, for the encode's side alone. Its source has so many `frames`."""
+    with open_trial_pairs(
+        itertools.repeat(Frame((), video.depth), frames), video, encoded
+    ) as pairs:
+        yield (coded for _, coded in pairs.frames)
+
+
 def unconverted_pairs(original: Source, coded: Source) -> FramePairs:
     """Each side in its own size and planar format, with its times."""
     sources, encoded = (side.frames(working_format(side.format)[0]) for side in (original, coded))

@@ -50,11 +50,13 @@ def piece_destination(plan: EncodePlan, path: Path, global_header: bool = True) 
     def command(stream: PipedStream) -> list[str]:
         options = stream.output_options(plan.coded.time_base)
         if stream.raw:
-            options |= plan.options
+            options |= plan.encoder.for_a_piece(plan.options)
+        if plan.encoder.nut_tag:
+            options["tag"] = plan.encoder.nut_tag
         output = [*ffmpeg.as_arguments(options), "-f", "nut", "-y", ffmpeg.url(path)]
         return [*ffmpeg.QUIET, *replace(stream, pts=0).input_arguments(), *output]
 
-    return to_ffmpeg(command, f"writing {path}")
+    return to_ffmpeg(command, f"encoding with {plan.codec} into {path.parent}")
 
 
 class PieceEncoder:

@@ -1,9 +1,12 @@
 """Join separately encoded pieces of a video into one stream for ffmpeg."""
 
+import contextlib
+import re
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -11,13 +14,18 @@ import numpy as np
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import Array
-from jndenc.core.streaming import neighbourhoods
 from jndenc.engine.encoding.piping import Destination, PipedStream
 from jndenc.engine.encoding.sink import Sender
 from jndenc.engine.encoding.transport import Packet
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import Shot
 from jndenc.rc.vbv import Vbv
+
+# Where MP4's demuxer does not know the tag that a format has in NUT.
+_MP4_TAGS = {"hevc": "hev1"}
+_START_CODES = (b"\0\0\1", b"\0\0\0\1")
+# An access unit delimiter of H.264, HEVC or VVC. Nothing may come before it.
+_DELIMITER = re.compile(rb"\0?\0\0\x01(?:\x09|\x46\x01|\0[\xa0-\xa7]).", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,9 @@ class Piece:
     frames: int
     end: int
     shots: tuple[Shot, ...] = ()
+
+    def seconds(self, plan: EncodePlan) -> float:
+        return float((self.end - self.pts) * plan.coded.time_base or 1 / plan.coded.rate)
 
 
 def shots_of(pieces: Sequence[Piece]) -> tuple[Shot, ...]:
@@ -91,49 +102,144 @@ def vbv_of(plan: EncodePlan, start: float | None = None) -> Vbv | None:
     return Vbv(plan.config.maxrate, buffer.bits, buffer.start if start is None else start)
 
 
+def packet_bits(piece: Piece, plan: EncodePlan) -> list[tuple[float, float]]:
+    """Each packet's bits, and the seconds until the next is decoded."""
+    packets = [(pts, packet.size) for pts, packet in _packets(piece, plan)]
+    times = sorted(pts for pts, _ in packets)
+    seconds = np.diff([*times, piece.end]) * float(plan.coded.time_base)
+    return [(8 * size, gap) for (_, size), gap in zip(packets, seconds.tolist(), strict=True)]
+
+
 def drained(pieces: Sequence[Piece], plan: EncodePlan, start: float | None = None) -> Vbv:
     """The buffer after these pieces."""
     vbv = vbv_of(plan, start)
     assert vbv
     for piece in pieces:
-        packets = [(pts, packet.size) for pts, packet in _packets(piece, plan)]
-        times = sorted(pts for pts, _ in packets)
-        for (_, size), time, due in zip(packets, times, [*times[1:], piece.end], strict=True):
-            vbv.take(8 * size, float((due - time) * plan.coded.time_base))
+        for bits, seconds in packet_bits(piece, plan):
+            vbv.take(bits, seconds)
     return vbv
 
 
-def _joined_packets(pieces: Sequence[Piece], plan: EncodePlan, depth: int) -> Iterator[Packet]:
-    """As one encoder would time them: each dts is the pts of the frame shown `depth` earlier."""
-    origin = pieces[0].pts
-    due: deque[int] = deque()
-    for piece in pieces:
+class Headers(NamedTuple):
+    """A piece's extradata, its format's tag, and by how many frames its packets are reordered."""
+
+    data: bytes
+    tag: bytes
+    depth: int
+
+
+def headers_of(piece: Piece) -> Headers:
+    with av.open(ffmpeg.url(piece.path)) as container:
+        context = container.streams.video[0].codec_context
+        tag = _MP4_TAGS.get(context.name, context.codec_tag)
+        return Headers(context.extradata or b"", tag.encode(), context.reorder_depth)
+
+
+def can_be_repeated(headers: bytes) -> bool:
+    """Whether these are in the form that a packet can hold too."""
+    return headers.startswith(_START_CODES)
+
+
+def _with_headers(packet: bytes, headers: bytes) -> bytes:
+    if not can_be_repeated(headers) or headers.lstrip(b"\0") in packet:
+        return packet
+    delimiter = _DELIMITER.match(packet)
+    place = delimiter.end() if delimiter else 0
+    return packet[:place] + headers + packet[place:]
+
+
+class Joiner(contextlib.ExitStack):
+    """Sends pieces on as a sink would have sent one encode. `add` each in turn, then `finish`.
+
+    A piece's file is not needed once it has been added.
+    """
+
+    def __init__(self, plan: EncodePlan, destination: Destination) -> None:
+        super().__init__()
+        self._plan = plan
+        self._destination = destination
+        self._sender: Sender | None = None
+        self._first_headers = b""
+        self._origin = self._end = 0
+        # As one encoder would time them, each dts is the pts of a frame that is shown earlier.
+        self._due: deque[int] = deque()
+        # The last packet is held back, since the video's last must say where that ends.
+        self._held: Packet | None = None
+        self.warnings: list[str] = []
+
+    @property
+    def ended(self) -> bool:
+        """Whether the destination has finished early."""
+        return bool(self._sender and self._sender.ended)
+
+    def _open(self, piece: Piece, times: Sequence[int]) -> Sender:
+        plan = self._plan
+        self._first_headers, tag, depth = headers_of(piece)
+        depth = max(depth, plan.encoder.reorder_depth)
+        self._origin = piece.pts
+        period = max(round(1 / plan.coded.rate / plan.coded.time_base), 1)
+        # x264 and x265 make no B frames in so short a video. Others' may come in a later piece.
+        if depth < len(times) or not plan.in_process:
+            padded = [*times, *range(times[-1] + period, times[-1] + period * (depth + 1), period)]
+            self._due.extend(time - (padded[depth] - piece.pts) for time in padded[:depth])
+        stream = PipedStream(plan.coded, plan.codec, False, piece.pts, (), plan.encoder_tick)
+        return self.enter_context(Sender(stream, self._destination, self._first_headers, tag))
+
+    def _headers_to_repeat(self, piece: Piece) -> bytes:
+        """What the piece's key frames must carry, since the container will not tell a decoder."""
+        if self._plan.in_process:
+            return b""
+        own = headers_of(piece).data
+        if not self._destination.global_header:
+            return own
+        if own == self._first_headers:
+            return b""
+        note = f"{self._plan.codec} changes its headers within the video, which some players refuse"
+        self.warnings = [note]
+        return own
+
+    def add(self, piece: Piece) -> bool:
+        """Return whether the destination wants more."""
+        plan = self._plan
         times = sorted(pts for pts, _ in _packets(piece, plan))
         if len(times) < piece.frames:
             raise EncoderError(
                 f"{piece.path}: {len(times)} of {piece.frames} frames; check the disk"
             )
-        if piece is pieces[0] and depth < len(times):
-            due.extend(time - (times[depth] - origin) for time in times[:depth])
-        due.extend(times)
+        is_later = self._sender is not None
+        self._sender = self._sender or self._open(piece, times)
+        headers = self._headers_to_repeat(piece)
+        self._due.extend(times)
+        self._end = piece.end
         ends = dict(zip(times, [*times[1:], piece.end], strict=True))
         for pts, packet in _packets(piece, plan):
-            data = bytes(packet)
-            begins_later_piece = pts == piece.pts and piece is not pieces[0]
-            if begins_later_piece and plan.in_process:
+            data = _with_headers(bytes(packet), headers) if packet.is_keyframe else bytes(packet)
+            if is_later and pts == piece.pts and plan.in_process:
                 data = plan.in_process.without_banner(data)
-            dts = due.popleft()
-            yield Packet([data], pts - origin, dts - origin, ends[pts] - pts, packet.is_keyframe)
+            if self._held:
+                self._sender.send(self._held)
+            dts = self._due.popleft()
+            if dts > pts:
+                raise EncoderError(
+                    f"{plan.codec} reorders more frames than its headers say, so its pieces "
+                    "cannot be joined; give it fewer B frames"
+                )
+            shown = pts - self._origin
+            self._held = Packet(
+                [data], shown, dts - self._origin, ends[pts] - pts, packet.is_keyframe
+            )
+        return not self.ended
+
+    def finish(self) -> None:
+        if self._sender and self._held:
+            self._sender.send(self._held, self._end - self._origin)
+            self._sender.finish()
 
 
-def join(pieces: Sequence[Piece], plan: EncodePlan, destination: Destination) -> None:
-    """Send the pieces on as a sink would have sent one encode."""
-    with av.open(ffmpeg.url(pieces[0].path)) as first:
-        context = first.streams.video[0].codec_context
-        extradata = context.extradata or b""
-        depth = context.reorder_depth
-    stream = PipedStream(plan.coded, plan.codec, False, pieces[0].pts, (), plan.encoder_tick)
-    with Sender(stream, destination, extradata) as sender:
-        for (packet, *later), _ in neighbourhoods(_joined_packets(pieces, plan, depth), 0, 1):
-            sender.send(packet, None if later else pieces[-1].end - pieces[0].pts)
-        sender.finish()
+def join(pieces: Iterable[Piece], plan: EncodePlan, destination: Destination) -> list[str]:
+    """Send all pieces on through a `Joiner`, and return its warnings."""
+    with Joiner(plan, destination) as joiner:
+        for piece in pieces:
+            joiner.add(piece)
+        joiner.finish()
+    return joiner.warnings

@@ -6,13 +6,13 @@ Chunks are what one task of a batch encodes. Excerpts stand for the whole title 
 
 import bisect
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jndenc.analysis.cuts import mark_cuts
 from jndenc.analysis.gop import Gop
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
@@ -39,26 +39,47 @@ def whole_gops(keyint: int) -> int:
     return max(LONGEST_SHOT // keyint, 1) * keyint
 
 
-def shots(frames: Iterable[Frame], gop: Gop | None) -> Iterator[tuple[int, Frame]]:
-    """Yield each frame with the number of its shot, since cuts are found only while reading."""
-    longest = LONGEST_SHOT
-    step = 1
-    if gop and gop.keyint <= LONGEST_GOP:
-        longest = whole_gops(gop.keyint)
-        # Key frames at fixed intervals stay there, so a shot begins at the first after its cut.
-        step = 1 if gop.scenecut else gop.keyint
+def _longest_shot(gop: Gop | None, enough: int | None) -> int:
+    if not gop or gop.keyint > LONGEST_GOP:
+        return LONGEST_SHOT
+    return math.ceil(enough / gop.keyint) * gop.keyint if enough else whole_gops(gop.keyint)
+
+
+def shots(
+    marked: Iterable[tuple[Frame, bool]],
+    gop: Gop | None,
+    enough: int | None = None,
+    splits_at_keys: bool = False,
+) -> Iterator[tuple[int, Frame]]:
+    """Yield each frame with the number of its shot, since cuts are found only while reading.
+
+    `marked` is as from `mark_cuts`. A long shot is split where a key frame is due anyway: at the
+    first after `enough` frames, if that is given. With `splits_at_keys`, each frame that must be a
+    key frame begins a shot too.
+    """
+    longest = _longest_shot(gop, enough)
+    gop = gop if gop and gop.keyint <= LONGEST_GOP else Gop(keyint=LONGEST_SHOT)
     number = length = 0
+    # The number of frames since the key frame that the interval is counted from.
+    age = 0
     is_due = False
-    for coming, _ in neighbourhoods(mark_cuts(frames), 0, FEWEST_FRAMES - 1):
+    for coming, _ in neighbourhoods(marked, 0, FEWEST_FRAMES - 1):
         frame, is_cut = coming[0]
-        if length >= longest or (is_cut and (length >= FEWEST_FRAMES or step > 1)):
-            is_due = True
+        is_due |= length >= longest or (is_cut and (length >= FEWEST_FRAMES or not gop.scenecut))
+        to_key = -age % gop.keyint
+        # Where cuts get no key frames, a shot begins at the first key frame after its cut.
+        may_begin = not to_key or (gop.scenecut and (to_key >= FEWEST_FRAMES or not gop.keeps_grid))
         leaves_enough = min(length, len(coming)) >= FEWEST_FRAMES
-        if is_due and length % step == 0 and leaves_enough:
+        is_forced = splits_at_keys and frame.key and length > 0
+        # The encoder counts from the start of its piece, and would miss this key frame.
+        is_off_grid = not to_key and length % gop.keyint > 0
+        if is_forced or is_off_grid or (is_due and may_begin and leaves_enough):
             number += 1
             length = 0
+            age = age if gop.keeps_grid and not is_forced else 0
             is_due = False
         length += 1
+        age += 1
         yield number, frame
 
 
@@ -102,7 +123,7 @@ def _even_ends(index: FrameIndex, seconds: float) -> Iterator[_EvenEnd]:
 
 
 def _has_fixed_keys(gop: Gop | None, index: FrameIndex) -> bool:
-    return bool(gop and not gop.scenecut and gop.keyint < len(index.stamps))
+    return bool(gop and (gop.keeps_grid or not gop.scenecut) and gop.keyint < len(index.stamps))
 
 
 def cut_searches(index: FrameIndex, gop: Gop | None, seconds: float) -> list[range]:

@@ -45,6 +45,17 @@ class Spool:
     def __len__(self) -> int:
         return len(self._frames)
 
+    @property
+    def seconds(self) -> float:
+        """How long its frames are shown."""
+        first = self._frames[0][0]
+        last = self._frames[-1][0]
+        shown = (last.pts + last.duration - first.pts) * self._video.time_base
+        return float(shown or 1 / self._video.rate)
+
+    def frame(self, number: int) -> Frame:
+        return next(self.read(range(number, number + 1)))
+
     def read(self, part: range) -> Iterator[Frame]:
         shapes = self._video.plane_shapes()
         dtype = np.uint8 if self._video.depth == 8 else np.uint16

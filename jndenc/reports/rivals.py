@@ -10,7 +10,7 @@ from statistics import fmean
 import numpy as np
 
 from jndenc.core.planes import Array
-from jndenc.encoders.base import CrfScale
+from jndenc.encoders.quality import CrfScale
 from jndenc.rc.target import USUAL_CRF
 from jndenc.reports.compare_result import Rival, Rivals
 from jndenc.reports.contest import Contest, Entry

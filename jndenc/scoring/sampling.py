@@ -10,6 +10,8 @@ import math
 _SAMPLE_SECONDS = 0.125
 # A target in one pass predicts the score this often. The frames that it predicts for are *probes*.
 _PROBE_SECONDS = 0.24
+# A piece whose CRF was predicted is checked by samples this far apart.
+_SPARSE_SECONDS = 0.6
 # A timeline has a score for each part of about this length.
 _PART_SECONDS = 0.25
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -34,6 +36,17 @@ class Sampling:
         step = max(round(_SAMPLE_SECONDS * self.rate), 1)
         turn, place = divmod(number, step)
         return place == int(jitter(turn) * step)
+
+    def sparse(self, frames: int) -> list[int]:
+        """The middle frames of a few samples, which stand for a piece of so many `frames`."""
+        count = min(max(round(frames / (_SPARSE_SECONDS * self.rate)), 2), frames)
+        return sorted({int((n + 0.3 + 0.4 * jitter(n)) * frames / count) for n in range(count)})
+
+    def run_at(self, middle: int, frames: int) -> list[int]:
+        """The numbers of a sample's frames. They are mirrored at the ends of so many `frames`."""
+        period = max(2 * frames - 2, 1)
+        places = (number % period for number in range(middle - self.reach, middle + self.reach + 1))
+        return [min(place, period - place) for place in places]
 
     def parts_of(self, frames: int) -> int:
         """Into how many equal parts a timeline divides so many frames."""

@@ -85,6 +85,17 @@ class Scorer:
         coded = self.blended([near[index][1] for index in order])
         return self.compare(source, coded)
 
+    def timeline(
+        self, scored: Sequence[int], energies: Sequence[Energies], frames: int
+    ) -> tuple[float, ...]:
+        """The scores of the equal parts of so many `frames`, from samples at these numbers."""
+        numbers = np.arange(frames + 1)
+        by_frame = np.interp(numbers[:-1], scored, [each.mean for each in energies])
+        edges = np.linspace(0, frames, self.sampling.parts_of(frames) + 1)
+        totals = np.interp(edges, numbers, np.append(0, by_frame.cumsum()))
+        scores = self.score.jnds(np.maximum(np.diff(totals), 0) / np.diff(edges))
+        return tuple(round(score, 3) for score in scores.tolist())
+
     def worst_place(self, sample: Sample) -> tuple[int, int]:
         """The middle of the worst spot, as x and y in the stored picture."""
         scored = self.mosaic.format if self.mosaic else self.video

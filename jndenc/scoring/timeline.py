@@ -62,11 +62,16 @@ class Timeline(NamedTuple):
         starts, ends = self._bounds(np.unique(self._turning_starts().clip(first, latest)))
         return starts, ends, SCORE.jnds(self._integrals(starts, ends) / (ends - starts))
 
-    def least_target(self) -> float:
-        """The lowest target for which these frames, as a piece of a video, keep every window."""
+    def least_target(
+        self, windows: float = _WINDOW_ALLOWANCE, neighbours: float = _NEIGHBOUR_ALLOWANCE
+    ) -> float:
+        """The lowest target for which these frames, as a piece of a video, keep every window.
+
+        `windows` may score so many times the target, and the `neighbours` are taken to.
+        """
         unit = SCORE.energy_of(1)
-        window = SCORE.energy_of(_WINDOW_ALLOWANCE) / unit
-        neighbour = SCORE.energy_of(_NEIGHBOUR_ALLOWANCE) / unit
+        window = SCORE.energy_of(windows) / unit
+        neighbour = SCORE.energy_of(neighbours) / unit
         starts, ends = self._bounds(self._turning_starts())
         outside = WINDOW_SECONDS - (ends - starts)
         allowed = window * WINDOW_SECONDS - neighbour * outside

@@ -4,8 +4,6 @@ from collections import deque
 from concurrent.futures import Future
 from typing import NamedTuple
 
-import numpy as np
-
 from jndenc.core.frame import Frame
 from jndenc.metrics.metric import Metric
 from jndenc.scoring.scorer import Sample, Scorer
@@ -83,13 +81,8 @@ class VideoScore(Metric):
 
     def timeline(self) -> tuple[float, ...]:
         """After `result`, the scores of the video's equal parts, as a `Shot` has them."""
-        numbers = np.arange(self._added + 1)
         scored = [spot.frame for spot in self.spots]
-        by_frame = np.interp(numbers[:-1], scored, [energies.mean for energies in self._energies])
-        edges = np.linspace(0, self._added, self._scorer.sampling.parts_of(self._added) + 1)
-        totals = np.interp(edges, numbers, np.append(0, by_frame.cumsum()))
-        scores = self._score.jnds(np.maximum(np.diff(totals), 0) / np.diff(edges))
-        return tuple(round(score, 3) for score in scores.tolist())
+        return self._scorer.timeline(scored, self._energies, self._added)
 
     def __exit__(self, *_: object) -> None:
         self._workers.close()

@@ -10,6 +10,7 @@ from av.format import Flags
 from jndenc import ffmpeg
 from jndenc.engine.encoding.piping import PipedStream, encoder_tag
 from jndenc.engine.encoding.transport import ticks_a_second
+from jndenc.engine.plan import EncodePlan
 from jndenc.ffmpeg.log import listing
 from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, Unwrappable, last, names, parse_time, words
@@ -117,6 +118,11 @@ def _tags(output: Output, videos: Mapping[int, Treated]) -> list[str]:
     return arguments
 
 
+def _stated_rate(plan: EncodePlan) -> float:
+    ceiling = plan.target.bitrate if plan.target else None
+    return plan.config.bitrate or plan.config.maxrate or ceiling or 0
+
+
 def _video_options(output: Output, index: int, video: Treated, piped: PipedStream) -> list[str]:
     options = piped.output_options(piped.video.time_base * piped.encoder_tick)
     for name in ("time_base", "field_order"):
@@ -130,7 +136,7 @@ def _video_options(output: Output, index: int, video: Treated, piped: PipedStrea
     if chain := ",".join(filter(None, (options.get("bsf"), output.value(index, "bsf")))):
         options["bsf"] = chain
     # Playlists and manifests state it.
-    options["b"] = f"{video.plan.config.bitrate or video.plan.config.maxrate or 0:.0f}"
+    options["b"] = f"{_stated_rate(video.plan):.0f}"
     unofficial = piped.video.presentation.needs_mp4 and not output.has("strict")
     return [*front.for_stream(options, index), *(["-strict", "unofficial"] if unofficial else [])]
 

@@ -19,8 +19,8 @@ _WAITING = 4
 class Relay(contextlib.ExitStack):
     """`start` is called with each video's stream and channel, once all are known.
 
-    The videos share a decoder, so none may be held up while ffmpeg waits for another, unless they
-    are `independent`. Their ends reach ffmpeg only in `finish`.
+    The videos share a decoder, so none may be held up while ffmpeg waits for another. Their ends
+    reach ffmpeg only in `finish`.
     """
 
     def __init__(
@@ -28,12 +28,10 @@ class Relay(contextlib.ExitStack):
         count: int,
         start: Callable[[Sequence[PipedStream], Sequence[Channel]], ffmpeg.Process],
         task: str,
-        independent: bool,
     ) -> None:
         super().__init__()
         self._start = start
         self.task = task
-        self._independent = independent
         self._streams: dict[int, PipedStream] = {}
         self._queues = [deque[Sequence[bytes | Array]]() for _ in range(count)]
         self._channels = [self.enter_context(Channel(child_writes=False)) for _ in range(count)]
@@ -62,7 +60,7 @@ class Relay(contextlib.ExitStack):
 
     def _may_write(self, number: int) -> bool:
         others = (q for n, q in enumerate(self._queues) if n != number)
-        starving = not self._independent and not all(others)
+        starving = not all(others)
         return len(self._queues[number]) < _WAITING or starving or self._broken
 
     def _write(self, number: int, parts: Sequence[bytes | Array]) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import signal
 import subprocess
 import threading
@@ -18,6 +19,7 @@ from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined, one_core
 from jndenc.engine.encoding.piping import Destination, PipedStream
+from jndenc.engine.plan import EncodePlan
 from jndenc.ffmpeg import program
 from jndenc.ffmpeg.channels import Channel, start_with
 from jndenc.ffmpeg.log import failures, listing
@@ -30,7 +32,7 @@ from jndenc.wrapper.log import MergedLog, verbosity_of
 from jndenc.wrapper.relay import Relay
 from jndenc.wrapper.selection import format_flags
 from jndenc.wrapper.split import SplitCommand
-from jndenc.wrapper.treatment import named_notes
+from jndenc.wrapper.treatment import Treated, named_notes
 
 # ffmpeg's status after a signal.
 SIGNALLED = 255
@@ -170,6 +172,16 @@ class Transcode:
             if all(index in self._split.unread_by(number) for number in waiting):
                 feed.expect_no_more_readers()
 
+    @contextlib.contextmanager
+    def _reread(self, video: Treated, plan: EncodePlan) -> Iterator[Iterator[Frame]]:
+        """A video's frames from another front, which writes nothing. A signal ends them."""
+        with Tap(video.tap_point.outputs) as tap:
+            arguments = functools.partial(self._split.second_front, video=video, tap=tap.urls)
+            with self._start(tap.channels, set(), arguments, lambda _: None):
+                tap.open()
+                frames = _frames(tap, plan.working, plan.encoder_tick)
+                yield itertools.takewhile(lambda _: not self._signal, frames)
+
     def _treat(self, position: int, tap: Tap, confined: bool) -> Encoded:
         video = self._split.videos[position]
         number, index = video.place
@@ -187,10 +199,12 @@ class Transcode:
         frames = _frames(tap, plan.working, plan.encoder_tick)
         if plan.follows_source and video.untouched:
             frames = video.untouched.with_types(frames, plan.working)
+        is_endless = self._inputs.is_live or self._split.selection.endless
+        reread = None if is_endless else functools.partial(self._reread, video, plan)
         with one_core() if confined else contextlib.nullcontext():
             # An encode that ends early closes the generator that it is given. `frames` must stay
             # open to be drained, or the front would stall.
-            outcome = run_encode(plan, (frame for frame in frames), destination)
+            outcome = run_encode(plan, (frame for frame in frames), destination, reread=reread)
         if tree_file := plan.unwritten_tree_file:
             # Scripts delete it by name.
             tree_file.write_bytes(b"")
@@ -261,10 +275,7 @@ class Transcode:
                 videos = split.videos_of(number).values()
                 start = functools.partial(self._start_back, number)
                 task = f"writing {split.selection.outputs[number].file.url}"
-                # Under a search, nothing is sent until all frames have been read.
-                is_searched = any(video.plan.is_searched for video in split.videos)
-                relay = Relay(len(videos), start, task, is_searched)
-                self._relays[number] = cleanup.enter_context(relay)
+                self._relays[number] = cleanup.enter_context(Relay(len(videos), start, task))
             taps = [cleanup.enter_context(Tap(video.tap_point.outputs)) for video in split.videos]
             own = set(range(len(self._urls))) - set(split.backs)
             self._front = cleanup.enter_context(

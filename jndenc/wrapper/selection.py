@@ -15,7 +15,7 @@ from av.format import Flags
 from jndenc import ffmpeg
 from jndenc.core.errors import EncoderError
 from jndenc.ffmpeg.channels import start_with
-from jndenc.ffmpeg.log import listing, mapping
+from jndenc.ffmpeg.log import failures, listing, mapping
 from jndenc.wrapper import graphs
 from jndenc.wrapper.arguments import Command, File, Option, Unwrappable, last, names, words
 from jndenc.wrapper.inputs import Inputs
@@ -37,7 +37,8 @@ class Rejected(EncoderError):
     """ffmpeg failed in a trial, as it most likely will on the command itself."""
 
     def __init__(self, log: str) -> None:
-        super().__init__(f"ffmpeg rejects the command: {ffmpeg.cause(log.splitlines()[-6:])}")
+        cause = failures.missing_device(log) or ffmpeg.cause(log.splitlines()[-6:])
+        super().__init__(f"ffmpeg rejects the command: {cause}")
         self.log = log
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from jndenc import ffmpeg
 from jndenc.core.errors import InputError
 from jndenc.engine.encoding.piping import PipedStream
 from jndenc.ffmpeg.log import listing
@@ -14,14 +15,26 @@ from jndenc.wrapper import back, front, triage
 from jndenc.wrapper.arguments import Command, Unwrappable, last, names, words
 from jndenc.wrapper.inputs import Inputs
 from jndenc.wrapper.selection import READING, Selection, input_words, select
-from jndenc.wrapper.treatment import Place, Request, Treated, named_notes, negotiate, treat
+from jndenc.wrapper.treatment import (
+    Place,
+    Request,
+    Treated,
+    named_notes,
+    negotiate,
+    off_devices,
+    treat,
+)
 
 _LOGGING = names("v hide_banner y n")
 # Only one ffmpeg may do these, and the first back stands for the whole command.
 _REPORTING = names("progress report benchmark benchmark_all print_graphs_file sdp_file")
-_UNWRAPPABLE = names("target dec vstats vstats_file hwaccel_output_format stream_group")
+_UNWRAPPABLE = names("target dec vstats vstats_file stream_group")
 # ffmpeg's stream mapping does not say which view of a stream it takes.
 _VIEW = re.compile(r"^[^\[].*\b(view|vidx|vpos):")
+
+
+def _loops(command: Command) -> bool:
+    return any(last(file.options, "stream_loop") for file in command.inputs)
 
 
 @dataclass(frozen=True)
@@ -57,7 +70,7 @@ class SplitCommand:
         """`urls` are those of the outputs, and `taps` those of each video's tap."""
         arguments = words(o for o in command.options if o.name in READING | _LOGGING)
         arguments += ["-nostdin", "-nostats", *input_words(command, paced=True)]
-        loops = any(last(file.options, "stream_loop") for file in command.inputs)
+        loops = _loops(command)
         for number, output in enumerate(self.selection.outputs):
             videos = {index: v.front_options for index, v in self.videos_of(number).items()}
             arguments += (
@@ -70,6 +83,16 @@ class SplitCommand:
         # The user's graph comes after the taps' graphs. Before them, its unlabelled inputs would
         # be connected to their open outputs.
         return [*arguments, *front.graph_words(self.selection.graph), *words(command.trailing)]
+
+    def second_front(self, command: Command, video: Treated, tap: Sequence[str]) -> list[str]:
+        """As `front`, for one video's frames alone. It writes none of the outputs."""
+        arguments = words(option for option in command.options if option.name in READING)
+        arguments += [*ffmpeg.QUIET, *input_words(command)]
+        for number, output in enumerate(self.selection.outputs):
+            videos = {index: v.front_options for index, v in self.videos_of(number).items()}
+            arguments += front.stand_in_for(output, videos, _loops(command))
+        arguments += video.tap_point.arguments(tap)
+        return [*arguments, *front.graph_words(self.selection.graph)]
 
     def back(
         self, command: Command, number: int, piped: Sequence[tuple[PipedStream, str]], url: str
@@ -95,10 +118,12 @@ class SplitCommand:
         return commands
 
 
-def _select(inputs: Inputs, scratch: Path) -> Selection:
+def _select(inputs: Inputs, has_target: bool, scratch: Path) -> Selection:
     command = inputs.command
     for option in command.every_option():
-        if option.name in _UNWRAPPABLE:
+        # The stages alone do not repay bringing frames back from a device.
+        stays_on_device = option.name == "hwaccel_output_format" and not has_target
+        if option.name in _UNWRAPPABLE or stays_on_device:
             raise Unwrappable(f"{option.flag} keeps the video from the stages")
         if option.name == "map" and _VIEW.match(option.value or ""):
             raise Unwrappable(f"-map {option.value} selects a view; do so in -filter_complex")
@@ -170,7 +195,7 @@ def names_stages(request: Request, mode: Mode) -> bool:
 
 def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> SplitCommand:
     """Raises `Unwrappable` if the command has videos for the stages, but none can reach them."""
-    selection = _select(inputs, scratch)
+    selection = _select(inputs, request.target is not None, scratch)
     named = names_stages(request, mode)
     places = [
         (number, index)
@@ -189,6 +214,8 @@ def make_split(inputs: Inputs, request: Request, mode: Mode, scratch: Path) -> S
     refusals: list[Unwrappable] = []
     why_untreated: list[str] = []
     negotiated = negotiate(inputs, selection, places, pad=not mode.stand_in)
+    if request.target is not None:
+        selection, negotiated = off_devices(inputs, selection, negotiated)
     ladder = [video for video, _ in negotiated.values()]
     for place, found in negotiated.items():
         try:

@@ -24,7 +24,7 @@ from jndenc.media.tap import TapPoint, regions_in, side_data_to_tap, with_orient
 from jndenc.media.timing import exact_rate
 from jndenc.rc.target import ParsedTarget
 from jndenc.settings import Processing
-from jndenc.wrapper import front, graphs
+from jndenc.wrapper import front, graphs, hardware
 from jndenc.wrapper.arguments import Command, Unwrappable, names
 from jndenc.wrapper.inputs import Inputs
 from jndenc.wrapper.selection import (
@@ -134,6 +134,12 @@ def named_notes(videos: Sequence[Treated], notes: Sequence[Sequence[str]]) -> li
     return list(dict.fromkeys(named))
 
 
+def _is_encoded_here(output: Output, index: int, target: ParsedTarget | None) -> bool:
+    """As `Treated.encoded_here`, before there is a plan. A first pass runs without a target."""
+    has_target = target is not None and output.value(index, "pass") != "1"
+    return encoder_named(output.streams[index].encoder).in_process or has_target
+
+
 def _encoder_options(
     selection: Selection, place: Place, target: ParsedTarget | None
 ) -> dict[str, str]:
@@ -145,18 +151,18 @@ def _encoder_options(
     flags = [o for o in output.file.options if o.name == "flags" and index in output.specified(o)]
     if flags and all((option.value or "").startswith(("+", "-")) for option in flags[1:]):
         options["flags"] = "".join(option.value or "" for option in flags)
-    keys = output.value(index, "force_key_frames")
+    keys = output.value(index, "force_key_frames") or ""
     found = encoder_named(encoder)
     in_process = found.in_process
-    if keys and ("chapters" in keys if in_process else keys.startswith(("source", "scd_metadata"))):
+    is_encoded_here = _is_encoded_here(output, index, target)
+    if "chapters" in keys if is_encoded_here else keys.startswith(("source", "scd_metadata")):
         raise Unwrappable(f"-force_key_frames {keys} cannot reach {encoder}; list the times")
     if "udu_sei" in options and not is_off(options, "udu_sei"):
         raise Unwrappable("-udu_sei asks for messages that the stages do not carry")
     if target is not None and not in_process:
-        # Other encoders get raw frames, which cannot ask for a key frame.
-        for option in output.options_of(index, {"pass", "force_key_frames"}).values():
-            raise UsageError(f"{option.flag} and `target` exclude each other; leave one out")
-    if in_process or target is not None:
+        own = output.options_of(index, {"pass", "q"})
+        options |= {name: option.value or "" for name, option in own.items()}
+    if is_encoded_here:
         for option in output.options_of(index, _NEEDS_FFMPEGS_ENCODER).values():
             raise Unwrappable(f"{option.flag} needs {encoder} to run inside ffmpeg")
     if isinstance(found, InProcessEncoder) and (passes := output.value(index, "pass")):
@@ -236,6 +242,32 @@ def negotiate(
     return {place: (_described(text), text) for place, text in zip(places, listed, strict=True)}
 
 
+def _downloaded(
+    inputs: Inputs, selection: Selection, place: Place
+) -> tuple[Selection, tuple[VideoFormat, str]]:
+    number, index = place
+    for pix_fmt in hardware.download_formats(selection, selection.outputs[number], index):
+        changed = hardware.downloading(selection, number, index, pix_fmt)
+        log = _first_frames(inputs, changed, {place: {"c": "wrapped_avframe"}})
+        if sections := listing.null_outputs(log):
+            return changed, (_described(sections[0]), sections[0])
+    raise Unwrappable(
+        "`target` needs the frames, which cannot be taken off their device; "
+        "end the filters with hwdownload and their format"
+    )
+
+
+def off_devices(
+    inputs: Inputs, selection: Selection, negotiated: Mapping[Place, tuple[VideoFormat, str]]
+) -> tuple[Selection, dict[Place, tuple[VideoFormat, str]]]:
+    """Download those videos whose frames would reach their encoder on a hardware device."""
+    changed = dict(negotiated)
+    for place, (video, _) in negotiated.items():
+        if hardware.is_on_a_device(video.pix_fmt):
+            selection, changed[place] = _downloaded(inputs, selection, place)
+    return selection, changed
+
+
 def _with_regions(
     inputs: Inputs, selection: Selection, place: Place, video: VideoFormat
 ) -> VideoFormat:
@@ -301,6 +333,8 @@ def treat(
     output = selection.outputs[number]
     video, listed = negotiated
     encoder = output.streams[index].encoder
+    if hardware.is_on_a_device(video.pix_fmt):
+        raise Unwrappable(f"{encoder} gets its frames on a device, as {video.pix_fmt}")
     described = av.VideoFormat(video.pix_fmt)
     if is_rgb(video.pix_fmt) or any(component.is_alpha for component in described.components):
         raise Unwrappable(
@@ -312,15 +346,19 @@ def treat(
     if untouched := untouched_input(inputs.command, output, index):
         video = replace(video, earlier_encode=read_earlier_encode(untouched.path, untouched.stream))
 
+    is_encoded_here = _is_encoded_here(output, index, request.target)
+    is_in_pieces = is_encoded_here and not encoder_named(encoder).in_process
+
     def planner(video: VideoFormat) -> EncodePlan:
         return plan_from_options(
             video,
             encoder,
             options,
             request.processing,
-            request.target,
+            request.target if is_encoded_here else None,
             users_command=True,
             is_live=inputs.is_live or (bool(selection.endless) and _is_streamed(output)),
+            device=hardware.device_of(inputs.command, output, index) if is_in_pieces else None,
         )
 
     plan = planner(video)
@@ -332,7 +370,7 @@ def treat(
     more, notes = _side_data_kinds(selection, output, index, plan, listed)
     if plan.in_process and output.value(index, "q"):
         notes.append(f"-q is ignored by {encoder}, as in ffmpeg; use -crf")
-    applied = front.TAG_OPTIONS | ({"force_key_frames"} if plan.in_process else set())
+    applied = front.TAG_OPTIONS | ({"force_key_frames"} if is_encoded_here else set())
     given = {name: o.value or "" for name, o in output.options_of(index, applied).items()}
     same = video.pix_fmt.replace("yuvj", "yuv") == plan.working.pix_fmt
     stream = f"{number}:{front.stream_position(output, index)}"

@@ -7,7 +7,6 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
-import av
 import cv2
 import numpy as np
 
@@ -16,17 +15,13 @@ from jndenc import Encoder
 from jndenc.cli import prepare_process
 from jndenc.control import run
 from jndenc.core.streaming import one_core
-from jndenc.media.source import Source
 from jndenc.rc import score_forecast, target_level
-from jndenc.scoring import SCORE, predictor, views
-from jndenc.scoring.octaves import octaves
+from jndenc.scoring import SCORE, predictor
 from jndenc.scoring.predictor import LEVELS, ZOOM_INPUT
 from jndenc.scoring.scorer import SPOT
-from scripts import common
+from scripts import common, training
 
-WIDTH = 448
-HEIGHT = 256
-FRAMES = 40
+SHAPE = training.Shape(width=448, height=256, frames=40)
 LIVE = "bframes=0:rc-lookahead=0"
 # Each one's share of the samples, its settings and its stages.
 ENCODERS = [
@@ -39,89 +34,12 @@ ENCODERS = [
     (0.09, Encoder(codec="x265", preset="veryfast"), None),
     (0.03, Encoder(codec="x265", preset="veryfast", params=LIVE), None),
 ]
-# As in a cartoon.
-FLAT_COLOURS = (
-    "gblur=3,scale=iw*2:ih*2,lutyuv=y='24+40*round((val-16)/40)':u='128+24*round((val-128)/16)'"
-    ":v='128+24*round((val-128)/16)',scale=iw/2:ih/2"
-)
-DISSOLVE = "split[a][b];[b]hflip,vflip[c];[a][c]blend=all_expr='lerp(A,B,clip(N/24-0.4,0,1))'"
-PATTERNS = ["testsrc2=", "mandelbrot=", "testsrc="]
-# Lines of digits, as on a slide. This filter brings its own font.
-TEXT = (
-    "split[d][e];[e]trim=end_frame=1,datascope=s={0}x{1},format=gray,lut='if(gt(val,30),255,0)',"
-    "scale=iw*{2}:-2,split[f][g];[f][g]alphamerge[h];[d][h]overlay=20:20,format=yuv420p"
-)
-# A cut so soon after a key frame is coded as a P frame, which may keep traces of the old picture.
-OPENING = "split[i][j];[j]{}[k];[i][k]overlay=enable='lt(n,{})',format=yuv420p"
-OTHER_PICTURES = ["hflip,vflip", "noise=c0s=80,gblur=2,vflip,hue=h=90", "drawbox=t=fill:c=white"]
-DIM = "lutyuv=y='16+(val-16)/{0}':u='128+(val-128)/{0}':v='128+(val-128)/{0}'"
 
 HIDDEN = (64, 32)
 # The logarithm of the energy grows by this for each QP.
 PER_QP = math.log(SCORE.energy_of(math.e) / SCORE.energy_of(1)) * SCORE.slope
 # Errors far under any target need not be told apart.
 FLOOR = SCORE.energy_of(0.08)
-
-
-def moving_photo(rng, width, height):
-    """Filters that pan over a still picture, with a shaky hand or none."""
-    pan = rng.choice([0, 0.4, 1.5, 5]) * rng.uniform(0.5, 1.5)
-    shake = rng.choice([0, 0, 2, 5])
-    x = f"{rng.uniform(8, max(width - WIDTH - pan * FRAMES, 9))}+{pan}*n+{shake}*sin(n/2.3)"
-    y = f"{rng.uniform(0, height - HEIGHT)}+{shake}*cos(n/3.1)"
-    crop = f"crop={2 * WIDTH}:{2 * HEIGHT}:x='2*({x})':y='2*({y})':exact=1"
-    scaled = f"scale={2 * width}:{2 * height},format=yuv444p"
-    return [scaled, f"loop={FRAMES}:1", crop, f"scale={WIDTH}:{HEIGHT}"]
-
-
-def picture(rng, path):
-    """ffmpeg's input, and the filters that make an excerpt of it. No `path` gives a pattern."""
-    if path is None:
-        # Smooth gradients break into bands and blotches, which few clips show.
-        speed = rng.choice([0.00001, 0.003, 0.03])
-        gradient = f"gradients=speed={speed:f}:seed={rng.integers(1000)}:n={rng.integers(2, 6)}:"
-        pattern = rng.choice(PATTERNS) if rng.random() < 0.3 else gradient
-        return ["-f", "lavfi", "-i", f"{pattern}s={WIDTH}x{HEIGHT}"], []
-    with av.open(str(path)) as container:
-        stream = container.streams.video[0]
-        count = sum(1 for packet in container.demux(stream) if packet.size)
-        least = max(WIDTH / stream.width, HEIGHT / stream.height) * 1.01
-        scale = np.exp(rng.uniform(np.log(least), np.log(max(1.5, least))))
-        width, height = (2 * round(side * scale / 2) for side in (stream.width, stream.height))
-    if count == 1:
-        return ["-i", path], moving_photo(rng, width, height)
-    step = rng.choice([1, 1, 2]) if count > 2 * FRAMES else 1
-    start = rng.integers(max(count - step * FRAMES, 0) + 1)
-    chosen = f"trim=start_frame={start}:end_frame={start + step * FRAMES},framestep={step}"
-    corner = f"{rng.integers(width - WIDTH + 1)}:{rng.integers(height - HEIGHT + 1)}"
-    return ["-i", path], [chosen, f"scale={width}:{height}", f"crop={WIDTH}:{HEIGHT}:{corner}"]
-
-
-def write_excerpt(rng, path, output):
-    inputs, filters = picture(rng, path)
-    rate = rng.choice([25, 25, 25, 24, 30, 30, 50, 60, 12])
-    filters += ["format=yuv420p", f"settb=1/{rate},setpts=N"]
-    grade = np.exp(rng.normal(0, (0.25, 0.2, 0.45)))
-    chances = [
-        (0.08, FLAT_COLOURS),
-        (0.08, f"gblur={rng.uniform(1, 12)}"),
-        (0.15, "loop=-1:1,setpts=N"),
-        (0.1, TEXT.format(*rng.integers(100, 250, 2), rng.uniform(1, 2))),
-        (0.07, f"framestep=2,fps={rate}"),
-        (0.06, DISSOLVE),
-        (0.6, "eq=gamma={}:contrast={}:saturation={}".format(*np.minimum(grade, 2.5))),
-        (0.3, f"hue=h={rng.uniform(0, 360)}"),
-        (0.07, "hue=s=0"),
-        (0.12 if path else 0.5, DIM.format(rng.uniform(2, 8))),
-        (0.2 if path else 0.5, f"noise=c0s={rng.integers(2, 9)}:c0f=t"),
-        (0.06, "drawbox=h=ih/7:t=fill,drawbox=y=ih*6/7:t=fill"),
-        (0.2, f"fade=in:{rng.integers(8)}:{rng.integers(5, 30)}"),
-        (0.2, OPENING.format(rng.choice(OTHER_PICTURES), rng.integers(3, 20))),
-    ]
-    filters += [text for chance, text in chances if rng.random() < chance]
-    coding = ("-crf", 20, "-preset", "faster") if rng.random() < 0.5 else common.LOSSLESS
-    timing = "-r", rate, "-frames:v", FRAMES
-    common.ffmpeg(*inputs, "-vf", ",".join(filters), *timing, "-an", *coding, output)
 
 
 def encode_at(source, output, encoder, stages, level, crf):
@@ -155,45 +73,21 @@ def encode_at(source, output, encoder, stages, level, crf):
     return inputs, steerings
 
 
-def true_parts(scorer, sides, number):
-    """At one frame: each macroblock's energy, and the worst spot's."""
-    reach = scorer.sampling.reach
-    # As in `Scorer.sample`, frames are mirrored where the video ends.
-    order = np.pad(range(len(sides[0])), reach, "reflect")[number : number + 2 * reach + 1]
-    source, coded = (scorer.blended([side[index] for index in order]) for side in sides)
-    blocks = SCORE.thresholds.energies(octaves(source, coded))
-    parts = cv2.resize(blocks, (WIDTH // 16, HEIGHT // 16), interpolation=cv2.INTER_AREA)
-    return parts, cv2.blur(blocks, (SPOT, SPOT)).max()
-
-
 def truth(source, output, numbers, zoom):
-    """For each probe, from a frame before it and one after: the mean parts, and the worst spot."""
-    with Source(source) as original, Source(output) as coded:
-        video = original.format
-        sides = [
-            [views.reduced(frame, video, zoom, SCORE.eye) for frame in side.frames(video)]
-            for side in (original, coded)
-        ]
-    rows = []
-    for number in numbers:
-        near = np.clip([number - 1, number + 2], 0, len(sides[0]) - 1)
-        parts, spots = zip(*(true_parts(SCORE.scorer(video), sides, n) for n in near), strict=True)
-        rows.append((np.mean(parts, axis=0), max(spots)))
-    return zip(*rows, strict=True)
+    video, original = training.views_of(source, zoom)
+    return training.truth(video, (original, training.views_of(output, zoom)[1]), numbers)
 
 
 def write_sample(paths, folder, seed):
     rng = np.random.default_rng(seed)
-    # A photo stands for far less of what is encoded than a clip does. The last is the patterns'.
-    weights = np.array([0.25 if path.suffix == ".png" else 1 for path in paths] + [1.8])
-    path = [*paths, None][rng.choice(len(weights), p=weights / weights.sum())]
+    path = training.choose_source(rng, paths)
     _, encoder, stages = ENCODERS[rng.choice(len(ENCODERS), p=[share for share, *_ in ENCODERS])]
     level = float(np.clip(rng.normal(30, 6.5), 11, 49))
     crf = float(np.clip(rng.normal(level, 4), 12, 40))
     zooms = [1.0, float(np.exp2(rng.uniform(-1.7, 1.6)))]
     source = common.scratch("in.mkv")
     output = common.scratch("out.mkv")
-    write_excerpt(rng, path, source)
+    training.write_excerpt(rng, path, SHAPE, source)
     inputs, steerings = encode_at(source, output, encoder, stages, level, crf)
     parts, spots = zip(*(truth(source, output, inputs, zoom) for zoom in zooms), strict=True)
     np.savez(

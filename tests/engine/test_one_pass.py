@@ -255,6 +255,7 @@ def test_a_shot_that_an_earlier_version_stored_still_loads():
         "bytes": None,
         "held": False,
         "timeline": (),
+        "encodes": 1,
     }
 
 

@@ -6,7 +6,7 @@ import pytest
 from support import boiling_shots, run_ffmpeg, write_y4m
 
 import jndenc
-from jndenc.encoders.base import CrfScale
+from jndenc.encoders.quality import CrfScale
 from jndenc.measure.scores import video_size
 from jndenc.reports.contest import Entry
 from jndenc.reports.pages.compare_table import summary_tables

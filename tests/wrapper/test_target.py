@@ -52,7 +52,7 @@ def test_a_pipe_and_forced_key_frames(clip, tmp_path):
     assert len(describe(tmp_path / "a.mp4")["streams"]) == 2
 
 
-@pytest.mark.parametrize("options", ["-qp 23", "-c:v libvpx-vp9 -pass 1", "-c:v mpeg4"])
+@pytest.mark.parametrize("options", ["-qp 23", "-c:v libvpx-vp9 -lossless 1", "-c:v mpeg4"])
 def test_what_can_be_no_ceiling_is_refused_before_any_work(cli, clip, tmp_path, options):
     command = ["-i", clip, *options.split(), tmp_path / "a.mp4"]
     done = cli("ffmpeg", "--target", "jnd", "--dry-run", *command)

@@ -14,7 +14,7 @@ from jndenc import ffmpeg
 from jndenc.core.planes import Array
 from jndenc.core.streaming import is_confined
 from jndenc.encoders import encoder_named
-from jndenc.encoders.base import VideoEncoder
+from jndenc.encoders.base import NO_DEVICE, Device, VideoEncoder
 from jndenc.encoders.log import EncoderLog
 from jndenc.media.formats import UNSPECIFIED, VideoFormat
 
@@ -64,7 +64,8 @@ class PipedStream:
     """What ffmpeg is sent: packets of `codec`, or `raw` frames for it.
 
     `pts` is the first frame's time. `early_dts` has the dts of the first packets, counted from
-    `pts`, up to the first that is not negative. `encoder_tick` is as in `EncodePlan`.
+    `pts`, up to the first that is not negative. `encoder_tick` and `device` are as in
+    `EncodePlan`.
     """
 
     video: VideoFormat
@@ -73,6 +74,7 @@ class PipedStream:
     pts: int = 0
     early_dts: tuple[int, ...] = ()
     encoder_tick: int = 1
+    device: Device = NO_DEVICE
 
     @property
     def encoder(self) -> VideoEncoder:
@@ -81,7 +83,7 @@ class PipedStream:
     def input_arguments(self, delay: float | Fraction = 0, url: str = "pipe:0") -> list[str]:
         """ffmpeg's options for reading the stream, `delay` seconds after its time."""
         offset = float(delay + self.pts * self.video.time_base)
-        arguments = ["-f", "mov", "-probesize", "32", "-noautorotate"]
+        arguments = [*self.device.arguments, "-f", "mov", "-probesize", "32", "-noautorotate"]
         # Clearing the transport's codec tag lets the muxer choose one, as it does for an encoder.
         arguments += ["-c:v", "rawvideo"] if self.raw else ["-tag:v", "0"]
         return [*arguments, "-itsoffset", f"{offset:.6f}", "-i", url]
@@ -104,7 +106,8 @@ class PipedStream:
         video = self.video
         base = f"{time_base.numerator}/{time_base.denominator}"
         if self.raw:
-            options = {"c": self.codec, "filter": tag_filter(video), "fps_mode": "passthrough"}
+            chain = ",".join(filter(None, (tag_filter(video), self.device.upload)))
+            options = {"c": self.codec, "filter": chain, "fps_mode": "passthrough"}
             options["enc_time_base"] = base
             return options | ({"threads": "1"} if is_confined() else {})
         options = {"c": "copy", "time_base": base, "field_order": _FIELD_ORDERS[video.field_order]}

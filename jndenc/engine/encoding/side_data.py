@@ -96,6 +96,17 @@ def with_text(packet: bytes, text: str, encoder: VideoEncoder) -> bytes:
     return _before_first_slice(packet, [message], encoder)
 
 
+def added_bytes(side_data: Mapping[str, bytes], plan: EncodePlan) -> int:
+    """What `with_side_data` adds to a packet that is no key frame."""
+    if not (side_data and plan.in_process):
+        return 0
+    header = len(_START_CODE + plan.in_process.sei_header(b"\1"))
+    size = sum(header + len(message) for message in _messages(side_data, ()))
+    if DOLBY_VISION in side_data:
+        size += len(_START_CODE + _RPU_HEADER + side_data[DOLBY_VISION])
+    return size
+
+
 def with_side_data(
     packet: bytes, is_key: bool, side_data: Mapping[str, bytes], plan: EncodePlan
 ) -> bytes:

@@ -16,7 +16,8 @@ from jndenc.encoders.in_process import REORDER_FRAMES
 from jndenc.encoders.log import Listener
 from jndenc.engine.encoding.piping import Destination, Outlet, PipedStream
 from jndenc.engine.encoding.rate_control import ControlFactory, RateControl
-from jndenc.engine.encoding.side_data import with_side_data, with_text
+from jndenc.engine.encoding.reserving import Placeholders, with_room_for
+from jndenc.engine.encoding.side_data import added_bytes, with_side_data, with_text
 from jndenc.engine.encoding.transport import Packet, Transport, stretched
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import Shot
@@ -27,14 +28,15 @@ class Sender(contextlib.ExitStack):
 
     ffmpeg's command must name the negative dts at a stream's start, so the destination is opened
     only once those have passed. `ended` turns true if it finishes early and without an error, as
-    under -frames.
+    under -frames. `tag` is as in `Transport`.
     """
 
-    def __init__(self, stream: PipedStream, destination: Destination, extradata: bytes) -> None:
+    def __init__(
+        self, stream: PipedStream, destination: Destination, extradata: bytes, tag: bytes | None
+    ) -> None:
         super().__init__()
         self._stream = stream
         self._destination = destination
-        tag = None if stream.raw else stream.encoder.transport_tag
         self._transport = Transport(stream.video, tag, extradata, destination.default)
         self._waiting: list[Packet] = []
         self._outlet: Outlet | None = None
@@ -116,6 +118,7 @@ class Sink:
         self._encoder: av.VideoCodecContext | None = None
         self._sender: Sender | None = None
         self._control = RateControl(plan)
+        self._placeholders = Placeholders(plan)
         self._target_control = target_control
         self._listener: Listener | None = None
         self.shots: tuple[Shot, ...] = ()
@@ -175,14 +178,17 @@ class Sink:
         """The first call opens the encoder too, since the stream begins with its extradata."""
         if self._sender:
             return self._sender
-        plan = self.plan
+        self.plan = plan = with_room_for(self.plan, self._waiting)
+        self._control = RateControl(plan)
         extradata = b""
         if plan.in_process:
             self._encoder = self._open_encoder()
             extradata = self._encoder.extradata or b""
-        is_raw = not plan.in_process
-        stream = PipedStream(plan.coded, plan.codec, is_raw, self.first_pts, (), plan.encoder_tick)
-        self._sender = Sender(stream, self._destination, extradata)
+        tag = plan.in_process.transport_tag if plan.in_process else None
+        stream = PipedStream(plan.coded, plan.codec, not tag, self.first_pts, (), plan.encoder_tick)
+        self._sender = Sender(
+            replace(stream, device=plan.device), self._destination, extradata, tag
+        )
         if plan.config.target:
             assert self._target_control
             self._control = self._target_control(plan, extradata)
@@ -209,7 +215,8 @@ class Sink:
             pts = frame.pts - self.first_pts
             if self._encoder:
                 stamp = self._clock.stamp(pts)
-                buffer = self._buffer.load(self._control.entering(frame, stamp))
+                blank = self._placeholders.buffer_for(frame) or self._buffer
+                buffer = blank.load(self._control.entering(frame, stamp))
                 buffer.time_base = self._encoder.time_base
                 buffer.pts = stamp
                 buffer.duration = frame.duration // self.plan.encoder_tick
@@ -230,7 +237,11 @@ class Sink:
             assert packet.pts is not None and packet.dts is not None
             frame = self._in_encoder.pop(packet.pts)
             self._control.coded(packet)
-            data = with_side_data(bytes(packet), packet.is_keyframe, frame.side_data, self.plan)
+            bare = self._placeholders.cut_from(bytes(packet))
+            data = with_side_data(bare, packet.is_keyframe, frame.side_data, self.plan)
+            if packet.is_keyframe:
+                expected = len(bare) + added_bytes(frame.side_data, self.plan)
+                self._placeholders.owe(len(data) - expected)
             pts = frame.pts - self.first_pts
             dts = self._clock.decoding_time(packet.dts)
             is_last = buffer is None and not self._in_encoder

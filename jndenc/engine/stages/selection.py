@@ -25,7 +25,7 @@ def _obstacle(name: str, processing: Processing, config: EncoderConfig) -> str:
     return ""
 
 
-def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
+def _default_stages(config: EncoderConfig, is_searched: bool) -> tuple[tuple[str, ...], list[str]]:
     """The default stages that suit the encoder's settings, and warnings about the others."""
     offsets = tuple(name for name in DEFAULT_STAGES if name in OFFSETS)
     if config.lossless:
@@ -37,8 +37,11 @@ def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
         return (), []
     if config.repeats_source:
         return (), ["no stage is applied: none saves bits on this encoder's own file at its CRF"]
+    if config.no_filter:
+        return (), [] if is_searched else [f"no stage is applied: {config.no_filter}"]
     if not config.gop:
-        return ("temporal", *offsets), []
+        # A target does its work without offsets, so there is nothing to warn of.
+        return ("temporal", *(() if is_searched else offsets)), []
     if config.keeps_types:
         return ("temporal",), [f"only the filter temporal is applied: {config.keeps_types}"]
     if config.keeps_tree and not config.frame_qp.tree_frames:
@@ -49,25 +52,33 @@ def _default_stages(config: EncoderConfig) -> tuple[tuple[str, ...], list[str]]:
     return DEFAULT_STAGES, []
 
 
-def _needless_settings(processing: Processing, config: EncoderConfig) -> list[str]:
+def _needless_settings(
+    processing: Processing, config: EncoderConfig, is_searched: bool
+) -> list[str]:
     """The settings that the user has changed, and that none of the stages reads."""
     entries = [processing.entry(name) for name in processing.stage_names]
+    searches_exactly = is_searched and processing.effort == "max"
     needless = []
     if processing.model != DEFAULT_MODEL and not any(entry.thresholds for entry in entries):
         needless.append("model")
-    if processing.geometry.is_panorama and not (entries or config.target):
+    if processing.geometry.is_panorama and not (entries or config.target or is_searched):
         needless.append("projection")
     if processing.strength not in (0, 1) and not entries:
         needless.append("strength")
-    if processing.effort != "default" and not any(entry.heeds_effort for entry in entries):
+    heeds_effort = any(entry.heeds_effort for entry in entries)
+    if processing.effort != "default" and not (heeds_effort or searches_exactly):
         needless.append("effort")
     return needless
 
 
-def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, list[str]]:
+def usable(
+    processing: Processing, config: EncoderConfig, is_searched: bool = False
+) -> tuple[Processing, list[str]]:
     """Leave out the stages that cannot take effect. Return the rest, and warnings."""
     is_default = processing.stages is None
-    names, notes = _default_stages(config) if is_default else (processing.stage_names, [])
+    names, notes = (
+        _default_stages(config, is_searched) if is_default else (processing.stage_names, [])
+    )
     by_obstacle: dict[str, list[str]] = {}
     for name in names:
         by_obstacle.setdefault(_obstacle(name, processing, config), []).append(name)
@@ -83,7 +94,7 @@ def usable(processing: Processing, config: EncoderConfig) -> tuple[Processing, l
     chooses_types = needs_types and not config.keeps_types
     if config.replaced and chooses_types:
         notes.append(f"{config.replaced} has no effect, since jndenc chooses the frame types")
-    for name in _needless_settings(processing, config):
+    for name in _needless_settings(processing, config, is_searched):
         notes.append(f"`{name}` has no effect on these stages")
     return processing, notes
 

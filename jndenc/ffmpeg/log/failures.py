@@ -12,14 +12,38 @@ _AFTERMATH = (
 _MACHINE_FAULT = "No space left|quota exceeded|File too large|Read-only file|Too many open files"
 _REFUSED_SIZE = "not divisible by 2|integer multiple of|size is too small|must be at least"
 _IGNORED = "(?i)ignor|level limit|no effect|not compatible|incompatible|not supported|assuming"
+# What ffmpeg says when it finds no hardware, with what is then missing. \1 is a name in the log.
+_MISSING_DEVICES = {
+    r"Cannot load (\S*(?:cuda|nvcuvid|nvidia|nvEnc)\S*)": r"NVIDIA's driver (\1)",
+    "Driver does not support the required nvenc API": "a newer NVIDIA driver",
+    "No capable devices found|CUDA_ERROR_NO_DEVICE": "an NVIDIA card that encodes this format",
+    "Error (?:creating|initializing) an? .*MFX session": "Intel's Quick Sync runtime or graphics",
+    r"DLL (\S+) failed to open": r"AMD's AMF runtime (\1)",
+    r"No VA display found for (?:device )?(.*\w)": r"a VAAPI device (\1)",
+    "Failed to initialise VAAPI connection": "a VAAPI driver for the device",
+    "No usable encoding (?:profile|entrypoint)": "a VAAPI driver that encodes this format",
+    "Unable to open the libvulkan|VK_ERROR_INCOMPATIBLE_DRIVER": "a Vulkan driver",
+    "[Cc]annot create compression session": "a VideoToolbox encoder for this format",
+    r"(?s)Device creation failed.*value '(.*?)' for option '\w+_device'": r"the device \1",
+}
 
 # The `cause` of a failure when a loopback decoder (-dec) has not been sent a single frame.
 LOOPBACK_WITHOUT_FRAMES = "Cannot initialize a standalone decoder"
 
 
+def missing_device(log: str) -> str:
+    """The device or driver that ffmpeg did not find, with the remedy; or ""."""
+    for pattern, missing in _MISSING_DEVICES.items():
+        if found := re.search(pattern, log):
+            return f"this machine lacks {found.expand(missing)}; add that, or encode in software"
+    return ""
+
+
 def cause(log: Iterable[str]) -> str:
     """Condense the last lines of a failed command's log to one."""
     lines = [line for line in log if line.strip() and not re.search(_AFTERMATH, line)]
+    if missing := missing_device("\n".join(lines)):
+        return missing
     errors = [line for line in lines if re.search(r"\[(error|fatal)\]", line)] or lines
     distinct = dict.fromkeys(re.sub(_CONTEXT, "", line).strip().rstrip(".") for line in errors)
     return "; ".join(list(distinct)[-4:]) or "no message"

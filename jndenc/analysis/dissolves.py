@@ -1,0 +1,67 @@
+"""Find where a dissolve or a fade has ended, and so a shot begins without a cut.
+
+During one, every part of the picture drifts steadily in one direction. Motion does not do that for
+long, once the picture is made very small.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from jndenc.analysis.cuts import is_break, thumbnail
+from jndenc.calibration.common import DETECTION
+from jndenc.core.frame import Frame
+from jndenc.core.planes import Array
+from jndenc.core.streaming import neighbourhoods
+
+# The change over so many frames before one is compared with that over as many after it.
+_REACH = 4
+# A shorter shot, such as a title's opening fade, is not worth a key frame after it.
+_FEWEST_FRAMES = 30
+_SIZE = 12, 8
+# Of a picture's rows and columns, only one in so many is read.
+_STRIDE = 4
+
+
+class _Seen(NamedTuple):
+    frame: Frame
+    is_cut: bool
+    tiny: Array
+
+
+def _tiny(frame: Frame) -> Array:
+    sparse = frame.planes[0][::_STRIDE, ::_STRIDE].astype(np.float32)
+    return cv2.resize(sparse, _SIZE, interpolation=cv2.INTER_AREA).ravel() / frame.unit
+
+
+def _is_drifting(earlier: Array, now: Array, later: Array) -> bool:
+    before = now - earlier
+    after = later - now
+    energy = max(before @ before, after @ after)
+    is_large = energy > len(now) * DETECTION.drift_levels**2
+    return bool(is_large and before @ after > DETECTION.drift_likeness * energy)
+
+
+def mark_dissolves(marked: Iterable[tuple[Frame, bool]]) -> Iterator[tuple[Frame, bool]]:
+    """As `mark_cuts`, whose result it takes, with a mark after each dissolve too."""
+    seen = (_Seen(frame, is_cut, _tiny(frame)) for frame, is_cut in marked)
+    # The frame before the drift began, and the frames until the one to mark.
+    before: Frame | None = None
+    countdown = 0
+    length = 0
+    for near, position in neighbourhoods(seen, _REACH, _REACH):
+        frame, is_cut, tiny = near[position]
+        has_cut = any(each.is_cut for each in near[1:])
+        countdown -= 1
+        if not has_cut and _is_drifting(near[0].tiny, tiny, near[-1].tiny):
+            before = before or near[0].frame
+        elif before:
+            if not has_cut and is_break(thumbnail(before), thumbnail(near[-1].frame)):
+                # The drift is seen to end while half of the frames ahead are still part of it.
+                countdown = _REACH // 2
+            before = None
+        begins_shot = is_cut or (countdown == 0 and length >= _FEWEST_FRAMES)
+        length = 1 if begins_shot else length + 1
+        yield frame, begins_shot
