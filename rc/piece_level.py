@@ -122,7 +122,9 @@ class Correction(NamedTuple):
         errors = np.array([(each.loss_error, each.bits_error) for each in lessons]).reshape(-1, 2)
         # One odd piece, such as a fade, must not mislead about all the others.
         limit = PIECES.outlier_deviations * np.sqrt(every.diagonal()[:count, None])
-        errors = errors.clip(-limit, limit)
+        prior = np.zeros((1 if is_fitted or not count else 0, 2))
+        usual = np.median(np.vstack([errors, prior]), axis=0)
+        errors = errors.clip(usual - limit, usual + limit)
         variances = every.diagonal()[count:] - (weights * across).sum(axis=0)
         losses, bits = errors.T @ weights
         return cls(losses, bits, np.sqrt(variances))
@@ -155,12 +157,14 @@ class Bounds(NamedTuple):
     mean: float
 
     @classmethod
-    def of(cls, target: ParsedTarget, past: Past, seconds: float, is_last: bool) -> "Bounds":
-        """A piece may be a little worse than the target, if the title so far makes up for that."""
+    def of(cls, target: ParsedTarget, past: Past, seconds: float, decides_all: bool) -> "Bounds":
+        """A piece may be a little worse than the target, if the title so far makes up for that.
+
+        One that `decides_all` of the title's size must not be much better.
+        """
         own = target.window.highest
         highest = own + PIECES.tolerance_share * (target.missed_loss - own)
-        is_alone = is_last and not past.seconds
-        waste = PIECES.waste if target.metric == "jnd" and not is_alone else PIECES.narrow_waste
+        waste = PIECES.waste if target.metric == "jnd" and not decides_all else PIECES.narrow_waste
         peak = LossRange(highest - waste * target.usual_slope, highest)
         title = PIECES.title_allowance * target.value if target.metric == "jnd" else target.value
         lead = (_amount(title, target) - _amount(past.score, target)) * past.seconds / seconds
@@ -227,7 +231,7 @@ class PieceLevel:
         is_mean_over = self._target.loss(outcome.score) > self._bounds.mean
         return is_mean_over or self._target.loss(outcome.peak) > self._bounds.peak.highest
 
-    def aimed_from(self, tried: Mapping[int, Outcome]) -> int:
+    def _aimed_from(self, tried: Mapping[int, Outcome]) -> int:
         """The level at which these encodes expect the piece to lie just within the target."""
         # A miss is near the aim, and so predicts it better than an encode that is far too good.
         has_miss = any(map(self.misses, tried.values()))
@@ -247,19 +251,18 @@ class PieceLevel:
         best = self.best(tried)
         outcome = tried[best]
         log_bits = self._log_bits_by(best, outcome)
-        wanted = max(self.aimed_from(tried), self._finest_within(log_bits))
+        wanted = max(self._aimed_from(tried), self._finest_within(log_bits))
         if self.misses(outcome):
             is_spent = outcome.bits > PIECES.spent_share * self._most_bits
             wanted = min(wanted, best - 1)
-            is_worthwhile = wanted >= 0 and not is_spent and len(tried) < PIECES.most_encodes
+            is_worthwhile = wanted >= 0 and not is_spent
         else:
             is_wasteful = self._target.loss(outcome.peak) < self._bounds.peak.lowest
             saving = outcome.bits - math.exp(log_bits[wanted])
             saves_much = saving > max(PIECES.least_saving * outcome.bits, self._few_bits)
-            pays = len(tried) < PIECES.most_for_waste and saves_much
             # A JND is a bound, but another metric is a figure that the user expects to see.
-            is_expected = self._target.metric != "jnd" and len(tried) < PIECES.most_encodes
-            is_worthwhile = is_wasteful and (pays or is_expected)
+            is_worthwhile = is_wasteful and (saves_much or self._target.metric != "jnd")
+        is_worthwhile &= len(tried) < PIECES.most_encodes
         return wanted if is_worthwhile and wanted not in tried else None
 
     def best(self, tried: Mapping[int, Outcome]) -> int:

@@ -119,14 +119,13 @@ class PieceConstants:
     neighbours: float  # Across a join, the next piece is taken to score this share of that.
     title_allowance: float  # The title so far may score this many times a JND target.
     waste: float  # A piece that is this far under its allowance may be encoded again.
-    narrow_waste: float  # The same for a title's only piece, and under other metrics than the JND.
+    narrow_waste: float  # The same where its CRF is the whole title's, or under another metric.
     least_saving: float  # But only to save this share of its bits, and of a usual piece's.
     margin_deviations: float  # The first encode keeps so many deviations from a miss.
     widest_margin: float  # But no more than this.
     margin_after_miss: float  # A further encode keeps this far from a miss.
     margin_after_waste: float  # Or this far, if none has missed.
-    most_encodes: int  # Of a piece that misses.
-    most_for_waste: int  # Of one that is too good.
+    most_encodes: int  # Of one piece, unless a ceiling asks for more.
     ceiling_share: float  # A piece aims at this share of the bits that a ceiling allows.
     spent_share: float  # One that misses with this share of them is held by the ceiling.
 

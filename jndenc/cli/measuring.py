@@ -113,6 +113,9 @@ def compare(
         str | None, Option(metavar="N,N,…", help="For equal quality; by default around --crf.")
     ] = None,
     max_frames: Annotated[int, Option(help="Longer inputs are sampled down to this.")] = 300,
+    codecs: Annotated[
+        str, Option(metavar="A,B|none", help="Also say what these take under --target jnd.")
+    ] = "x264,x265,av1",
     *,
     encoder: Annotated[
         Encoder, Group(Encoder, only=("codec", "preset", "crf", "bitrate", "params", "vf"))
@@ -136,6 +139,7 @@ def compare(
         result = run(
             choices or [processing],
             crfs=o.numbers("--crfs", crfs) if crfs else None,
+            codecs=codecs.split(","),
             max_frames=max_frames,
             report=page,
             overwrite=overwrite,
@@ -159,7 +163,9 @@ def demo(
         result = jndenc.encode(clip, out / "synthetic-jndenc.mp4", overwrite=True, progress=advance)
     report_encode(result, Encoder(), as_json=False)
     with progress("encodes") as advance:
-        comparison = jndenc.compare([clip], report=page, overwrite=True, progress=advance)
+        comparison = jndenc.compare(
+            [clip], codecs=(), report=page, overwrite=True, progress=advance
+        )
     _report_comparison(comparison, json, page)
     say(textwrap.fill(_WHAT_TITLES_SAVE, WIDTH))
 

@@ -81,10 +81,10 @@ def may_differ_in_crf(plan: EncodePlan, global_header: bool, folder: Path) -> bo
     return True
 
 
-def crf_for_all(plan: EncodePlan, pieces: Sequence[Piece], ideal_crfs: Sequence[float]) -> float:
+def crf_for_all(plan: EncodePlan, pieces: Sequence[Piece]) -> float:
     """The CRF that the hardest of a title's pieces needs, unless a ceiling forbids that.
 
-    `pieces` are encodes of them at any CRFs.
+    `pieces` are encodes of them that meet the target.
     """
     target = plan.target
     assert target
@@ -98,6 +98,6 @@ def crf_for_all(plan: EncodePlan, pieces: Sequence[Piece], ideal_crfs: Sequence[
         least = 6 * math.log2(demands.sum() / seconds.sum() / (_BITRATE_SHARE * target.bitrate))
     if cap := plan.config.maxrate:
         least = max(least, 6 * math.log2((demands / seconds).max() / (PIECES.ceiling_share * cap)))
-    level = max(min(map(scale.to_x264, ideal_crfs)), least)
+    level = max(min(scale.to_x264(shot.crf) for shot in shots), least)
     crfs = scale.choices()
     return first_fitting(crfs, scale.to_x264(crfs) >= level - 1e-6)

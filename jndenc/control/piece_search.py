@@ -45,13 +45,12 @@ class Known(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The `crf` of the encode to keep, and the one that would have met the target most nearly.
+    """The `crf` of the encode to keep. `is_held` says that a ceiling keeps it from the target.
 
-    `is_held` says that a ceiling keeps it from the target. `error` and `lesson` are for `Known`.
+    `error` and `lesson` are for `Known`.
     """
 
     crf: float
-    ideal_crf: float
     is_held: bool
     error: float | None = None
     lesson: Lesson | None = None
@@ -64,7 +63,8 @@ def outcome_of(trial: ScoredPiece) -> Outcome:
 class PieceSearch:
     """For the frames in `spool`, which its `trials` encode at CRFs of this `scale`.
 
-    `advance` is told how many of the frames to count as done.
+    `advance` is told how many of the frames to count as done. `decides_all` says that the CRF may
+    become that of the whole title.
     """
 
     def __init__(
@@ -75,7 +75,9 @@ class PieceSearch:
         spool: Spool,
         trials: Trials,
         advance: Callable[[int], None],
+        decides_all: bool,
     ) -> None:
+        self._decides_all = decides_all
         self._plan = plan
         self._target = target
         self._scale = scale
@@ -119,7 +121,7 @@ class PieceSearch:
             usual = target.usual_slope * scale.worth
             error = next_crf({crf: loss}, target.window.middle, usual, scale) - predicted
         is_held = self._is_at_users_crf(crf) and loss > target.window.highest
-        return Found(crf, crf, is_held, error)
+        return Found(crf, is_held, error)
 
     def _search_from_lookahead(self, known: Known) -> Found:
         guess = self._plan.crf if known.crf is None else known.crf
@@ -151,7 +153,7 @@ class PieceSearch:
         best = chooser.best(tried)
         is_spent = tried[best].bits > PIECES.spent_share * allowed
         is_held = chooser.misses(tried[best]) and (is_spent or self._is_at_users_crf(crfs[best]))
-        return Found(crfs[best], crfs[chooser.aimed_from(tried)], is_held)
+        return Found(crfs[best], is_held)
 
     def _from_forecast(self, known: Known, rest: Rest) -> Found:
         plan = self._plan
@@ -163,14 +165,15 @@ class PieceSearch:
         allowed = most_bits(plan, self._seconds, rest, known.credit)
         past = known.past
         usual_bits = past.bits * self._seconds / past.seconds if past.seconds else 0.0
+        is_alone = not (past.seconds or rest.is_more)
         chooser = PieceLevel(
             target,
             self._scale.to_x264(crfs),
             forecast,
             Correction.of(known.lessons, forecast.look, is_fitted, target.metric),
-            Bounds.of(target, past, self._seconds, not rest.is_more),
+            Bounds.of(target, past, self._seconds, is_alone or self._decides_all),
             allowed,
-            PIECES.least_saving * usual_bits,
+            0 if self._decides_all else PIECES.least_saving * usual_bits,
         )
         teaches_scale = target.metric != "jnd" and not past.seconds and allowed == math.inf
         if plan.is_exact or teaches_scale:
@@ -190,5 +193,5 @@ class PieceSearch:
             crf = self._scale.lowest
             trial = self._trials(crf, self._progress(1), is_sampled=not self._plan.is_exact)
             is_held = self._is_at_users_crf(crf) and self._target.is_missed(trial.judged)
-            return Found(crf, crf, is_held)
+            return Found(crf, is_held)
         return self._from_forecast(known, rest)

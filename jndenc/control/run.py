@@ -87,12 +87,12 @@ def _surveyed(
     assert plan.target
     config = replace(plan.config, maxrate=None, buffer=None)
     unlimited = replace(plan, config=config, target=replace(plan.target, bitrate=None))
-    search = ShotSearch(PieceEncoder(unlimited), folder, send=lambda _: True)
+    search = ShotSearch(PieceEncoder(unlimited), folder, lambda _: True, "no coarser")
     with reread() as frames:
         pieces = search.run(frames, 0, progress, total)
     if not pieces:
         return plan
-    crf = crf_for_all(plan, pieces, search.ideal_crfs)
+    crf = crf_for_all(plan, pieces)
     return replace(plan, crf_scale=plan.encoder.crf_scale.within(crf, crf))
 
 
@@ -129,7 +129,7 @@ def _run_in_pieces(
             progress = _in_half(progress, expected, True)
         joiner = cleanup.enter_context(Joiner(plan, destination))
         encoder = PieceEncoder(plan, destination.global_header)
-        search = ShotSearch(encoder, folder, joiner.add, has_one_crf)
+        search = ShotSearch(encoder, folder, joiner.add, "same" if has_one_crf else "own")
         pieces = search.run(frames, 0, progress, expected, interrupt)
         joiner.finish()
     notes += [*joiner.warnings, *search.ceilings.warnings()]

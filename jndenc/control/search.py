@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from jndenc.analysis.cuts import mark_cuts
 from jndenc.analysis.dissolves import mark_dissolves
@@ -20,6 +20,7 @@ from jndenc.control.trials import Trials
 from jndenc.core.errors import UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress, is_confined, prefetch
+from jndenc.encoders.quality import CrfScale
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.shots import LONGEST_SHOT, Shot
 from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE
@@ -36,6 +37,10 @@ _AHEAD_BYTES = 100 << 20
 # A piece of several key intervals lasts about this long, unless it is searched exactly. A shorter
 # one would follow the picture more closely, but each start of an encoder takes time.
 _PIECE_SECONDS = 2.0
+
+# How a piece's CRF relates to those before it: it is its "own", it is "no coarser" than any of
+# them, or it is the "same" as the first one's.
+Sharing = Literal["own", "no coarser", "same"]
 
 
 def checked_target(plan: EncodePlan) -> ParsedTarget:
@@ -117,9 +122,7 @@ class ShotSearch:
     """Reads a video once, and works on several shots at a time. Pieces go to `folder`.
 
     If `send` is given, it gets each piece as soon as that is final, and returns whether it wants
-    more. The piece's file is then removed. With `has_one_crf`, all pieces take the first one's CRF.
-
-    After `run`, `ideal_crfs` has for each piece the CRF that would meet the target most nearly.
+    more. The piece's file is then removed.
     """
 
     def __init__(
@@ -127,23 +130,29 @@ class ShotSearch:
         encoder: PieceEncoder,
         folder: Path,
         send: Callable[[Piece], bool] | None = None,
-        has_one_crf: bool = False,
+        sharing: Sharing = "own",
     ) -> None:
         self._encoder = encoder
         self._plan = plan = encoder.plan
         self._folder = folder
         self._send = send
-        self._has_one_crf = has_one_crf
+        self._sharing = sharing
         self._target = target = checked_target(plan)
         self._scale = plan.encoder.crf_scale.within(target.min_crf, target.max_crf)
         self._past = Past()
         self._wants_more = True
         self.ceilings = Ceilings(plan)
-        self.ideal_crfs: list[float] = []
 
     def _lane(self, cleanup: contextlib.ExitStack) -> _Lane:
         spool, staged = (cleanup.enter_context(Spool(self._plan.working)) for _ in range(2))
         return _Lane(self._encoder.another(), spool, staged)
+
+    def _scale_after(self, crf: float | None) -> CrfScale:
+        """The CRFs that a piece may have, if the latest that is known has this one."""
+        if crf is None or self._sharing == "own":
+            return self._scale
+        other_end = crf if self._sharing == "same" else self._scale.finest
+        return self._scale.within(*sorted((crf, other_end)))
 
     def _search_shot(
         self,
@@ -165,10 +174,11 @@ class ShotSearch:
 
         path = self._folder / f"shot-{start}"
         trials = Trials(lane.encoder, self._target, read, frames, lane.staged, path, start)
-        scale = self._scale
-        if self._has_one_crf and known.crf is not None:
-            scale = scale.within(known.crf, known.crf)
-        search = PieceSearch(self._plan, self._target, scale, lane.spool, trials, advance)
+        scale = self._scale_after(known.crf)
+        is_shared = self._sharing != "own"
+        search = PieceSearch(
+            self._plan, self._target, scale, lane.spool, trials, advance, is_shared
+        )
         found = search(known, rest)
         advance(frames)
         return _Done(found, rest, trials, trials.done[found.crf].piece)
@@ -196,12 +206,11 @@ class ShotSearch:
         found = done.found
         assert trials
         crf = found.crf
-        if not (self._has_one_crf and self.ideal_crfs):
+        if self._sharing != "same" or not self._past.seconds:
             crf = self._within_ceilings(trials, crf, done.rest)
         trials.keep(crf)
         kept = trials.done[crf]
         self.ceilings.take(kept.piece)
-        self.ideal_crfs.append(found.ideal_crf)
         self._past = self._past.plus(kept.piece.seconds(self._plan), outcome_of(kept), self._target)
         shot = Shot(
             start=0,
@@ -218,7 +227,7 @@ class ShotSearch:
         if self._send:
             self._wants_more = self._wants_more and self._send(piece)
             piece.path.unlink()
-        found = found._replace(crf=crf) if self._has_one_crf else found
+        found = found._replace(crf=crf) if self._sharing == "same" else found
         return _Done(found, done.rest, None, piece, self._past, self.ceilings.credit)
 
     def _numbered(self, frames: Iterable[Frame]) -> Iterator[tuple[int, Frame]]:

@@ -259,6 +259,10 @@ class VideoEncoder:
             own[self._own_list] = options[self._own_list] + self.separator + own[self._own_list]
         return options | own
 
+    def tuned(self, options: Options) -> dict[str, str]:
+        """With the settings that jndenc prefers to the encoder's defaults, under the user's own."""
+        return dict(options)
+
     def _listed(self, options: Options) -> list[tuple[str, str]]:
         """The names and values in the lists of parameters."""
         lists = (options[key] for key in options if _is_list(key))

@@ -1,12 +1,15 @@
 """SVT-AV1."""
 
+import functools
 import re
 from typing import ClassVar
 
+from jndenc import ffmpeg
 from jndenc.core.streaming import is_confined
 from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.options import Options, join_params
 from jndenc.encoders.quality import CrfScale
+from jndenc.ffmpeg.log import failures
 
 # Under CRF 5, it writes some pictures that no decoder reads.
 _CRF = CrfScale(default=35, highest=63, slope=0.4, intercept=10.0, lowest=5)
@@ -14,6 +17,20 @@ _MINI_GOP = 32
 _KEY_SECONDS = 5
 # Its bitrates are in kbit/s, unless a letter says otherwise.
 _UNITS = {"b": 1, "k": 1e3, "m": 1e6, "": 1e3}
+# These need fewer bytes at equal quality, by every metric that `scripts/bench/encoders.py` has.
+TUNING = "enable-variance-boost=1:variance-boost-strength=1:tf-strength=1:enable-qm=1:qm-min=8"
+# They were not tried beside these settings.
+_UNTRIED = {"b", "qp", "tune", "aq-mode", "lossless", "rtc", "pred-struct"}
+# A variance boost makes a CRF finer by about so many steps of x264's.
+_BOOST_STEPS = 1.2
+
+
+@functools.cache
+def _takes_tuning() -> bool:
+    """Versions before 3.0 lack some of it."""
+    frame = ["-f", "lavfi", "-i", "color=s=64x64", "-frames:v", "1", "-c:v", "libsvtav1"]
+    done = ffmpeg.run([*ffmpeg.QUIET, *frame, "-svtav1-params", TUNING, "-f", "null", "-"])
+    return not (done.returncode or failures.refused_option(done.stderr))
 
 
 class SvtAv1(VideoEncoder):
@@ -45,6 +62,18 @@ class SvtAv1(VideoEncoder):
             options["svtav1-params"] = join_params("lp=1", options.get("svtav1-params"))
         return options
 
+    def tuned(self, options: Options) -> dict[str, str]:
+        if self._settings(options).keys() & _UNTRIED or not _takes_tuning():
+            return dict(options)
+        # Of two equal parameters, the later holds.
+        return {**options, "svtav1-params": join_params(TUNING, options.get("svtav1-params"))}
+
+    def _scale_in(self, options: Options) -> CrfScale:
+        scale = super()._scale_in(options)
+        if scale != _CRF or self._settings(options).get("enable-variance-boost", "0") == "0":
+            return scale
+        return scale._replace(intercept=scale.intercept - _BOOST_STEPS)
+
     def with_one_key_frame(self, options: Options, frames: int) -> dict[str, str]:
         params = join_params(options.get("svtav1-params"), f"keyint={frames}:scd=0")
         return {**options, "svtav1-params": params}
@@ -58,7 +87,8 @@ class SvtAv1(VideoEncoder):
             return f"{number * _UNITS.get(found[2], 0):.0f}"
         if param == "intra-period":
             return f"{number + 1:.0f}"
-        return f"{number * rate:.0f}" if found[2] == "s" else value
+        # Given in seconds, the interval does not count the key frame itself.
+        return f"{int(number * rate) + 1}" if found[2] == "s" else value
 
     def _usual_keyint(self, rate: float) -> int:
         return (int(rate) // _MINI_GOP + 1) * _MINI_GOP * _KEY_SECONDS + 1

@@ -259,9 +259,12 @@ def plan_from_options(
 
 
 def plan_encode(
-    source: VideoFormat, encoder: Encoder, processing: Processing = NO_STAGES
+    source: VideoFormat, encoder: Encoder, processing: Processing = NO_STAGES, is_tuned: bool = True
 ) -> EncodePlan:
-    """Prepare an encode from the settings of the public API."""
+    """Prepare an encode from the settings of the public API.
+
+    Unless it `is_tuned`, what they leave open is the encoder's default, and not jndenc's.
+    """
     if encoder.size is not None:
         raise UsageError("`size` works only where `encode` or `batch` writes a file; leave it out")
     target = encoder.parsed_target
@@ -271,6 +274,8 @@ def plan_encode(
         raise UsageError(f"the bitrate {encoder.bitrate} is in bit/s; write it like 2500k or 2.5M")
     check_audio(encoder.audio)
     options = codec.options_for(encoder.preset, encoder.crf, bitrate, encoder.params)
+    if is_tuned:
+        options = codec.tuned(options)
     if source.field_order and codec.codes_fields:
         options["flags"] = "+ildct+ilme"
     return plan_from_options(

@@ -10,7 +10,7 @@ from jndenc.core.declaration import settings_of
 from jndenc.core.sizes import format_size
 from jndenc.core.viewing import Viewing
 from jndenc.core.wording import clock
-from jndenc.reports.compare_result import Comparison, Rival, Rivals, Saving
+from jndenc.reports.compare_result import CodecCost, Comparison, Rival, Rivals, Saving
 from jndenc.settings import Encoder, Processing
 
 # In percent. Smaller changes are noise.
@@ -112,6 +112,23 @@ def _on_the_target(comparison: Comparison) -> tuple[list[str], bool]:
     return [note], False
 
 
+def _on_the_codecs(codecs: Sequence[CodecCost]) -> list[str]:
+    """The smallest, against the first."""
+    if len(codecs) < 2:
+        return []
+    first = codecs[0]
+    best = min(codecs, key=lambda cost: cost.bytes)
+    saving = 100 * (1 - best.bytes / first.bytes)
+    slower = best.cpu_seconds / first.cpu_seconds
+    if saving < 3 * _NOISE:
+        return [f"Under --target jnd, no other codec would be much smaller than {first.codec}."]
+    return [
+        f"Under --target jnd, --codec {best.codec} would be the smallest: "
+        f"{format_size(best.bytes)} in {clock(best.cpu_seconds)} of CPU time. "
+        f"That is {saving:.0f}% less than {first.codec}, in {slower:.1f}× its time."
+    ]
+
+
 def advised(
     comparison: Comparison, choices: Sequence[Processing], words: Sequence[str]
 ) -> Comparison:
@@ -133,7 +150,7 @@ def advised(
     keep = [] if pays or target_pays else ["Keep plain ffmpeg."]
     return replace(
         comparison,
-        verdict=(plain, *stages, *target, *keep),
+        verdict=(plain, *stages, *target, *keep, *_on_the_codecs(comparison.codecs)),
         command=command(choice) if pays else None,
         target_command=command(choices[0], "--target", "jnd") if target_pays else None,
     )

@@ -23,6 +23,7 @@ from jndenc.metrics.local import LOCAL_METRICS
 from jndenc.metrics.visibility import Pspnr
 from jndenc.models import DEFAULT_MODEL, load_model
 from jndenc.reports.advice import advised, choice_names, encode_words
+from jndenc.reports.codecs import USUAL_CODECS, codec_names, codec_totals, try_codecs
 from jndenc.reports.compare_pictures import take_stills
 from jndenc.reports.compare_result import ClipComparison, Comparison, Saving, average, finite, judge
 from jndenc.reports.contest import Contest
@@ -43,12 +44,16 @@ _AROUND = (-4, 0, 4)
 
 
 class Job(NamedTuple):
-    """ffmpeg's `options` for `encoder`, and the `words` of the jndenc command that has them."""
+    """ffmpeg's `options` for `encoder`, and the `words` of the jndenc command that has them.
+
+    `codecs` are those to try under a target beside it.
+    """
 
     encoder: Encoder
     options: Mapping[str, str]
     words: Sequence[str]
     notes: Sequence[str] = ()
+    codecs: Sequence[str] = ()
 
 
 def _scores(source: Path, encoded: Path) -> dict[str, float]:
@@ -99,13 +104,14 @@ def _measure(
 
 def _curve_crfs(job: Job) -> Sequence[float]:
     encoder = find_encoder(job.encoder.codec)
+    encoder = encoder.for_options(job.options)
     scale = encoder.crf_scale
-    given = encoder.given_params(job.options).get("crf")
+    given = encoder.rates(job.options).crf
     if has_bitrate(job.options):
         return [BITRATE_CRF + step for step in _AROUND]
     if given is None:
         return encoder.comparable_crfs()
-    around = (float(given) + round(step / scale.slope) for step in _AROUND)
+    around = (given + round(step / scale.slope) for step in _AROUND)
     return [min(max(crf, scale.lowest), scale.highest) for crf in around]
 
 
@@ -186,6 +192,7 @@ class _Run:
         self._clips: list[ClipComparison] = []
         self._titles: list[TitleCosts] = []
         self._contests: list[Contest] = []
+        self._codecs: list[dict[str, Cost]] = []
         self._notes = list(job.notes)
         self.stills: list[Stills] = []
 
@@ -205,6 +212,8 @@ class _Run:
             aimed = try_target(copy, choices[0], is_scored=True)
             self._tally.advance_unplanned()
         title = measure_costs(copy, choices, aimed, self._tally.advance)
+        codecs, notes = try_codecs(copy, self._job.codecs, choices[0], aimed, self._tally.advance)
+        self._codecs.append(codecs)
         priced = zip(clip.outcomes, title.choices, choice_names(choices), strict=True)
         outcomes = tuple(
             _priced(replace(saving, name=name), [title.plain], [cost])
@@ -212,14 +221,16 @@ class _Run:
         )
         self._clips.append(replace(clip, outcomes=outcomes, plain_bytes=round(title.plain.bytes)))
         self._titles.append(title)
-        self._notes += [f"{path.name}: {note}" for note in dict.fromkeys([*warnings, *title.notes])]
+        notes = [*warnings, *title.notes, *notes]
+        self._notes += [f"{path.name}: {note}" for note in dict.fromkeys(notes)]
 
     def finish(self) -> Comparison:
         result = _summed(self._job, self._clips, self._titles, self._notes)
+        weights = [title.plain.bytes for title in self._titles]
+        result = replace(result, codecs=codec_totals(self._job.codecs, self._codecs, weights))
         if len(self._contests) < len(self._clips):
             return result
-        scale = find_encoder(self._job.encoder.codec).crf_scale
-        weights = [title.plain.bytes for title in self._titles]
+        scale = find_encoder(self._job.encoder.codec).for_options(self._job.options).crf_scale
         rivals, notes = find_rivals(self._contests, weights, scale, self._tally.advance_unplanned)
         return replace(result, rivals=rivals, warnings=(*result.warnings, *notes))
 
@@ -243,7 +254,12 @@ def compare_job(
     # A bad file is found now, not after the others have been encoded.
     for path in paths:
         Source(path).close()
-    tally = _Tally(len(paths) * ((len(crfs) + 1) * (1 + len(choices)) + 1), progress)
+    if job.codecs != USUAL_CODECS:
+        # One of the usual ones may be missing from this ffmpeg, which only gets a warning.
+        for codec in job.codecs:
+            find_encoder(codec)
+    each = (len(crfs) + 1) * (1 + len(choices)) + 1 + len(job.codecs)
+    tally = _Tally(len(paths) * each, progress)
     with contextlib.ExitStack() as cleanup:
         page = cleanup.enter_context(staged(Path(report), overwrite, paths)) if report else None
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jndenc-")))
@@ -263,6 +279,7 @@ def compare(
     choices: Sequence[Processing] = (Processing(),),
     *,
     crfs: Sequence[float] | None = None,
+    codecs: Sequence[str] = USUAL_CODECS,
     max_frames: int = 300,
     report: PathLike | None = None,
     overwrite: bool = False,
@@ -271,7 +288,8 @@ def compare(
     """Say what each choice saves over plain ffmpeg, at `encoder`'s settings and at equal quality.
 
     The second is a BD-rate, from encodes at `crfs`. A source longer than `max_frames` is sampled.
-    `--target jnd` is tried too, beside the plain CRFs that are as safe and as large.
+    `--target jnd` is tried too, beside the plain CRFs that are as safe and as large, and with
+    each of `codecs` at its defaults.
     `report` names an HTML file to write. `progress` counts encodes.
     """
     paths = path_list(sources)
@@ -283,5 +301,5 @@ def compare(
     options = find_encoder(encoder.codec).options_for(
         encoder.preset, encoder.crf, bitrate, encoder.params
     )
-    job = Job(encoder, options, encode_words(paths[0], encoder))
+    job = Job(encoder, options, encode_words(paths[0], encoder), codecs=codec_names(codecs))
     return compare_job(paths, job, choices, crfs, max_frames, report, overwrite, progress)

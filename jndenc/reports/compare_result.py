@@ -76,6 +76,20 @@ class Rivals:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CodecCost:
+    """What `jndenc encode --codec CODEC --target jnd` would take for the video of all the sources.
+
+    `jnd` and `vmaf` are the scores that it reaches.
+    """
+
+    codec: str
+    bytes: int
+    cpu_seconds: float
+    jnd: float
+    vmaf: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class ClipComparison:
     source: Path
     frames: int
@@ -107,6 +121,7 @@ class Comparison:
     target_command: str | None = None
     score_version: int = FIRST_VERSION
     rivals: Rivals | None = None
+    codecs: tuple[CodecCost, ...] = ()
 
 
 def finite(points: Points) -> tuple[Point, ...]:

@@ -63,8 +63,10 @@ def _cost(
     return cost._replace(jnd=found["jnd"], vmaf=found["vmaf"]), result
 
 
-def try_target(copy: LosslessCopy, choice: Processing, is_scored: bool) -> TargetTrial:
-    path = copy.path.with_name("target.mkv")
+def try_target(
+    copy: LosslessCopy, choice: Processing, is_scored: bool, name: str = "target.mkv"
+) -> TargetTrial:
+    path = copy.path.with_name(name)
     try:
         copy.warm_up(choice, "jnd")
         cost, result = _cost(

@@ -64,7 +64,7 @@ class LosslessCopy:
         """A long video gives `count` excerpts. `options` go over those that `encoder` comes to."""
         path = folder / "sample.mkv"
         with Source(source) as video:
-            plan = plan_encode(filtered_format(video, encoder.vf), encoder)
+            plan = plan_encode(filtered_format(video, encoder.vf), encoder, is_tuned=False)
             if min(plan.coded.width, plan.coded.height) < SMALLEST_SIDE:
                 raise InputError(f"{source}: the metrics need {SMALLEST_SIDE} pixels a side")
             title = Title(video, encoder.vf, plan.working)
@@ -101,6 +101,11 @@ class LosslessCopy:
         with Source(self.path) as source:
             return working_format(source.format)[0]
 
+    def for_codec(self, codec: str) -> "LosslessCopy":
+        """The same copy, for `jndenc encode` with no other setting than this codec."""
+        encoder = Encoder(codec=codec)
+        return replace(self, encoder=encoder, options=plan_encode(self.format, encoder).options)
+
     def plain_path(self, crf: float) -> Path:
         """Where a plain encode is kept, so that it can serve twice."""
         return self.path.with_name(f"plain-{crf:g}.mkv")
@@ -125,7 +130,9 @@ class LosslessCopy:
             rates = {k: parse_bitrate(v) for k, v in self.options.items() if k in _RATES}
             return {**self.options, **{k: str(round(factor * v)) for k, v in rates.items()}}
         if not encoder.in_process:
-            return {**self.options, **encoder.options_for(None, crf, None, "")}
+            if not encoder.has_crf:
+                return {**self.options, **encoder.options_for(None, crf, None, "")}
+            return encoder.for_options(self.options).with_crf(self.options, crf)
         return encoder.at_crf(self.options, crf, encoder.read_config(self.options, video))
 
     def plan(

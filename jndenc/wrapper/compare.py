@@ -10,6 +10,7 @@ from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress
 from jndenc.media.files import PathLike, check_input, path_list
 from jndenc.media.formats import PLANAR
+from jndenc.reports.codecs import USUAL_CODECS, codec_names
 from jndenc.reports.compare import Job, compare_job
 from jndenc.reports.compare_result import Comparison
 from jndenc.settings import Encoder, Processing
@@ -68,6 +69,7 @@ def compare_command(
     *,
     sources: PathLike | Iterable[PathLike] = (),
     crfs: Sequence[float] | None = None,
+    codecs: Sequence[str] = USUAL_CODECS,
     max_frames: int = 300,
     report: PathLike | None = None,
     overwrite: bool = False,
@@ -82,5 +84,5 @@ def compare_command(
     command = parse(words)
     own = _source_of(command)
     paths = path_list(sources) or [own]
-    job = _job_of(words, command)
+    job = _job_of(words, command)._replace(codecs=codec_names(codecs))
     return compare_job(paths, job, choices, crfs, max_frames, report, overwrite, progress)

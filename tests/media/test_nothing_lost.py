@@ -17,7 +17,7 @@ import jndenc
 from jndenc import Encoder, ffmpeg
 from jndenc.control.run import run_encode
 from jndenc.core.frame import Frame
-from jndenc.engine.encoding.piping import to_ffmpeg
+from jndenc.engine.encoding.piping import to_ffmpeg, to_file
 from jndenc.engine.plan import plan_encode
 from jndenc.media import side_data
 from jndenc.media.formats import Presentation, VideoFormat
@@ -300,3 +300,25 @@ def test_real_dynamic_hdr(tmp_path, way, name, kinds):
         == before[0][kinds[0]][: 300 if rewritten else None]
     )
     assert ("DOVI conf" in ffmpeg.run(["-i", output]).stderr) == ("dolby" in name)
+
+
+@pytest.mark.parametrize(("codec", "hrd"), [("x264", ":nal-hrd=cbr"), ("x265", ":strict-cbr=1")])
+def test_captions_count_towards_the_buffer(tmp_path, codec, hrd):
+    video = VideoFormat(96, 64, "yuv420p", Fraction(1, 25), Fraction(25))
+    params = f"vbv-maxrate=60:vbv-bufsize=60{hrd}"
+    encoder = jndenc.Encoder(codec=codec, preset="veryfast", bitrate="60k", params=params)
+    noise = np.random.default_rng(0).integers(100, 156, (150, 96, 96), np.uint8)
+    captions = [bytes([0xFC, n, n] * (20 + n % 2)) for n in range(150)]
+    frames = (
+        Frame(
+            (y[:64], y[64:, :48], y[64:, 48:]), 8, n, 1, side_data={side_data.CAPTIONS: captions[n]}
+        )
+        for n, y in enumerate(noise)
+    )
+    path = tmp_path / "a.mp4"
+    run_encode(plan_encode(video, encoder, jndenc.Processing()), frames, to_file(path, True))
+    with av.open(path) as container:
+        sizes = [8 * packet.size for packet in container.demux(video=0)]
+    # The captions alone take 16 kbit/s, and the buffer lends the first 54 kbit.
+    assert 0.8 * 6 * 60e3 < sum(sizes) < 6 * 60e3 + 54e3
+    assert [bytes(frame.side_data["A53_CC"]) for frame in decode(path)] == captions

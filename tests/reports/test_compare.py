@@ -48,7 +48,8 @@ def test_the_default_saves_bits_and_the_report_shows_it(cli, tmp_path):
     name = "<img src=x onerror=alert(1)>&.y4m"
     source = write_y4m(tmp_path / name, noisy_pan(24, 144, 192)[1])
     choices = ["--stages", "temporal,qp-persistence", "--stages", "none"]
-    result = cli("compare", source, *choices, "--report", tmp_path / "r.html", "--json").json
+    report = ["--report", tmp_path / "r.html", "--codecs", "none"]
+    result = cli("compare", source, *choices, *report, "--json").json
     default, none = (outcome["bd_rate"] for outcome in result["mean"])
     assert default["perceptual"] < -3 and default["psnr_y"] < -3
     assert abs(none["perceptual"]) < 0.5
@@ -74,12 +75,17 @@ def test_the_verdict_has_the_whole_encodes_bytes_and_a_command_that_works(cli, t
     assert result["mean"][0]["bytes_change"] == pytest.approx(100 * (ours / plain - 1), abs=1)
     assert result["target"]["jnd"] >= result["target"]["plain_jnd"]
 
+    assert [cost["codec"] for cost in result["codecs"]] == ["x264", "x265", "av1"]
+    av1 = jndenc.encode(source, tmp_path / "av1.mkv", jndenc.Encoder(codec="av1", target="jnd"))
+    assert result["codecs"][2]["bytes"] == pytest.approx(video_size(av1.output)[0], rel=0.02)
+    assert result["codecs"][2]["cpu_seconds"] > 0 and "Under --target jnd" in result["verdict"][-1]
+
 
 @pytest.mark.parametrize("rate", [["-crf", "24"], ["-b:v", "150k"]])
 def test_a_whole_command_is_compared_but_not_run(cli, pan, tmp_path, rate):
     options = ["-vf", "hflip", "-c:v", "libx264", "-preset", "veryfast", "-tune", "film", *rate]
     words = ["-i", pan, *options, tmp_path / "out.mp4"]
-    done = cli("compare", "--stages", "none", "ffmpeg", *words)
+    done = cli("compare", "--stages", "none", "--codecs", "none", "ffmpeg", *words)
     assert done.out.startswith("Plain ffmpeg makes")
     assert "does not pay here" in " ".join(done.out.split())
     assert re.search(r"Settings: -vf hflip -c:v libx264 .*-tune film", done.out)

@@ -58,7 +58,8 @@ def test_real_encodes_at_the_rivals_crfs_are_as_compare_says(tmp_path):
     source = write_y4m(tmp_path / "in.y4m", boiling_shots([10, 10], 64, 96))
     encoder = jndenc.Encoder(preset="veryfast", crf=18)
     steps = []
-    result = jndenc.compare(source, encoder, crfs=[18, 23], progress=lambda *s: steps.append(s))
+    options = {"crfs": [18, 23], "codecs": (), "progress": lambda *step: steps.append(step)}
+    result = jndenc.compare(source, encoder, **options)
     rivals = result.rivals
     assert rivals.shots == 2 and steps[-1][0] == steps[-1][1]
     assert rivals.as_safe.worst_shot_jnd <= rivals.worst_shot_jnd

@@ -105,3 +105,12 @@ def test_the_stand_in_streams_live_input_under_its_crf(title, tmp_path):
         size = len(first + rest.result())
     plain = run_ffmpeg(*live.split(), input=title.read_bytes()).stdout
     assert job.returncode == 0 and size < 0.6 * len(plain)
+
+
+def test_one_crf_for_all_is_found_by_reading_the_input_twice(tmp_path):
+    source = write_y4m(tmp_path / "in.y4m", [f / 4 + 96 for f in shots([10])] + shots([9, 10])[9:])
+    command = ["-v", "error", "-i", source, "-c:v", "libkvazaar", tmp_path / "a.mp4"]
+    result = jndenc.wrap_ffmpeg([*command, "-c:v", "ffv1", tmp_path / "b.mkv"], target="jnd")
+    (warning,) = result.warnings
+    assert "one CRF, its hardest shot's" in warning and len({s.crf for s in result.shots}) == 1
+    np.testing.assert_array_equal(read_plane(tmp_path / "b.mkv"), read_plane(source))

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from jndenc.core.sizes import format_size
 from jndenc.core.viewing import Viewing
-from jndenc.reports.compare_result import Comparison, Rival, Rivals, Saving
+from jndenc.core.wording import clock
+from jndenc.reports.compare_result import CodecCost, Comparison, Rival, Rivals, Saving
 
 LABELS = {
     "perceptual": "Perceptual",
@@ -36,6 +38,8 @@ def legend(comparison: Comparison) -> list[str]:
             f"The target's rivals are judged on {shots}{sampled}, {Viewing().describe()}. "
             "The CRF as safe is the highest at which no shot is worse than the target's worst."
         )
+    if comparison.codecs:
+        lines.append("Each codec has its default preset, and none of your rate settings.")
     return [f"Settings: {comparison.settings}", *lines]
 
 
@@ -76,10 +80,18 @@ def _rivals_table(rivals: Rivals) -> list[list[str]]:
     ]
 
 
+def _codecs_table(codecs: Sequence[CodecCost]) -> list[list[str]]:
+    rows = [["Under --target jnd", "Video", "CPU time", "JND", "VMAF"]]
+    for cost in codecs:
+        costs = format_size(cost.bytes), clock(cost.cpu_seconds)
+        rows.append([f"--codec {cost.codec}", *costs, f"{cost.jnd:.2f}", f"{cost.vmaf:.1f}"])
+    return rows
+
+
 def summary_tables(comparison: Comparison) -> list[list[list[str]]]:
     """A table for each clip, then the means: a row per metric, a column per choice of stages.
 
-    The target's rivals come last.
+    The target's rivals and the codecs come last.
     """
     tables = [
         _table(clip.source.name + (" (sampled)" if clip.sampled else ""), clip.outcomes)
@@ -89,4 +101,6 @@ def summary_tables(comparison: Comparison) -> list[list[list[str]]]:
         tables.append(_table("All, by bytes", comparison.mean))
     if comparison.rivals:
         tables.append(_rivals_table(comparison.rivals))
+    if comparison.codecs:
+        tables.append(_codecs_table(comparison.codecs))
     return tables
