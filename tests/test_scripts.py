@@ -53,7 +53,8 @@ CASES = {
     "bench.clips $in/film.mkv --frames 12 --scorer $scorer --cache $out": rf"mean({NUMBER}){{12}}",
     "bench.colorvideovdp --help": "SOURCE ENCODE",
     "bench.edits $in/clip.mkv --count 1 --scenes 2 --size 96x64 --out $out": "1 titles: .*silent",
-    "bench.encoders $in/short.mkv": rf"x264 +0.00 +1.00.*x265.*libsvtav1({NUMBER}){{5}}",
+    "bench.encoders target $in/short.mkv": rf"x264 +0.00 +1.00.*x265.*libsvtav1({NUMBER}){{5}}",
+    "bench.encoders gain $in/short.mkv --preset 12": rf"mean({NUMBER}){{8}}",
     "bench.forecast $in/short.mkv --preset fast": rf"bytes by [-+]0\.\d%.*target({NUMBER}){{2}}",
     "bench.cores $in/clip.mkv --frames 9 --size 128x96": rf"target{NUMBER}.*medium.*equal level",
     "bench.jpeg sizes $in/photo.png --rivals libjpeg": rf"libjpeg.*\njndenc({NUMBER}){{4}}",
@@ -80,6 +81,7 @@ CASES = {
     "bench.papers zeng $in/photo.png": rf"zeng2019({NUMBER}){{2}} +0.00 +0.00.*wu2013",
     "bench.papers orderly $in/photo.png": r"photo.png +\d+\.\d%",
     "bench.papers stages $in/short.mkv --only qp-guard": rf"perceptual.*qp-guard({NUMBER}){{6}}",
+    "bench.pieces $in/clip.mkv --job '-c:v libsvtav1 -preset 12'": rf"clip({NUMBER}){{6}}.*of 1 tw",
     "bench.presets table $in/clip.mkv --presets medium": r"`medium` \| 1.00× \| \+0.0% \| \d",
     "bench.rivals $in/clip.mkv --cache $out": rf"total({NUMBER}){{2}}\nAgainst the safe CRF",
     "bench.score viewers $in/viewers.csv": r"JND 1 +30.0 +2.0",
@@ -92,6 +94,9 @@ CASES = {
     f"bench.titles $in/clip.mkv --job {QUICK_JOB} --cache $out": rf"mean({NUMBER}){{12}} to",
     "fit.guard $in/clip.mkv --steps 30": r'correlation 0\.\d\d.*{"guard_network": {',
     "fit.jpeg $in/photo.png --only dc --rounds 1": r"\] {'dc': -?\d",
+    "fit.pieces samples $out $in/short.mkv --count 0 && fit.pieces fit $out --steps 5": (
+        r'fitted: mean.*{"network": {"weights": \[\[\['
+    ),
     "fit.rates bitrate $in/clip.mkv": r'fitted: 0\.\d CRF rms\n{"rate": {',
     "fit.rates buffer $in/clip.mkv": r'factor of 1\.\d\d\n{"frame_bits": {',
     "fit.score samples $scorer $out $in/wide.mkv --drawn 1 && fit.score fit $out --steps 2": (
@@ -117,7 +122,7 @@ OTHERS = [
     "bench.presets chart",
 ]
 NEEDS = {
-    "torch": ("bench.learned", "fit.guard", "fit.score", "fit.source", "fit.target"),
+    "torch": ("bench.learned", "fit.guard", "fit.pieces", "fit.score", "fit.source", "fit.target"),
     "psutil": ("bench.library",),
 }
 
@@ -203,7 +208,8 @@ def commands_of(path):
 
 
 def test_every_script_and_subcommand_has_a_case():
-    paths = set(SCRIPTS.rglob("*.py")) - {SCRIPTS / "common.py", SCRIPTS / "__init__.py"}
+    shared = {SCRIPTS / name for name in ("common.py", "training.py", "__init__.py")}
+    paths = set(SCRIPTS.rglob("*.py")) - shared
     tested = [f"{command} " for line in (*CASES, *OTHERS) for command in line.split(" && ")]
     for command in (command for path in paths for command in commands_of(path)):
         assert any(line.startswith(f"{command} ") for line in tested), command
@@ -212,7 +218,10 @@ def test_every_script_and_subcommand_has_a_case():
 def test_no_script_imports_another():
     for path in SCRIPTS.glob("*/*.py"):
         imports = re.findall(r"^ *(?:from|import) (?:scripts|\.).*", path.read_text(), re.M)
-        assert set(imports) <= {"from scripts import common"}, path
+        assert set(imports) <= {
+            "from scripts import common",
+            "from scripts import common, training",
+        }, path
 
 
 def test_the_scripts_that_the_docs_name_exist():

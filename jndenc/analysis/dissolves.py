@@ -36,12 +36,12 @@ def _tiny(frame: Frame) -> Array:
     return cv2.resize(sparse, _SIZE, interpolation=cv2.INTER_AREA).ravel() / frame.unit
 
 
-def _is_drifting(earlier: Array, now: Array, later: Array) -> bool:
+def _is_drifting(earlier: Array, now: Array, later: Array, likeness: float) -> bool:
     before = now - earlier
     after = later - now
     energy = max(before @ before, after @ after)
     is_large = energy > len(now) * DETECTION.drift_levels**2
-    return bool(is_large and before @ after > DETECTION.drift_likeness * energy)
+    return bool(is_large and before @ after > likeness * energy)
 
 
 def mark_dissolves(marked: Iterable[tuple[Frame, bool]]) -> Iterator[tuple[Frame, bool]]:
@@ -55,12 +55,13 @@ def mark_dissolves(marked: Iterable[tuple[Frame, bool]]) -> Iterator[tuple[Frame
         frame, is_cut, tiny = near[position]
         has_cut = any(each.is_cut for each in near[1:])
         countdown -= 1
-        if not has_cut and _is_drifting(near[0].tiny, tiny, near[-1].tiny):
+        likeness = DETECTION.lasting_drift if before else DETECTION.drift_likeness
+        if not has_cut and _is_drifting(near[0].tiny, tiny, near[-1].tiny, likeness):
             before = before or near[0].frame
         elif before:
             if not has_cut and is_break(thumbnail(before), thumbnail(near[-1].frame)):
-                # The drift is seen to end while half of the frames ahead are still part of it.
-                countdown = _REACH // 2
+                # An encoder codes a piece's last frames badly if they are still dissolving.
+                countdown = _REACH
             before = None
         begins_shot = is_cut or (countdown == 0 and length >= _FEWEST_FRAMES)
         length = 1 if begins_shot else length + 1

@@ -1,6 +1,7 @@
 """Encode and score a piece at one CRF after another, with few runs of the stages."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -120,7 +121,12 @@ class Trials:
         with open_trial(piece.path, video, self._frames) as coded:
             samples = sparse_samples(scorer, self.source_views, coded, self._frames)
         energies = [sample.energies for sample in samples.values()]
-        return SCORE.pooled(energies), scorer.timeline(list(samples), energies, self._frames)
+        # Each stands for the frames that are nearer to it than to another.
+        edges = [0, *((a + b + 1) / 2 for a, b in itertools.pairwise(samples)), self._frames]
+        weights = np.diff(edges).tolist()
+        return SCORE.pooled(energies, weights), scorer.timeline(
+            list(samples), energies, self._frames
+        )
 
     def _measured(self, piece: Piece) -> tuple[Energies, tuple[float, ...]]:
         video = self._encoder.plan.working

@@ -16,6 +16,8 @@ _SURFACE_FORMATS = ("nv12", "p010le")
 class _Hardware(VideoEncoder):
     # Drivers limit the sessions, to as few as three, and other programs may hold some.
     most_at_once = 2
+    # The filter would take many times as long as the encode.
+    repays_filter = False
 
     @property
     def _qp(self) -> CrfScale:

@@ -42,6 +42,8 @@ class SvtAv1(VideoEncoder):
     family = "pyramid"
     is_fitted = True
     holds_cap = True
+    # It filters its own references over time, which leaves about 2% to gain.
+    repays_filter = False
     smallest_side = 16
     streamed_depth = 10
     param_names: ClassVar = {

@@ -38,9 +38,14 @@ class Sampling:
         return place == int(jitter(turn) * step)
 
     def sparse(self, frames: int) -> list[int]:
-        """The middle frames of a few samples, which stand for a piece of so many `frames`."""
-        count = min(max(round(frames / (_SPARSE_SECONDS * self.rate)), 2), frames)
-        return sorted({int((n + 0.3 + 0.4 * jitter(n)) * frames / count) for n in range(count)})
+        """The middle frames of a few samples, which stand for a piece of so many `frames`.
+
+        One is at its very end, where nothing is copied from and the next shot may be fading in.
+        """
+        count = max(round(frames / (_SPARSE_SECONDS * self.rate)), 2)
+        last = max(frames - 1 - self.reach, frames // 2)
+        places = ((n + 0.3 + 0.4 * jitter(n)) / (count - 0.5) for n in range(count - 1))
+        return sorted({*(int(place * last) for place in places), last})
 
     def run_at(self, middle: int, frames: int) -> list[int]:
         """The numbers of a sample's frames. They are mirrored at the ends of so many `frames`."""

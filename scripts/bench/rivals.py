@@ -15,8 +15,6 @@ from scipy.interpolate import make_interp_spline
 from jndenc.scoring import SCORE
 from scripts import common
 
-CRFS = (21, 26, 31, 36)
-
 
 def plain_point(title, job, cache):
     # The score is part of what is kept, so its constants are part of the key.
@@ -26,9 +24,9 @@ def plain_point(title, job, cache):
     return common.remembered(cache, key, measure)
 
 
-def measured(title, job, target, cache):
+def measured(title, job, crfs, target, cache):
     """The target's encode, and the plain ones."""
-    curve = [plain_point(title, f"{job} -crf {crf}", cache) | {"crf": crf} for crf in CRFS]
+    curve = [plain_point(title, f"{job} -crf {crf}", cache) | {"crf": crf} for crf in crfs]
     wrapped = functools.partial(common.run, common.JNDENC, "ffmpeg", "--target", target, "--")
     ours = common.measure_job(title, job, wrapped, with_score=True)
     for point in (ours, *curve):
@@ -58,10 +56,17 @@ def against_own_crfs(results):
 
 
 def main(
-    titles: list[Path], job: str = common.X264, target: str = "jnd", cache: Path = common.CACHE
+    titles: list[Path],
+    job: str = common.X264,
+    crfs: str = "21,26,31,36",
+    target: str = "jnd",
+    cache: Path = common.CACHE,
 ):
+    values = list(map(int, crfs.split(",")))
     common.compile_kernels()
-    results = common.in_parallel(measured, [(title, job, target, cache) for title in titles])
+    results = common.in_parallel(
+        measured, [(title, job, values, target, cache) for title in titles]
+    )
     common.print_row("", ["score", "its CRF", "by score", "by others"])
     for title, (ours, curve) in zip(titles, results, strict=True):
         crf = read_off(curve, "log_jnd", ours["log_jnd"], "crf")

@@ -218,7 +218,7 @@ def test_a_shot_begins_after_a_dissolve_and_not_in_a_pan():
         return np.flatnonzero([mark for _, mark in mark_dissolves(marked)]).tolist()
 
     (end,) = marks(mixed)
-    assert abs(end - 50) <= 3 and not marks(first)
+    assert 50 <= end <= 55 and not marks(first)
 
 
 @pytest.mark.parametrize("seed", range(30))
