@@ -178,8 +178,8 @@ class Bounds(NamedTuple):
 class PieceLevel:
     """Chooses among an encoder's `levels`, which rise, by their indexes. Call `first`, then `next`.
 
-    A bitrate or a cap allows the piece `most_bits`. Saving fewer than `few_bits` is not worth
-    another encode.
+    A bitrate or a cap allows the piece `most_bits`. The title's earlier pieces have taken
+    `usual_bits` for as long a time, if there are any.
     """
 
     def __init__(
@@ -190,12 +190,12 @@ class PieceLevel:
         correction: Correction,
         bounds: Bounds,
         most_bits: float = math.inf,
-        few_bits: float = 0.0,
+        usual_bits: float = 0.0,
     ) -> None:
         self._target = target
         self._bounds = bounds
         self._most_bits = most_bits
-        self._few_bits = few_bits
+        self._usual_bits = usual_bits
         step = target.usual_slope
         losses = np.interp(levels, LEVELS, forecast.losses + step * correction.losses)
         least = _LEAST_SLOPE * step * levels
@@ -259,7 +259,9 @@ class PieceLevel:
         else:
             is_wasteful = self._target.loss(outcome.peak) < self._bounds.peak.lowest
             saving = outcome.bits - math.exp(log_bits[wanted])
-            saves_much = saving > max(PIECES.least_saving * outcome.bits, self._few_bits)
+            saves_much = saving > PIECES.least_saving * max(outcome.bits, self._usual_bits)
+            # One very hard shot can take most of a title's bytes.
+            is_wasteful |= 0 < self._usual_bits < saving
             # A JND is a bound, but another metric is a figure that the user expects to see.
             is_worthwhile = is_wasteful and (saves_much or self._target.metric != "jnd")
         is_worthwhile &= len(tried) < PIECES.most_encodes

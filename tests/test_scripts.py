@@ -94,7 +94,7 @@ CASES = {
     f"bench.titles $in/clip.mkv --job {QUICK_JOB} --cache $out": rf"mean({NUMBER}){{12}} to",
     "fit.guard $in/clip.mkv --steps 30": r'correlation 0\.\d\d.*{"guard_network": {',
     "fit.jpeg $in/photo.png --only dc --rounds 1": r"\] {'dc': -?\d",
-    "fit.pieces samples $out $in/short.mkv --count 0 && fit.pieces fit $out --steps 5": (
+    "fit.pieces samples $out $in/clip.mkv --count 0 --rounds 1 && fit.pieces fit $out --steps 5": (
         r'fitted: mean.*{"network": {"weights": \[\[\['
     ),
     "fit.rates bitrate $in/clip.mkv": r'fitted: 0\.\d CRF rms\n{"rate": {',

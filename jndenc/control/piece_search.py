@@ -173,7 +173,7 @@ class PieceSearch:
             Correction.of(known.lessons, forecast.look, is_fitted, target.metric),
             Bounds.of(target, past, self._seconds, is_alone or self._decides_all),
             allowed,
-            0 if self._decides_all else PIECES.least_saving * usual_bits,
+            0 if self._decides_all else usual_bits,
         )
         teaches_scale = target.metric != "jnd" and not past.seconds and allowed == math.inf
         if plan.is_exact or teaches_scale:

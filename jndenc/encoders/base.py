@@ -102,8 +102,6 @@ class VideoEncoder:
     finds_cuts = False
     # Whether a first pass makes it better at a constant quality too.
     gains_from_two_passes = False
-    # Whether the filter `temporal` saves enough, for the time that it adds, to be a default.
-    repays_filter = True
     # The most pieces that it may encode side by side.
     most_at_once = 4
     smallest_side = 2
@@ -388,6 +386,10 @@ class VideoEncoder:
             complaints=failures.ignored_settings(log),
         )
 
+    def _repays_filter(self, options: Options) -> bool:
+        """Whether the filter `temporal` saves enough to be a default, for the time it adds."""
+        return True
+
     def _is_lossless(self, options: Options) -> bool:
         is_asked_for = self._settings(options).get("lossless", "0") not in ("0", "-1")
         return is_asked_for or options.get("tune") == "lossless" or self.name in _LOSSLESS
@@ -399,11 +401,12 @@ class VideoEncoder:
             # Beside a quality, the bitrate is a cap.
             maxrate = maxrate or bitrate
             bitrate = None
+        no_filter = f"none repays its time with {self.name}"
         return EncoderConfig(
             crf=None if bitrate else self.crf_scale.to_x264(crf or self.crf_scale.default),
             bitrate=bitrate,
             maxrate=maxrate,
-            no_filter="" if self.repays_filter else f"none repays its time with {self.name}",
+            no_filter="" if self._repays_filter(options) else no_filter,
             passes=min(int(options.get("pass", 0)), 2),
             no_offsets=f"offsets reach only x264 and x265, not {self.name}",
             lossless=self._is_lossless(options),

@@ -16,8 +16,10 @@ _SURFACE_FORMATS = ("nv12", "p010le")
 class _Hardware(VideoEncoder):
     # Drivers limit the sessions, to as few as three, and other programs may hold some.
     most_at_once = 2
-    # The filter would take many times as long as the encode.
-    repays_filter = False
+
+    def _repays_filter(self, options: Options) -> bool:
+        # It would take many times as long as the encode.
+        return False
 
     @property
     def _qp(self) -> CrfScale:

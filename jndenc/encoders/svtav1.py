@@ -42,8 +42,6 @@ class SvtAv1(VideoEncoder):
     family = "pyramid"
     is_fitted = True
     holds_cap = True
-    # It filters its own references over time, which leaves about 2% to gain.
-    repays_filter = False
     smallest_side = 16
     streamed_depth = 10
     param_names: ClassVar = {
@@ -91,6 +89,10 @@ class SvtAv1(VideoEncoder):
             return f"{number + 1:.0f}"
         # Given in seconds, the interval does not count the key frame itself.
         return f"{int(number * rate) + 1}" if found[2] == "s" else value
+
+    def _repays_filter(self, options: Options) -> bool:
+        # It filters its own references over time, which leaves little to gain.
+        return False
 
     def _usual_keyint(self, rate: float) -> int:
         return (int(rate) // _MINI_GOP + 1) * _MINI_GOP * _KEY_SECONDS + 1

@@ -28,6 +28,12 @@ class Vp9(_Vpx):
     family = "altref"
     is_fitted = True
 
+    def _repays_filter(self, options: Options) -> bool:
+        # At a faster speed, the filter's time is better spent on a slower one.
+        speed = options.get("cpu-used") or options.get("speed") or "1"
+        is_realtime = "realtime" in (options.get("deadline"), options.get("quality"))
+        return speed.lstrip("-") in ("0", "1", "2") and not is_realtime
+
     def _usual_keyint(self, rate: float) -> int:
         return 128
 

@@ -30,10 +30,12 @@ SCALES = {
     "altref": encoder_named("libvpx-vp9").crf_scale,
     "pyramid": encoder_named("libsvtav1").crf_scale,
 }
-WHOLE = (
-    "scale='min(iw,1100)':'min(ih,1100)':force_original_aspect_ratio=decrease,"
-    "crop='floor(iw/16)*16':'floor(ih/16)*16',format=yuv420p"
-)
+# The sizes at which a clip's whole picture is encoded.
+WHOLE_SIZES = ((1088, 608), (1280, 720), (640, 352), (1920, 1072))
+WHOLE_FRAMES = 72
+DISSOLVE_FRAMES = 20
+# A whole picture stands for more of what is encoded than an excerpt does.
+WHOLE_WEIGHT = 2
 HIDDEN = (64, 48)
 # A step of training takes so many encodes, probes of each, and blocks of each probe.
 BATCH = (40, 2, 64)
@@ -76,14 +78,26 @@ def write_excerpt(paths, folder, seed):
     write_scores(rng, source, path.stem if path else "", zoom, encodes(rng))
 
 
-def write_whole(path, folder, seed):
-    """A clip's whole picture, unchanged but for its size, through SVT-AV1."""
+def write_whole(clips, number, folder, seed):
+    """A clip's whole picture, as a title would have it: perhaps with a fade or a dissolve."""
     rng = np.random.default_rng(seed)
     source = folder / f"whole-{seed}.mkv"
-    common.ffmpeg("-i", path, "-an", "-frames:v", 72, "-vf", WHOLE, *common.LOSSLESS, source)
-    options = "-c:v libsvtav1 -svtav1-params lp=1 -preset 8 -crf"
-    settings = [("pyramid", options, rng.integers(*ends)) for ends in ((28, 38), (45, 57))]
-    write_scores(rng, source, path.stem, 1.0, settings)
+    size = "{}:{}".format(*WHOLE_SIZES[rng.choice(4, p=[0.2, 0.5, 0.2, 0.1])])
+    fit = f"scale={size}:force_original_aspect_ratio=increase,crop={size},setsar=1,format=yuv420p"
+    chain = f"settb=1/25,setpts=N,fps=25,{fit}"
+    graph = f"[0:v]{chain}" + (",fade=in:0:15" if rng.random() < 0.15 else "")
+    if rng.random() < 0.3:
+        offset = (WHOLE_FRAMES - DISSOLVE_FRAMES - 4) / 25
+        dissolve = f"xfade=duration={DISSOLVE_FRAMES / 25}:offset={offset},format=yuv420p"
+        graph += f",tpad=stop=-1:stop_mode=clone[a];[1:v]{chain}[b];[a][b]{dissolve}"
+    inputs = "-i", clips[number], "-i", clips[rng.integers(len(clips))]
+    coding = ("-crf", 17, "-preset", "superfast") if rng.random() < 0.6 else common.LOSSLESS
+    common.ffmpeg(*inputs, "-an", "-lavfi", graph, "-frames:v", WHOLE_FRAMES, *coding, source)
+    settings = [
+        ("pyramid", "-c:v libsvtav1 -svtav1-params lp=1 -preset 8 -crf", rng.integers(34, 56)),
+        ("altref", "-c:v libvpx-vp9 -cpu-used 4 -b:v 0 -crf", rng.integers(28, 50)),
+    ]
+    write_scores(rng, source, clips[number].stem, 1.0, settings)
 
 
 def write_scores(rng, source, clip, zoom, settings):
@@ -105,15 +119,21 @@ def write_scores(rng, source, clip, zoom, settings):
     np.savez(source.with_suffix(".npz"), numbers=numbers, zoom=zoom, clip=clip, **columns)
 
 
-def samples(folder: Path, clips_and_photos: list[Path], first: int = 0, count: int = 350):
-    """Encode varied excerpts and the whole clips, and score them. --first is the first seed."""
+def samples(
+    folder: Path, clips_and_photos: list[Path], first: int = 0, count: int = 350, rounds: int = 3
+):
+    """Encode --count varied excerpts, and each whole clip --rounds times, and score them.
+
+    --first is the first one's seed.
+    """
     prepare_process()
     cv2.setNumThreads(1)
     folder.mkdir(parents=True, exist_ok=True)
     seeds = range(first, first + count)
     common.in_parallel(write_excerpt, [(clips_and_photos, folder, seed) for seed in seeds])
     clips = [path for path in clips_and_photos if path.suffix != ".png"]
-    common.in_parallel(write_whole, [(path, folder, n) for n, path in enumerate(clips, first)])
+    wholes = [(clips, n % len(clips), folder, first + n) for n in range(rounds * len(clips))]
+    common.in_parallel(write_whole, wholes)
 
 
 def load_sample(path):
@@ -148,6 +168,7 @@ def load_sample(path):
         encode.parts = stored["parts"][n].reshape(len(probes), -1)
         encode.spot = stored["spots"][n].max()
         encode.totals = np.float32(totals)
+        encode.weight = WHOLE_WEIGHT if path.name.startswith("whole") else 1
         found.append(encode)
     return found
 
@@ -186,6 +207,8 @@ def train(torch, fitted, steps):
     is_shared = torch.arange(width) >= fitted[0].planes.shape[-1]
     is_shared[-len(FAMILIES) :] = False
 
+    chances = np.array([encode.weight for encode in fitted]) / sum(e.weight for e in fitted)
+
     def rows_of(encode):
         probes = rng.permutation(np.resize(rng.permutation(len(encode.parts)), BATCH[1]))
         blocks = rng.integers(encode.parts.shape[1], size=BATCH[1:])
@@ -193,7 +216,7 @@ def train(torch, fitted, steps):
         return inputs_of(encode, probes, blocks), encode.at_level, parts, encode.totals
 
     def loss():
-        rows = [rows_of(fitted[n]) for n in rng.integers(len(fitted), size=BATCH[0])]
+        rows = [rows_of(fitted[n]) for n in rng.choice(len(fitted), BATCH[0], p=chances)]
         inputs, at_level, parts, totals = (
             torch.tensor(np.array(c)) for c in zip(*rows, strict=True)
         )
