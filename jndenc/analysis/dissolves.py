@@ -21,8 +21,8 @@ _REACH = 4
 # A shorter shot, such as a title's opening fade, is not worth a key frame after it.
 _FEWEST_FRAMES = 30
 _SIZE = 12, 8
-# Of a picture's rows and columns, only one in so many is read.
-_STRIDE = 4
+# Of a large picture's columns, only about so many are read, and as few of its rows.
+_COLUMNS = 320
 
 
 class _Seen(NamedTuple):
@@ -32,16 +32,25 @@ class _Seen(NamedTuple):
 
 
 def _tiny(frame: Frame) -> Array:
-    sparse = frame.planes[0][::_STRIDE, ::_STRIDE].astype(np.float32)
+    luma = frame.planes[0]
+    stride = max(luma.shape[1] // _COLUMNS, 1)
+    sparse = luma[::stride, ::stride].astype(np.float32)
     return cv2.resize(sparse, _SIZE, interpolation=cv2.INTER_AREA).ravel() / frame.unit
 
 
-def _is_drifting(earlier: Array, now: Array, later: Array, likeness: float) -> bool:
+def _drift(earlier: Array, now: Array, later: Array, strongest: float) -> float:
+    """The mean square of the change that goes on in one direction; 0 if there is too little.
+
+    A drift that has begun, and has been as great as `strongest`, need not be so pure to go on.
+    """
     before = now - earlier
     after = later - now
-    energy = max(before @ before, after @ after)
-    is_large = energy > len(now) * DETECTION.drift_levels**2
-    return bool(is_large and before @ after > likeness * energy)
+    drift = float(before @ after) / len(now)
+    change = float(max(before @ before, after @ after)) / len(now)
+    if strongest:
+        return drift if drift > DETECTION.lasting_drift * max(change, strongest) else 0.0
+    is_drifting = change > DETECTION.drift_levels**2 and drift > DETECTION.drift_likeness * change
+    return drift if is_drifting else 0.0
 
 
 def mark_dissolves(marked: Iterable[tuple[Frame, bool]]) -> Iterator[tuple[Frame, bool]]:
@@ -51,12 +60,14 @@ def mark_dissolves(marked: Iterable[tuple[Frame, bool]]) -> Iterator[tuple[Frame
     before: Frame | None = None
     countdown = 0
     length = 0
+    strongest = 0.0
     for near, position in neighbourhoods(seen, _REACH, _REACH):
         frame, is_cut, tiny = near[position]
         has_cut = any(each.is_cut for each in near[1:])
         countdown -= 1
-        likeness = DETECTION.lasting_drift if before else DETECTION.drift_likeness
-        if not has_cut and _is_drifting(near[0].tiny, tiny, near[-1].tiny, likeness):
+        drift = 0.0 if has_cut else _drift(near[0].tiny, tiny, near[-1].tiny, strongest)
+        strongest = drift and max(strongest, drift)
+        if drift:
             before = before or near[0].frame
         elif before:
             if not has_cut and is_break(thumbnail(before), thumbnail(near[-1].frame)):

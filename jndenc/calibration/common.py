@@ -144,7 +144,7 @@ class DetectionConstants:
     fade_residual: float  # Weights must leave less than this share of a P frame's residual.
     drift_levels: float  # The least change over a few frames that may be a dissolve.
     drift_likeness: float  # The share of it that must go on in the same way.
-    lasting_drift: float  # The same, once a dissolve has begun.
+    lasting_drift: float  # The same once a dissolve has begun, also of its greatest drift.
     flicker_levels: float  # The least change from frame to frame that is flicker.
 
 

@@ -14,7 +14,7 @@ _RESERVE = 0.5
 _EXCESSES = [1.02**n for n in range(140)]
 # Under a bitrate, so many seconds after a piece are read. It may borrow this share of their bits.
 SECONDS_AHEAD = 2.0
-_LOAN = 0.4
+_LOAN = 0.25
 
 
 class Rest(NamedTuple):
@@ -89,7 +89,7 @@ class Ceilings:
         notes = []
         if self.credit < 0:
             notes.append(
-                "the video takes more than its bitrate, at the coarsest CRF that it may have"
+                "the video passes its bitrate, though it ends at the coarsest CRF it may have"
             )
         if not (self._vbv and self._vbv.has_underflowed):
             return notes

@@ -81,8 +81,8 @@ def may_differ_in_crf(plan: EncodePlan, global_header: bool, folder: Path) -> bo
     return True
 
 
-def crf_for_all(plan: EncodePlan, pieces: Sequence[Piece]) -> float:
-    """The CRF that the hardest of a title's pieces needs, unless a ceiling forbids that.
+def with_one_crf(plan: EncodePlan, pieces: Sequence[Piece]) -> EncodePlan:
+    """The plan for the CRF that a title's hardest piece needs, unless a ceiling forbids that.
 
     `pieces` are encodes of them that meet the target.
     """
@@ -98,6 +98,11 @@ def crf_for_all(plan: EncodePlan, pieces: Sequence[Piece]) -> float:
         least = 6 * math.log2(demands.sum() / seconds.sum() / (_BITRATE_SHARE * target.bitrate))
     if cap := plan.config.maxrate:
         least = max(least, 6 * math.log2((demands / seconds).max() / (PIECES.ceiling_share * cap)))
-    level = max(min(scale.to_x264(shot.crf) for shot in shots), least)
+    needed = min(scale.to_x264(shot.crf) for shot in shots)
     crfs = scale.choices()
-    return first_fitting(crfs, scale.to_x264(crfs) >= level - 1e-6)
+    crf = first_fitting(crfs, scale.to_x264(crfs) >= max(needed, least) - 1e-6)
+    if least > needed:
+        # It is then reported as a CRF that the user's ceiling holds.
+        is_reversed = scale.slope < 0
+        target = replace(target, max_crf=crf) if is_reversed else replace(target, min_crf=crf)
+    return replace(plan, target=target, crf_scale=scale.within(crf, crf))

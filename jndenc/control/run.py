@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jndenc.control.frame_times import FrameTimes
 from jndenc.control.misses import target_warnings
-from jndenc.control.one_crf import crf_for_all, may_differ_in_crf
+from jndenc.control.one_crf import may_differ_in_crf, with_one_crf
 from jndenc.control.search import ShotSearch, checked_target
 from jndenc.core.frame import Frame
 from jndenc.core.planes import Array
@@ -90,10 +90,7 @@ def _surveyed(
     search = ShotSearch(PieceEncoder(unlimited), folder, lambda _: True, "no coarser")
     with reread() as frames:
         pieces = search.run(frames, 0, progress, total)
-    if not pieces:
-        return plan
-    crf = crf_for_all(plan, pieces)
-    return replace(plan, crf_scale=plan.encoder.crf_scale.within(crf, crf))
+    return with_one_crf(plan, pieces) if pieces else plan
 
 
 def _in_half(progress: Progress | None, total: int | None, is_second: bool) -> Progress | None:
@@ -119,10 +116,10 @@ def _run_in_pieces(
         checked_target(plan)
         has_one_crf = not may_differ_in_crf(plan, destination.global_header, folder)
         if has_one_crf:
-            whose = "hardest shot's" if reread else "first shot's, as it cannot be read twice"
+            which = "chosen for its hardest shot" if reread else "its first shot's"
             notes.append(
-                f"the whole video has one CRF, its {whose}: {plan.codec} writes that into "
-                "headers which this container stores once"
+                f"the whole video has one CRF, {which}: {plan.codec} writes that into headers "
+                "which this container stores once"
             )
         if has_one_crf and reread:
             plan = _surveyed(plan, reread, folder, _in_half(progress, expected, False), expected)

@@ -69,11 +69,14 @@ class _Shots:
     ) -> None:
         self._numbered = numbered
         self._time_base = float(video.time_base)
-        self._next = deque(itertools.islice(numbered, max(ahead, 1)))
+        self._ahead = max(ahead, 1)
+        self._next = deque(itertools.islice(numbered, self._ahead))
 
     @property
     def rest(self) -> Rest:
-        ticks = self._next[-1][1].pts - self._next[0][1].pts if self._next else 0
+        # A short last piece is mostly its key frame, and could repay no bits.
+        is_far_from_end = len(self._next) == self._ahead
+        ticks = self._next[-1][1].pts - self._next[0][1].pts if is_far_from_end else 0
         return Rest(bool(self._next), ticks * self._time_base)
 
     def read(self, meanwhile: Callable[[], object]) -> Iterator[Frame]:

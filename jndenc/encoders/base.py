@@ -98,8 +98,6 @@ class VideoEncoder:
     rate_modes: tuple[str, ...] = ()
     # The length of the buffer that a cap has if the user gives none.
     buffer_seconds = 2.0
-    # Whether it puts key frames at cuts by itself.
-    finds_cuts = False
     # Whether a first pass makes it better at a constant quality too.
     gains_from_two_passes = False
     # The most pieces that it may encode side by side.
@@ -154,7 +152,10 @@ class VideoEncoder:
         if self._scale:
             return self._scale
         given = self._settings(options)
-        return next((s for s in self._known_scales() if s.option in given), self.crf_scale)
+        scale = next((s for s in self._known_scales() if s.option in given), self.crf_scale)
+        # A parameter may mean something else than ffmpeg's option of that name.
+        is_listed = not self.in_process and scale.option in dict(self._listed(options))
+        return scale._replace(is_listed=is_listed)
 
     def for_options(self, options: Options) -> Self:
         """With the setting for constant quality that these options use, within their limits."""
@@ -309,7 +310,8 @@ class VideoEncoder:
         """The options with this CRF in place of their own."""
         name = self.crf_scale.option
         kept = self._without(options, {name})
-        if self._is_option(name) or not self._own_list:
+        is_option = self._is_option(name) and not self.crf_scale.is_listed
+        if is_option or not self._own_list:
             return {**kept, name: f"{crf:g}"}
         parts = (kept.get(self._own_list), f"{name}={crf:g}")
         return {**kept, self._own_list: self.separator.join(filter(None, parts))}
@@ -338,8 +340,6 @@ class VideoEncoder:
             return Gop(keyint=self._usual_keyint(rate))
         keyint = int(given["g"])
         is_fixed = given.get("keyint_min") == given["g"] or given.get("no-scenecut") == "1"
-        if self.finds_cuts:
-            return Gop(keyint=keyint, scenecut=not is_fixed)
         is_fixed |= given.get("sc_threshold") == "0" or keyint <= _CLOSE_KEYS_SECONDS * rate
         return Gop(keyint=keyint, scenecut=not is_fixed, keeps_grid=True)
 

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from jndenc.analysis.gop import Gop
 from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.options import Options, join_params
 from jndenc.encoders.quality import Q_INDEX, QP
@@ -13,7 +14,6 @@ class Rav1e(VideoEncoder):
     joinable = True
     crf_scales = (Q_INDEX,)
     family = "altref"
-    finds_cuts = True
     smallest_side = 16
     param_names: ClassVar = {
         "quantizer": "qp",
@@ -59,3 +59,7 @@ class Kvazaar(VideoEncoder):
 
     def _usual_keyint(self, rate: float) -> int:
         return 64
+
+    def key_frames(self, options: Options, rate: float) -> Gop:
+        # It ignores ffmpeg's -g.
+        return super().key_frames({k: v for k, v in options.items() if k != "g"}, rate)

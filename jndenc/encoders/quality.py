@@ -1,5 +1,6 @@
 """An encoder's setting for constant quality. jndenc calls it the CRF, whatever its own name."""
 
+import math
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -30,6 +31,8 @@ class CrfScale(NamedTuple):
     # The lowest that jndenc chooses by itself.
     lowest: float = 1
     option: str = "crf"
+    # Whether it is given in the encoder's list of parameters, though ffmpeg has such an option.
+    is_listed: bool = False
 
     @classmethod
     def named(cls, given: CrfOption) -> "CrfScale":
@@ -53,13 +56,17 @@ class CrfScale(NamedTuple):
         return (crf - self.intercept) / self.slope
 
     def nearest(self, crf: float) -> float:
-        steps = round(min(max(crf, self.lowest), self.highest) / self.step)
-        return round(float(steps * self.step), 2)
+        on_a_step = round(crf / self.step) * self.step
+        return round(float(min(max(on_a_step, self.lowest), self.highest)), 2)
 
     def within(self, lowest: float, highest: float) -> "CrfScale":
         """Its part between these two values; or else its nearest end."""
-        highest = min(max(highest, self.lowest), self.highest)
-        return self._replace(lowest=min(max(lowest, self.lowest), highest), highest=highest)
+        lowest = min(max(lowest, self.lowest), self.highest)
+        highest = min(max(highest, lowest), self.highest)
+        if self.step == 1:
+            lowest = min(math.ceil(lowest), self.highest)
+            highest = max(math.floor(highest), lowest)
+        return self._replace(lowest=lowest, highest=highest)
 
     @property
     def finest(self) -> float:

@@ -70,7 +70,11 @@ class SvtAv1(VideoEncoder):
 
     def _scale_in(self, options: Options) -> CrfScale:
         scale = super()._scale_in(options)
-        if scale != _CRF or self._settings(options).get("enable-variance-boost", "0") == "0":
+        if self._scale:
+            return scale
+        # Its own parameter goes beyond ffmpeg's option.
+        scale = scale._replace(highest=max(scale.highest, self.rates(options).crf or 0))
+        if self._settings(options).get("enable-variance-boost", "0") == "0":
             return scale
         return scale._replace(intercept=scale.intercept - _BOOST_STEPS)
 

@@ -9,7 +9,6 @@ from jndenc.encoders.quality import CrfScale
 
 class _Vpx(VideoEncoder):
     joinable = True
-    finds_cuts = True
     gains_from_two_passes = True
     buffer_seconds = 6.0
 

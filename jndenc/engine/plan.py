@@ -204,8 +204,8 @@ def plan_from_options(
     """Prepare an encode from ffmpeg's name and options for the encoder.
 
     `users_command` says that jndenc wraps an ffmpeg command, which has chosen the pixel format. If
-    that command also runs the encoder, there is no trial encode and no padding: a hardware encoder
-    may work only with the devices that the command sets up. `is_live` shortens the lookahead.
+    that command also runs the encoder, there is no trial encode: a hardware encoder may work only
+    with the devices that the command sets up. `is_live` shortens the lookahead.
     `device` is what that command would have given the encoder.
     """
     encoder = find_encoder(codec).for_target(target).set_to(device=device).for_options(options)
@@ -250,7 +250,7 @@ def plan_from_options(
         config,
         processing,
         setup.target,
-        smallest_side=0 if command_encodes else encoder.smallest_side,
+        smallest_side=0 if users_command and not encoder.in_process else encoder.smallest_side,
         in_pieces=is_searched,
         notes=(*format_notes, *notes, *setup.notes),
         crf_scale=encoder.crf_scale if encoder.has_crf else None,

@@ -121,7 +121,7 @@ def test_pieces_that_cannot_be_joined_share_the_hardest_shots_crf(title, tmp_pat
     (crf,) = {shot.crf for shot in result.shots}
     assert abs(crf - min(shot.crf for shot in apart.shots)) <= 2
     (warning,) = result.warnings
-    assert "one CRF, its hardest shot's" in warning
+    assert "one CRF, chosen for its hardest shot" in warning
     assert rms(read_plane(tmp_path / "a.mp4") - read_plane(title)) < 6
 
 
@@ -169,6 +169,7 @@ def test_a_cap_holds_across_pieces(title, tmp_path, options, rate, size):
     [
         ("-c:v libsvtav1 -preset 11 -g 20", [0, 20, 40, 60, 80]),
         ("-c:v libsvtav1 -preset 11 -svtav1-params keyint=1s", [0, 26, 52, 78]),
+        ("-c:v libvpx-vp9 -cpu-used 8 -deadline realtime -g 25", [0, 25, 50, 75]),
         ("-c:v librav1e -speed 10 -force_key_frames 0.4,0.44", [0, 10, 11, 30, 44, 69]),
     ],
 )
@@ -176,6 +177,14 @@ def test_the_users_key_frames_stay(title, tmp_path, options, expected):
     command = ["-v", "error", "-i", title, *options.split(), tmp_path / "a.mkv"]
     jndenc.wrap_ffmpeg(command, target="jnd=2")
     assert keys(tmp_path / "a.mkv") == expected
+
+
+@pytest.mark.parametrize(("given", "kept"), [(50.25, 51), (70, 70)])
+def test_a_crf_among_the_parameters_is_a_ceiling_at_any_size(clip, tmp_path, given, kept):
+    options = ["-s", "81x65", "-c:v", "libsvtav1", "-svtav1-params", f"preset=11:crf={given}"]
+    result = jndenc.wrap_ffmpeg(["-i", clip, *options, tmp_path / "a.mkv"], target="jnd=0.05")
+    assert [(shot.crf, shot.held) for shot in result.shots] == [(kept, True)]
+    assert decode(tmp_path / "a.mkv")[0].width == 81
 
 
 def test_vp9_keeps_what_its_two_passes_gain(title, tmp_path, monkeypatch):
@@ -263,6 +272,7 @@ def test_a_piece_learns_most_from_one_that_looks_alike():
         ("hevc_amf", "qp_i=20 qp_p=22", "rc=cqp qp_i=30 qp_p=30"),
         ("h264_videotoolbox", "b=5M", "q=30"),
         ("librav1e", "rav1e-params=bitrate=9000:tiles=2", "rav1e-params=tiles=2 qp=30"),
+        ("libsvtav1", "svtav1-params=qp=55:lp=1", "svtav1-params=lp=1:qp=30"),
         ("libaom-av1", "aom-params=cq-level=9", "crf=30"),
         ("libvvenc", "vvenc-params=TargetBitrate=2M:QP=9", "qp=30"),
         ("libkvazaar", "kvazaar-params=bitrate=9000,sao=0", "kvazaar-params=sao=0,qp=30"),

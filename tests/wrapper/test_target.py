@@ -112,5 +112,8 @@ def test_one_crf_for_all_is_found_by_reading_the_input_twice(tmp_path):
     command = ["-v", "error", "-i", source, "-c:v", "libkvazaar", tmp_path / "a.mp4"]
     result = jndenc.wrap_ffmpeg([*command, "-c:v", "ffv1", tmp_path / "b.mkv"], target="jnd")
     (warning,) = result.warnings
-    assert "one CRF, its hardest shot's" in warning and len({s.crf for s in result.shots}) == 1
+    assert (
+        "one CRF, chosen for its hardest shot" in warning
+        and len({s.crf for s in result.shots}) == 1
+    )
     np.testing.assert_array_equal(read_plane(tmp_path / "b.mkv"), read_plane(source))

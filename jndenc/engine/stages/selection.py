@@ -38,9 +38,7 @@ def _default_stages(config: EncoderConfig, is_searched: bool) -> tuple[tuple[str
     if config.repeats_source:
         return (), ["no stage is applied: none saves bits on this encoder's own file at its CRF"]
     if config.no_filter:
-        return (), [] if is_searched else [
-            f"no stage is applied: {config.no_filter}; a `target` can"
-        ]
+        return (), [] if is_searched else [f"no stage is applied: {config.no_filter}"]
     if not config.gop:
         # A target does its work without offsets, so there is nothing to warn of.
         return ("temporal", *(() if is_searched else offsets)), []
