@@ -233,11 +233,11 @@ class PieceLevel:
 
     def _aimed_from(self, tried: Mapping[int, Outcome]) -> int:
         """The level at which these encodes expect the piece to lie just within the target."""
-        # A miss is near the aim, and so predicts it better than an encode that is far too good.
-        has_miss = any(map(self.misses, tried.values()))
-        margin = PIECES.margin_after_miss if has_miss else PIECES.margin_after_waste
-        aim = self._highest - margin * self._target.usual_slope
         losses = {float(n): self._target.loss(outcome.peak) for n, outcome in tried.items()}
+        # The further the nearest encode is off, the less sure is the step from it.
+        distance = min(abs(loss - self._highest) for loss in losses.values())
+        margin = PIECES.least_margin * self._target.usual_slope + PIECES.margin_share * distance
+        aim = self._highest - min(margin, (self._highest - self._bounds.peak.lowest) / 2)
         nearest = min(tried, key=lambda index: abs(losses[index] - aim))
         expected = self._index_of(aim - losses[nearest] + self._losses[nearest])
         if len(tried) == 1 or expected == nearest:

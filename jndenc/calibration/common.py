@@ -123,8 +123,8 @@ class PieceConstants:
     least_saving: float  # But only to save this share of its bits, and of a usual piece's.
     margin_deviations: float  # The first encode keeps so many deviations from a miss.
     widest_margin: float  # But no more than this.
-    margin_after_miss: float  # A further encode keeps this far from a miss.
-    margin_after_waste: float  # Or this far, if none has missed.
+    least_margin: float  # A further encode keeps this far from a miss.
+    margin_share: float  # And also by this share of how far the nearest one was off.
     most_encodes: int  # Of one piece, unless a ceiling asks for more.
     ceiling_share: float  # A piece aims at this share of the bits that a ceiling allows.
     spent_share: float  # One that misses with this share of them is held by the ceiling.
