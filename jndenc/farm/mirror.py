@@ -10,7 +10,8 @@ from pathlib import Path
 
 from jndenc.core.errors import InputError, JndencError, OutputError
 from jndenc.farm import state
-from jndenc.farm.items import MEDIA_SUFFIXES, Item, Listing
+from jndenc.farm.inventory import Inventory
+from jndenc.farm.items import MEDIA_SUFFIXES, PAGE, REPORT, Item
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.results import FileResult
 from jndenc.media import folders
@@ -63,23 +64,19 @@ def followed_name(path: str, names: Mapping[str, str]) -> str | None:
 
 
 class Mirror:
-    """`sources` are the batch's, and `listing` what they come to.
+    """The files beside an inventory's items, and their places in `out`."""
 
-    `taken` are the names that the batch has given out.
-    """
-
-    def __init__(
-        self, sources: Sequence[Path], listing: Listing, out: Path, taken: Sequence[str]
-    ) -> None:
-        self._folders = [source for source in sources if source.is_dir()]
-        self._root = listing.root
+    def __init__(self, inventory: Inventory, out: Path) -> None:
+        library = inventory.library
+        self._folders = [Path(source) for source in library.sources if os.path.isdir(source)]
+        self._root = library.root
         self._out = out
-        self._taken = taken
-        self._excluded = listing.excluded
-        self._media_inputs = listing.inputs
-        self._others = self._find_others({item.source for item in listing.items})
+        self._taken = [REPORT, PAGE, *(name for item in inventory.items for name in item.names)]
+        self._excluded = set(library.excluded)
+        self._media_inputs = inventory.inputs
+        self._others = self._find_others({item.source for item in inventory.items} | self._excluded)
         self._inputs = folders.Inputs(self._others)
-        self._inputs.check_apart(out, taken)
+        self._inputs.check_apart(out, self._taken)
 
     def _find_others(self, known: set[str]) -> list[str]:
         others = [path for folder in self._folders for path in all_below(folder, self._out)]

@@ -1,0 +1,197 @@
+"""One run of a batch: find what is left to do, have workers do it, and write the reports."""
+
+import contextlib
+import json
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from jndenc.core.errors import OutputError
+from jndenc.core.streaming import Progress, job_count
+from jndenc.farm import file_results, mirror, page, state, tasks
+from jndenc.farm.inventory import Inventory
+from jndenc.farm.items import PAGE, REPORT, Item
+from jndenc.farm.results import BatchResult, FileResult, summed
+from jndenc.farm.work import Work
+from jndenc.pieces.executors import Executor, ProcessPool, Steps
+from jndenc.pieces.task import Task
+from jndenc.settings import FORMAT_VERSION, Batch
+
+# Workers are asked for this many of the inputs, spread over the list.
+_CHECKED_FILES = 1000
+_NO_ARCHIVE = (
+    "this run is no archive: a later one replaces an output whose source's name is used again; "
+    "add `copy_others` before you delete originals"
+)
+
+
+@contextlib.contextmanager
+def _reporter(path: Path) -> Iterator[Callable[[FileResult], object]]:
+    """Yield a function that adds a result to the report, which starts anew."""
+    with path.open("w", buffering=1) as file:
+        yield lambda result: file.write(
+            json.dumps({"format_version": FORMAT_VERSION, **asdict(result)}) + "\n"
+        )
+
+
+def executor_for(batch: Batch, token: Path, items: Sequence[Item]) -> Executor:
+    # This also checks the user's number of threads, before each worker would fail on it.
+    usual = job_count()
+    if batch.scheduler is None:
+        return ProcessPool(int(batch.workers or usual))
+    from jndenc.pieces.cluster import Cluster
+
+    sample = [item.source for item in items[:: math.ceil(len(items) / _CHECKED_FILES)]]
+    return Cluster(batch.scheduler, batch.workers or 1, token, sample)
+
+
+class BatchRun:
+    """One batch into `out`. `notes` are the warnings that are of no one file."""
+
+    def __init__(self, inventory: Inventory, out: Path, batch: Batch, overwrite: bool) -> None:
+        self._started = time.perf_counter()
+        self._out = out
+        self._batch = batch
+        self._overwrite = overwrite
+        self._items = inventory.items
+        self._inputs = inventory.inputs
+        self.notes = list(inventory.library.notes)
+        self._mirror = mirror.Mirror(inventory, out) if batch.copy_others else None
+
+    def preview(self, forecasts: bool, progress: Progress | None) -> BatchResult:
+        unwritten = replace(self._batch, keep_times=False, score=False)
+        places = [state.Place(self._out, item) for item in self._items]
+        files = [
+            file_results.known(place, self._overwrite, unwritten)
+            or file_results.bare(place, "planned")
+            for place in places
+        ]
+        others = self._mirror.places(files) if self._mirror else []
+        copies = [file_results.bare(place, "planned") for place in others]
+        if not forecasts:
+            return summed(files + copies, time.perf_counter() - self._started, None, self.notes)
+        from jndenc.farm.forecast import forecast
+
+        due = [n for n, file in enumerate(files) if file.status == "planned"]
+        estimates = forecast([self._items[n] for n in due], self._batch, progress)
+        for number in due:
+            if estimate := estimates.get(self._items[number].name):
+                files[number] = replace(files[number], bytes=max(round(estimate.bytes), 1))
+        if unknown := len(due) - len(estimates):
+            self.notes.append(f"the forecast leaves out {unknown} files that cannot be read")
+        copies = [replace(file, bytes=file.source_bytes) for file in copies]
+        seconds = sum(estimate.seconds for estimate in estimates.values())
+        wall = seconds / (self._batch.workers or job_count())
+        return summed(files + copies, wall, None, self.notes)
+
+    def _may_write_page(self) -> bool:
+        """Warn if a page of the user's is in the way."""
+        path = self._out / PAGE
+        if self._overwrite or not path.exists() or page.is_ours(path):
+            return True
+        self.notes.append(f"{path} is no batch's, and stays; `overwrite=True` replaces it")
+        return False
+
+    def _page(self, result: BatchResult) -> str:
+        graphs = {item.source: item.graph for item in self._items if item.graph}
+        # Items share their settings, so a large library has only a few targets to read.
+        unlike = {id(item.settings): item for item in self._items}
+        viewings = [item.viewing for item in unlike.values()]
+        notes = self.notes if self._batch.is_archive else [*self.notes, _NO_ARCHIVE]
+        return page.render(result, notes, graphs.get, viewings)
+
+    def settled(self, place: state.Place) -> FileResult | None:
+        """The result of a file that needs no worker."""
+        if known := file_results.known(place, self._overwrite, self._batch):
+            return known
+        try:
+            # An earlier run's output may be among today's sources.
+            self._inputs.check_apart(self._out, place.replaced_names())
+        except OutputError as error:
+            return file_results.failed(place, str(error))
+        return None
+
+    def ended(self, place: state.Place, ending: tasks.Ending) -> FileResult:
+        return file_results.ended(place, ending)
+
+    def check_report(self) -> None:
+        path = self._out / REPORT
+        if path.exists() and path.stat().st_size and not self._overwrite:
+            with path.open("rb") as file:
+                if not file.readline(100).startswith(b'{"format_version"'):
+                    raise OutputError(
+                        f"{path}: the file exists; pass `overwrite=True` to replace it"
+                    )
+
+    def _work_off(
+        self,
+        items: Sequence[Item],
+        token: Path,
+        add: Callable[[FileResult], None],
+        progress: Progress | None,
+    ) -> None:
+        """`progress` counts files and chunks."""
+        done = 0
+        total = len(items)
+
+        def advance(ended: int = 0, planned: int = 0) -> None:
+            nonlocal done, total
+            done += ended
+            total += planned
+            if progress:
+                progress(done, total)
+
+        def job(item: Item) -> Steps:
+            work = Work(state.Place(self._out, item), state.fingerprint(item), self._batch, token)
+            ending = yield from tasks.steps(work, lambda chunks: advance(planned=chunks))
+            add(self.ended(work.place, ending))
+            advance(ended=1)
+
+        def count_chunk(task: Task) -> None:
+            if isinstance(task, tasks.EncodeChunk):
+                advance(ended=1)
+
+        with executor_for(self._batch, token, items) as executor:
+            executor.run(map(job, items), count_chunk)
+            self.notes += executor.warnings
+
+    def work(
+        self, progress: Progress | None, on_file: Callable[[FileResult], object]
+    ) -> BatchResult:
+        out = self._out
+        files: list[FileResult] = []
+
+        def add(result: FileResult) -> None:
+            if result.error and self._mirror and result.source in media:
+                result = self._mirror.stand_in(result)
+            files.append(result)
+            write(result)
+            on_file(result)
+
+        media = {item.source for item in self._items} if self._mirror else ()
+        self.check_report()
+        with state.claim(out) as token, _reporter(out / REPORT) as write:
+            has_page = self._may_write_page()
+            if has_page:
+                page.write(out / PAGE, page.unfinished())
+            pending = []
+            for item in self._items:
+                if settled := self.settled(state.Place(out, item)):
+                    add(settled)
+                else:
+                    pending.append(item)
+            if pending:
+                self._work_off(pending, token, add, progress)
+            if self._mirror:
+                for place in self._mirror.places(files):
+                    add(file_results.copied(self._mirror, place, self._overwrite))
+            if count := sum(file_results.WITHOUT_TARGET in file.warnings for file in files):
+                self.notes.append(
+                    f"{count} photos from an earlier release do not follow the target"
+                )
+            result = summed(files, time.perf_counter() - self._started, out / REPORT, self.notes)
+            if has_page:
+                page.write(out / PAGE, self._page(result))
+            return result
