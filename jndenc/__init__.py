@@ -49,6 +49,11 @@ if TYPE_CHECKING:
     from jndenc.experiments.visibility import write_visibility as write_visibility
     from jndenc.farm.audit import score_folders as score_folders
     from jndenc.farm.batch import encode_batch as encode_batch
+    from jndenc.farm.plan_join import join_batch as join_batch
+    from jndenc.farm.planned_task import WorkResult as WorkResult
+    from jndenc.farm.planned_task import run_task as run_task
+    from jndenc.farm.planning import PlanResult as PlanResult
+    from jndenc.farm.planning import plan_batch as plan_batch
     from jndenc.farm.results import BatchResult as BatchResult
     from jndenc.farm.results import FileResult as FileResult
     from jndenc.ladder.encode import encode_ladder as encode_ladder
@@ -102,6 +107,9 @@ _PUBLIC = {
     "experiments.visibility": ("VisibilityResult", "write_visibility"),
     "farm.audit": ("score_folders",),
     "farm.batch": ("encode_batch",),
+    "farm.plan_join": ("join_batch",),
+    "farm.planned_task": ("WorkResult", "run_task"),
+    "farm.planning": ("PlanResult", "plan_batch"),
     "farm.results": ("BatchResult", "FileResult"),
     "ladder.encode": ("encode_ladder",),
     "ladder.result": ("LadderResult", "Rung"),

@@ -1,4 +1,4 @@
-"""The command that runs many files."""
+"""The commands that run many files."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,9 +8,9 @@ from typer import Argument, Option
 import jndenc
 from jndenc import Batch, Encoder, Jpeg, Ladder, UsageError
 from jndenc.cli import options as o
-from jndenc.cli.groups import Group
+from jndenc.cli.groups import Group, Single
 from jndenc.cli.ladder import usual_target
-from jndenc.cli.output import progress, report_many
+from jndenc.cli.output import progress, report, report_many
 from jndenc.core.sizes import format_size
 from jndenc.core.wording import clock
 
@@ -24,18 +24,38 @@ _ENCODER = Group(
 )
 _PHOTOS = Group(Jpeg, in_batch=True, before={"photo_target": "method"})
 
+_Sources = Annotated[list[Path], o.path("IN...", "Files, folders, or .csv or .jsonl lists.")]
+_Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.", readable=False)]
+_Planned = Annotated[Path, o.path("DIR", "The folder that `jndenc plan` wrote.")]
+_IsLadder = Annotated[
+    bool, Option("--ladder", help="Make a ladder of each video.", rich_help_panel="Ladder")
+]
+_Overwrite = Annotated[bool, Option("--overwrite", help="Also replace files that no batch wrote.")]
+
+
+def _ladder(is_wanted: bool, layout: Ladder) -> Ladder | None:
+    if layout != Ladder() and not is_wanted:
+        raise UsageError("--segment, --lowest and --rungs lay a ladder out; add --ladder")
+    return layout if is_wanted else None
+
+
+def _summary(result: "jndenc.BatchResult", out: Path, is_archive: bool) -> str:
+    from jndenc.farm.items import PAGE
+    from jndenc.farm.page import verdict
+
+    summary = f"{out}: {verdict(result)} in {clock(result.seconds)}; see {out / PAGE}"
+    if is_archive:
+        going = sum(file.may_delete for file in result.files)
+        summary += f"\n{going} of {len(result.files)} originals may go; the page says which."
+    return summary
+
 
 def batch(
-    sources: Annotated[
-        list[Path],
-        Argument(metavar="IN...", help="Files, folders, or .csv or .jsonl lists.", readable=False),
-    ],
-    out: Annotated[Path, Option(metavar="DIR", help="The folder to write.", readable=False)],
+    sources: _Sources,
+    out: _Out,
     *,
     settings: Annotated[Batch, _BATCH],
-    ladder: Annotated[
-        bool, Option("--ladder", help="Make a ladder of each video.", rich_help_panel="Ladder")
-    ] = False,
+    ladder: _IsLadder = False,
     layout: Annotated[Ladder, Group(Ladder)],
     encoder: Annotated[Encoder, _ENCODER],
     processing: o.ProcessingFlags,
@@ -44,14 +64,10 @@ def batch(
         bool, Option("--dry-run", help="Forecast size and time from samples, and write nothing.")
     ] = False,
     list_only: Annotated[bool, Option("--list", help="Only list what would be done.")] = False,
-    overwrite: Annotated[
-        bool, Option("--overwrite", help="Also replace files that no batch wrote.")
-    ] = False,
+    overwrite: _Overwrite = False,
     json: o.Json = False,
 ) -> None:
     """Encode many videos and photos, here or on a cluster. The same command resumes a run."""
-    if layout != Ladder() and not ladder:
-        raise UsageError("--segment, --lowest and --rungs lay a ladder out; add --ladder")
     saved = 0
 
     def count(file: "jndenc.FileResult") -> None:
@@ -70,25 +86,77 @@ def batch(
             processing,
             jpeg,
             settings,
-            ladder=layout if ladder else None,
+            ladder=_ladder(ladder, layout),
             dry_run=dry_run,
             list_only=list_only,
             overwrite=overwrite,
             progress=advance,
             on_file=count,
         )
-    from jndenc.farm.items import PAGE
+    if not (dry_run or list_only):
+        report_many(result, json, _summary(result, out, settings.is_archive))
+        return
     from jndenc.farm.page import verdict
 
-    summary = f"{out}: {verdict(result)}"
-    if not (dry_run or list_only):
-        summary += f" in {clock(result.seconds)}; see {out / PAGE}"
-        if settings.is_archive:
-            going = sum(file.may_delete for file in result.files)
-            summary += f"\n{going} of {len(result.files)} originals may go; the page says which."
-    elif not json:
-        for file in result.files:
-            print(f"{file.status:9} {file.source} -> {file.output}")
-    if dry_run and not list_only:
-        summary += f" forecast, in about {clock(result.seconds)}"
-    report_many(result, json, summary)
+    for file in () if json else result.files:
+        print(f"{file.status:9} {file.source} -> {file.output}")
+    when = "" if list_only else f" forecast, in about {clock(result.seconds)}"
+    report_many(result, json, f"{out}: {verdict(result)}{when}")
+
+
+def plan(
+    sources: _Sources,
+    out: _Out,
+    *,
+    settings: Annotated[Batch, Group(Batch, without=("scheduler",))],
+    ladder: _IsLadder = False,
+    layout: Annotated[Ladder, Group(Ladder)],
+    encoder: Annotated[Encoder, _ENCODER],
+    processing: o.ProcessingFlags,
+    jpeg: Annotated[Jpeg, _PHOTOS],
+    overwrite: _Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Plan a batch as numbered tasks for your own queue, and print their number."""
+    with progress("videos") as advance:
+        result = jndenc.plan_batch(
+            sources,
+            out,
+            encoder,
+            processing,
+            jpeg,
+            settings,
+            ladder=_ladder(ladder, layout),
+            overwrite=overwrite,
+            progress=advance,
+        )
+    todo = f"run `jndenc work` for 0 to {result.tasks - 1}, then" if result.tasks else "run"
+    counts = f"{result.tasks} tasks for {result.files} files"
+    report(result, json, f"{out}: {counts}; {todo} `jndenc join`")
+    if not json:
+        print(result.tasks)
+
+
+def work(
+    out: _Planned,
+    task: Annotated[int, Argument(metavar="N", help="The task's number, from 0.")],
+    json: o.Json = False,
+) -> None:
+    """Run one task of a plan, on one core."""
+    with progress() as advance:
+        result = jndenc.run_task(out, task, progress=advance)
+    part = "all" if result.start is None else f"{result.frames} frames from {result.start} on"
+    when = "was done already" if result.was_done else f"in {clock(result.seconds)}"
+    report(result, json, f"task {task}: {part} of {result.source}, {when}")
+
+
+def join(
+    out: _Planned,
+    *,
+    workers: Annotated[int | None, Single(Batch, "workers")],
+    json: o.Json = False,
+) -> None:
+    """Make a plan's outputs and its report, or name the tasks that are missing."""
+    with progress("files") as advance:
+        result = jndenc.join_batch(out, workers=workers, progress=advance)
+    report_many(result, json, "" if result.missing else _summary(result, out, is_archive=False))

@@ -75,7 +75,9 @@ def _read(kind: Any, data: Any, custom: Sequence[object]) -> Any:
     if origin in (typing.Union, types.UnionType):
         return _read(_member_for(members, data), data, custom)
     if origin in (list, tuple, Sequence):
-        items = [_read(members[0], item, custom) for item in data]
+        # A plan holds a timestamp for every frame, so these must be quick to read.
+        is_plain = members[0] is int
+        items = list(data) if is_plain else [_read(members[0], item, custom) for item in data]
         return items if origin is list else tuple(items)
     if dataclasses.is_dataclass(kind):
         known = {name: hint for name, hint in _hints(kind).items() if name in data}

@@ -1,5 +1,6 @@
 """Keep a file's encoded chunks until it is finished, so that a later run can go on from them."""
 
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -66,9 +67,11 @@ def store(
     """Move a chunk's pieces to where they last, and record them."""
     path = _record_path(work, chunk)
     make_folder(work.folder)
+    # Two workers may store the same chunk at once. The record that stays then names its own pieces.
+    attempt = secrets.token_hex(4)
     moved = []
     for number, piece in enumerate(pieces):
-        name = Path(f"{path.stem}-{number}.piece")
+        name = Path(f"{path.stem}-{attempt}-{number}.piece")
         piece.path.replace(work.folder / name)
         moved.append(replace(piece, path=name))
     record = EncodedChunk(

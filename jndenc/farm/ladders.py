@@ -62,19 +62,39 @@ def _empty_folder_in(scratch: Path) -> Path:
     return scratch / "ladder"
 
 
+def _is_long(work: Work, layout: Layout) -> bool:
+    is_worth_it = spans.is_worth_chunks(layout.seconds, work.batch.chunk_seconds)
+    return is_worth_it and len(layout.segments) > 1
+
+
+def _parts(work: Work, job: LadderJob, layout: Layout) -> ChunkPlan | None:
+    if not (_is_long(work, layout) and (index := job.title.index)):
+        return None
+    state.save(_layout_path(work), layout)
+    count = round(layout.seconds / work.batch.chunk_seconds)
+    return ChunkPlan(list(map(index.chunk, spans.chunks_of_segments(layout.spans, count))))
+
+
+def split_only(work: Work) -> ChunkPlan | None:
+    """As `begin`, but None where that would finish the title."""
+    with work.scratch() as scratch, _job(work, scratch) as job:
+        # Choosing the rungs takes trial encodes, which a short title's own task can make. Its
+        # first frame may be held for sound that begins earlier.
+        first = float(job.title.times[0])
+        if not spans.is_worth_chunks(first + job.title.seconds, work.batch.chunk_seconds):
+            return None
+        return _parts(work, job, _layout(work, job))
+
+
 def begin(work: Work, whole: str) -> Outcome | ChunkPlan:
     """Choose the rungs, and finish a short title. `whole` is a reason not to split a long one."""
-    seconds = work.batch.chunk_seconds
     with work.scratch() as scratch, _job(work, scratch, seeks=not whole) as job:
         layout = job.lay_out() if whole else _layout(work, job)
-        is_long = spans.is_worth_chunks(layout.seconds, seconds) and len(layout.segments) > 1
-        if is_long and (index := job.title.index):
-            state.save(_layout_path(work), layout)
-            parts = spans.chunks_of_segments(layout.spans, round(layout.seconds / seconds))
-            return ChunkPlan(list(map(index.chunk, parts)))
+        if parts := _parts(work, job, layout):
+            return parts
         folder = _empty_folder_in(scratch)
         outcome = _packaged(work, job, layout, job.encode(layout), folder)
-        if is_long:
+        if _is_long(work, layout):
             why = "its timestamps or its filters keep a worker from starting in the middle"
             outcome = replace(outcome, warnings=(*outcome.warnings, f"encoded in one piece: {why}"))
         return publish(work, folder / names.MASTER, outcome)

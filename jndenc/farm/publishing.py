@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jndenc.api.job import EncodeResult
 from jndenc.core.errors import InputError
-from jndenc.farm import keeping, losses, verification
+from jndenc.farm import held_back, keeping, losses, state, verification
 from jndenc.farm.chunks import EncodedChunk
 from jndenc.farm.losses import Losses
 from jndenc.farm.outcomes import Outcome
@@ -54,7 +54,13 @@ def publish(work: Work, path: Path, outcome: Outcome) -> Outcome:
     if work.batch.keep_times:
         copy_times(work.source, path)
     work.check()
-    return work.place.publish(path, work.key, outcome)
+    if not work.holds_back:
+        return work.place.publish(path, work.key, outcome)
+    files = [path, path.with_name(state.COMPANION)] if outcome.companion else [path]
+    if work.item.ladder:
+        files += [other for other in path.parent.iterdir() if other != path]
+    held_back.hold(work.holding_folder, files, outcome)
+    return outcome
 
 
 def publish_original(work: Work, path: Path, kept: keeping.Kept, encode: Outcome) -> Outcome:

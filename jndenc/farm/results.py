@@ -60,7 +60,8 @@ class FileResult:
 class BatchResult:
     """`errors` has one line for each file that failed. The totals are of files with an output.
 
-    In a dry run, `bytes` and `seconds` are forecasts.
+    In a dry run, `bytes` and `seconds` are forecasts. `missing` are the tasks that keep a plan
+    from being joined.
     """
 
     files: tuple[FileResult, ...]
@@ -71,6 +72,7 @@ class BatchResult:
     report: Path | None
     warnings: tuple[str, ...]
     score_version: int = FIRST_VERSION
+    missing: tuple[int, ...] = ()
 
 
 def summed(

@@ -36,13 +36,14 @@ def _reporter(path: Path) -> Iterator[Callable[[FileResult], object]]:
         )
 
 
-def executor_for(batch: Batch, token: Path, items: Sequence[Item]) -> Executor:
+def executor_for(batch: Batch, token: Path | None, items: Sequence[Item]) -> Executor:
     # This also checks the user's number of threads, before each worker would fail on it.
     usual = job_count()
     if batch.scheduler is None:
         return ProcessPool(int(batch.workers or usual))
     from jndenc.pieces.cluster import Cluster
 
+    assert token
     sample = [item.source for item in items[:: math.ceil(len(items) / _CHECKED_FILES)]]
     return Cluster(batch.scheduler, batch.workers or 1, token, sample)
 
@@ -86,7 +87,7 @@ class BatchRun:
         wall = seconds / (self._batch.workers or job_count())
         return summed(files + copies, wall, None, self.notes)
 
-    def _may_write_page(self) -> bool:
+    def may_write_page(self) -> bool:
         """Warn if a page of the user's is in the way."""
         path = self._out / PAGE
         if self._overwrite or not path.exists() or page.is_ours(path):
@@ -173,7 +174,7 @@ class BatchRun:
         media = {item.source for item in self._items} if self._mirror else ()
         self.check_report()
         with state.claim(out) as token, _reporter(out / REPORT) as write:
-            has_page = self._may_write_page()
+            has_page = self.may_write_page()
             if has_page:
                 page.write(out / PAGE, page.unfinished())
             pending = []

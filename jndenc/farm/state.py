@@ -45,7 +45,7 @@ _ALWAYS_COUNTED = (
 )
 
 
-def _digest(value: Any) -> str:
+def digest_of(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
@@ -84,7 +84,7 @@ def fingerprint(item: Item) -> str:
         settings |= {"model": model, "weights": stamp(weights)}
     if item.ladder:
         settings["ladder"] = _counted(item.ladder)
-    return _digest([_FIRST_RELEASE, item.source, stamp(item.source), settings])
+    return digest_of([_FIRST_RELEASE, item.source, stamp(item.source), settings])
 
 
 def load(path: Path, kind: type[T]) -> T | None:
@@ -120,10 +120,10 @@ class Place:
     @property
     def work(self) -> Path:
         """Holds its chunks and temporary files until it is finished."""
-        return self.out / FOLDER / "work" / _digest(self.item.name)
+        return self.out / FOLDER / "work" / digest_of(self.item.name)
 
     def _receipt_of(self, name: str) -> Path:
-        digest = _digest(name)
+        digest = digest_of(name)
         return self.out / FOLDER / "done" / digest[:2] / f"{digest}.json"
 
     @property

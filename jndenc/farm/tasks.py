@@ -4,7 +4,8 @@
           ─ a ChunkPlan → EncodeChunk for each chunk → Join
           ─ an Outcome or a Failure, as from Join: the file has ended
 
-A file whose frames cannot be found by seeking goes back to Begin, to be encoded whole.
+A file whose frames cannot be found by seeking goes back to Begin, to be encoded whole. A plan goes
+only as far as the ChunkPlan, with Split in the place of Begin.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -19,7 +20,7 @@ from jndenc.farm.videos import CutSearch
 from jndenc.farm.work import Work
 from jndenc.media.files import check_input
 from jndenc.media.index import Chunk
-from jndenc.pieces.task import Failure, Task, TaskResult
+from jndenc.pieces.task import Failure, Task, TaskResult, run_task
 from jndenc.settings import Jpeg
 
 
@@ -52,12 +53,29 @@ class Begin(Task):
         if outcome := work.finished():
             lacks_score = work.batch.score and not outcome.is_scored
             return _rescored(work, outcome) if lacks_score else outcome
+        if held := work.held_back():
+            if work.holds_back:
+                return held.outcome
+            return work.place.publish(held.path_in(work.holding_folder), work.key, held.outcome)
         check_input(work.source)
         if isinstance(work.item.settings, Jpeg):
             return photos.save(work, work.item.settings)
         if work.item.ladder:
             return ladders.begin(work, self.whole)
         return videos.begin(work, self.cuts, self.whole)
+
+
+@dataclass(frozen=True)
+class Split(Task):
+    """Split a long video as `Begin` does. One that `Begin` would finish gets no chunks."""
+
+    work: Work
+    cuts: list[int] | None = None
+
+    def run(self) -> ChunkPlan | CutSearch:
+        work = self.work
+        parts = ladders.split_only(work) if work.item.ladder else videos.split_only(work, self.cuts)
+        return parts or ChunkPlan([])
 
 
 @dataclass(frozen=True)
@@ -116,13 +134,25 @@ def _first_failure(results: Sequence[TaskResult]) -> Failure | None:
     return min(failures, key=lambda failure: failure.kind == "misplaced", default=None)
 
 
-def _in_chunks(work: Work, on_plan: Callable[[int], None]) -> _FileSteps:
-    (begun,) = yield [Begin(work)]
+def _begun(work: Work, first: type[Begin | Split]) -> Generator[Sequence[Task], list[Any], Any]:
+    """The result of the `first` task, which is run again once any cuts that it needs are known."""
+    (begun,) = yield [first(work)]
     if isinstance(begun, CutSearch):
         searches = yield [FindCuts(work, place) for place in begun.places]
         if failure := _first_failure(searches):
-            return Ending(failure)
-        (begun,) = yield [Begin(work, [frame for cuts in searches for frame in cuts.frames])]
+            return failure
+        (begun,) = yield [first(work, [frame for cuts in searches for frame in cuts.frames])]
+    return begun
+
+
+def splitting(work: Work) -> Generator[Sequence[Task], list[Any], list[Chunk]]:
+    """A video's chunks. One that fails here has none, so the task for all of it tells why."""
+    begun = yield from _begun(work, Split)
+    return begun.chunks if isinstance(begun, ChunkPlan) else []
+
+
+def _in_chunks(work: Work, on_plan: Callable[[int], None]) -> _FileSteps:
+    begun = yield from _begun(work, Begin)
     if not isinstance(begun, ChunkPlan):
         return Ending(begun)
     stored = [chunks.stored(work, chunk) for chunk in begun.chunks]
@@ -143,3 +173,13 @@ def steps(work: Work, on_plan: Callable[[int], None]) -> _FileSteps:
         (result,) = yield [Begin(work, whole=ending.result.message)]
         return Ending(result)
     return ending
+
+
+def in_turn(file_steps: _FileSteps) -> Ending:
+    """Run a file's tasks one after another in this thread, where a signal can stop them."""
+    due = next(file_steps)
+    try:
+        while True:
+            due = file_steps.send([run_task(task) for task in due])
+    except StopIteration as stop:
+        return stop.value

@@ -78,6 +78,21 @@ def _plan(work: Work, job: EncodeJob, cuts: Sequence[int] | None) -> ChunkPlan |
     return plan
 
 
+def _is_long(work: Work, video: Source) -> bool:
+    # A video that declares no length may be long.
+    return spans.is_worth_chunks(video.seconds or math.inf, work.batch.chunk_seconds)
+
+
+def _parts(
+    work: Work, job: EncodeJob, cuts: Sequence[int] | None, scratch: Path
+) -> ChunkPlan | CutSearch | None:
+    """None if a long video turns out to be one chunk."""
+    # What would fail the join should fail before any chunk is encoded.
+    job.muxer(scratch)
+    plan = _plan(work, job, cuts)
+    return plan if isinstance(plan, CutSearch) or len(plan.chunks) > 1 else None
+
+
 def _kept_unencoded(work: Work, scratch: Path) -> keeping.Kept | None:
     encoder = work.item.video_settings.encoder
     least = work.batch.least_saving
@@ -111,19 +126,28 @@ def begin(work: Work, cuts: Sequence[int] | None, whole: str) -> Outcome | Chunk
                 result = write_encode(video, work.place.output, settings, path, work.watcher())
             return publish_video(work, path, result, video)
         with work.job() as job:
-            # A video that declares no length may be long.
-            if spans.is_worth_chunks(job.video.seconds or math.inf, work.batch.chunk_seconds):
+            if _is_long(work, job.video):
                 whole = whole or _why_whole(job.plan)
-                if not whole:
-                    # What would fail the join should fail before any chunk is encoded.
-                    job.muxer(folder)
-                    plan = _plan(work, job, cuts)
-                    if isinstance(plan, CutSearch) or len(plan.chunks) > 1:
-                        return plan
+                if not whole and (parts := _parts(work, job, cuts, folder)):
+                    return parts
             result = job.write(path, work.watcher())
         if whole:
             result = replace(result, warnings=(*result.warnings, f"encoded in one piece: {whole}"))
         return publish_video(work, path, result, job.video)
+
+
+def split_only(work: Work, cuts: Sequence[int] | None) -> ChunkPlan | CutSearch | None:
+    """As `begin`, but None where that would finish the video."""
+    if work.item.video_settings.encoder.size is not None:
+        return None
+    with work.scratch() as folder:
+        with work.open_source() as video:
+            if not _is_long(work, video):
+                return None
+        if cuts is None and _kept_unencoded(work, folder):
+            return None
+        with work.job() as job:
+            return None if _why_whole(job.plan) else _parts(work, job, cuts, folder)
 
 
 def _encode(

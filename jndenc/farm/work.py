@@ -12,9 +12,10 @@ import cv2
 
 from jndenc.api.job import EncodeJob
 from jndenc.core.streaming import Progress, one_core
+from jndenc.farm.held_back import HeldFile, held_in
 from jndenc.farm.items import Item
 from jndenc.farm.outcomes import Outcome
-from jndenc.farm.state import Place
+from jndenc.farm.state import Place, digest_of
 from jndenc.media.files import make_folder
 from jndenc.media.source import Source
 from jndenc.pieces.versions import require_readable
@@ -25,12 +26,16 @@ _POLL_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Work:
-    """`key` is the file's fingerprint. The file `token` exists while the run lasts."""
+    """`key` is the file's fingerprint. The file `token` exists while the run lasts.
+
+    A plan's tasks belong to no run. With `holds_back`, they leave publishing to the join.
+    """
 
     place: Place
     key: str
     batch: Batch
-    token: Path
+    token: Path | None
+    holds_back: bool = False
 
     @property
     def item(self) -> Item:
@@ -45,13 +50,24 @@ class Work:
         """Holds the plan and the chunks for these settings, until the file is finished."""
         return self.place.work / self.key
 
+    @property
+    def holding_folder(self) -> Path:
+        """Named by all that decides what a finished file is, which is more than its key."""
+        batch = self.batch
+        choices = [batch.least_saving, batch.allow_damaged, batch.score, batch.keep_times]
+        return self.place.work / f"held-{digest_of([self.key, self.item.names, choices])}"
+
+    def held_back(self) -> HeldFile | None:
+        return held_in(self.holding_folder)
+
     def finished(self) -> Outcome | None:
         return self.place.finished(
             self.key, True, self.batch.allow_damaged, self.batch.least_saving or 0
         )
 
     def check(self) -> None:
-        require_readable([self.token])
+        if self.token:
+            require_readable([self.token])
 
     def watcher(self) -> Progress:
         """A progress callback that stops the task once its run is over."""
