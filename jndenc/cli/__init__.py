@@ -13,15 +13,18 @@ from types import FrameType
 from typing import NoReturn
 
 from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, with_qualifiers
+from jndenc.cli.messages import as_json, say
 from jndenc.cli.streams import flush_results, secure_streams
-from jndenc.core.errors import OutputError, UsageError, describe, is_expected
+from jndenc.core.errors import OutputError, UsageError, describe, is_expected, require_choice
 from jndenc.core.signals import ending_signals
 from jndenc.core.wording import command_line, for_reader
 
 _FAILED, _USAGE, _INTERRUPTED = 1, 2, 130
 _VALUED_OPTIONS = {
     setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS) if setting.kind is not bool
-}
+} | {"--config", "--progress"}
+# These have the options that JNDENC_OPTIONS may hold, so a user could expect them to read it.
+_LIKE_THE_WRAPPER = ("encode", "ladder", "batch", "plan", "filter", "qp", "compare")
 # The options of `compare` that take no value.
 _SWITCHES = ("--", "--json", "--overwrite", "--help")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -50,7 +53,7 @@ def _status(error: Exception) -> tuple[int, str]:
 def report_error(error: Exception) -> int:
     """Print an error's one line, and return its exit status."""
     status, message = _status(error)
-    print("jndenc: error:", " ".join(for_reader(message).splitlines()), file=sys.stderr)
+    say(" ".join(for_reader(message).splitlines()), "error")
     return status
 
 
@@ -117,10 +120,42 @@ def timing(wanted: bool) -> Iterator[None]:
     from jndenc.core import stopwatch
 
     with (
-        stopwatch.running(lambda table: print(table, file=sys.stderr)),
+        stopwatch.running(say),
         stopwatch.timed("imports, planning and checking"),
     ):
         yield
+
+
+def _values_of(flag: str, words: list[str]) -> list[str]:
+    """Those that are given for one of jndenc's options."""
+    options = list(itertools.takewhile(lambda word: word != "--", words))
+    values = []
+    for word, following in itertools.pairwise([*options, ""]):
+        if word == flag:
+            values.append(following)
+        elif word.startswith(f"{flag}="):
+            values.append(word.partition("=")[2])
+    return values
+
+
+def _with_profiles(command: str, words: list[str]) -> list[str]:
+    """With the options of each --config before them. A later file wins over an earlier one."""
+    for name in reversed(_values_of("--config", words)):
+        from pathlib import Path
+
+        from jndenc.cli.commands import options_by_command
+        from jndenc.cli.profiles import profile_words
+
+        commands = options_by_command()
+        if "config" in commands.get(command, ()):
+            words = [*profile_words(Path(name), command, commands, words), *words]
+    return words
+
+
+def _progress_format(command: str, words: list[str]) -> contextlib.AbstractContextManager[None]:
+    wanted = ["text", *_values_of("--progress", words)][-1]
+    require_choice("--progress", wanted, ("text", "json"))
+    return as_json(command) if wanted == "json" else contextlib.nullcontext()
 
 
 @command_line(flags_by_name())
@@ -132,21 +167,32 @@ def run(arguments: list[str]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="surrogateescape")
     debug = "--debug" in arguments
-    arguments = [word for word in arguments if word != "--debug"] or ["--help"]
-    try:
-        if arguments[0] == "ffmpeg":
-            ours, theirs = split_ffmpeg_arguments(arguments[1:])
-            arguments[1:] = [*standing_options(), *ours, "--", *theirs]
-        if arguments[0] == "compare":
-            arguments[1:] = _with_command_quoted(arguments[1:])
-        with timing(debug):
-            return app(arguments, prog_name="jndenc", standalone_mode=False) or 0
-    except Exception as error:
-        if debug:
-            import traceback
+    command, *words = [word for word in arguments if word != "--debug"] or ["--help"]
+    with contextlib.ExitStack() as formats:
+        try:
+            if command == "ffmpeg":
+                ours, theirs = split_ffmpeg_arguments(words)
+                words = [*standing_options(), *ours, "--", *theirs]
+            if command == "compare":
+                words = _with_command_quoted(words)
+            # Once for what is said of a profile, and once more, since that may set the format.
+            formats.enter_context(_progress_format(command, words))
+            words = _with_profiles(command, words)
+            formats.enter_context(_progress_format(command, words))
+            if command in _LIKE_THE_WRAPPER and os.environ.get("JNDENC_OPTIONS", "").strip():
+                note = f"JNDENC_OPTIONS is only for wrapped ffmpeg commands, and not for {command}"
+                say(f"{note}; --config gives any command its options", "warning")
+            with timing(debug):
+                return app([command, *words], prog_name="jndenc", standalone_mode=False) or 0
+        except Exception as error:
+            if debug:
+                import traceback
 
-            traceback.print_exc()
-        return report_error(error)
+                say(traceback.format_exc().rstrip())
+            return report_error(error)
+        except _Interrupted:
+            say("interrupted", "notice")
+            return _INTERRUPTED
 
 
 def _keep_freed_memory() -> None:
@@ -197,5 +243,5 @@ def main() -> NoReturn:
     except OutputError as error:
         sys.exit(report_error(error))
     except _Interrupted:
-        print("jndenc: interrupted", file=sys.stderr)
+        say("interrupted", "notice")
         sys.exit(_INTERRUPTED)

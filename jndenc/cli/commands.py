@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -12,7 +12,8 @@ from jndenc.catalogue import Entry
 from jndenc.cli import blind, encoding, farm, ladder, measuring, photos
 from jndenc.cli import options as o
 from jndenc.cli.groups import with_flags
-from jndenc.cli.output import print_json, print_table, say
+from jndenc.cli.messages import say
+from jndenc.cli.output import print_json, print_table
 
 app = typer.Typer(
     pretty_exceptions_enable=False,
@@ -72,6 +73,17 @@ def compile_(
     say("The kernels are ready.")
 
 
+def options_by_command() -> dict[str, dict[str, Any]]:
+    """typer's description of each option, by its name without dashes."""
+    program: Any = typer.main.get_command(app)
+    return {
+        name: {
+            flag[2:]: option for option in command.params for flag in option.opts if "--" in flag
+        }
+        for name, command in program.commands.items()
+    }
+
+
 for _command in (
     encoding.encode,
     encoding.ffmpeg,
@@ -91,10 +103,8 @@ for _command in (
     measuring.inject,
     measuring.visibility,
     photos.train,
-    models,
-    stages,
-    compile_,
-    measuring.demo,
 ):
     app.command(_command.__name__.rstrip("_"))(with_flags(_command))
+for _plain in (models, stages, compile_, measuring.demo):
+    app.command(_plain.__name__.rstrip("_"))(_plain)
 app.command("jpeg", short_help="The same as photo.")(with_flags(photos.photo))

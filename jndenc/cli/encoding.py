@@ -1,5 +1,6 @@
 """The commands that make smaller files."""
 
+import contextlib
 import functools
 import shlex
 import sys
@@ -13,6 +14,7 @@ import jndenc
 from jndenc import Encoder, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
+from jndenc.cli.messages import json_command
 from jndenc.cli.output import progress, report, saving
 from jndenc.core.sizes import format_size
 from jndenc.core.wording import clock
@@ -105,15 +107,20 @@ def ffmpeg(
     if json and writes_to_stdout and not dry_run:
         raise UsageError("--json and the video cannot share standard output; write to a file")
     ask = functools.partial(typer.confirm, err=True)
-    result = jndenc.wrap_ffmpeg(
-        arguments,
-        processing,
-        target=target,
-        dry_run=dry_run,
-        strict=strict,
-        allow_damaged=allow_damaged,
-        confirm=ask if sys.stdin.isatty() else None,
-    )
+    # ffmpeg has a progress line of its own, which would run into those of JSON.
+    if json_command():
+        arguments = [*arguments, "-nostats"]
+    with progress() if json_command() else contextlib.nullcontext() as advance:
+        result = jndenc.wrap_ffmpeg(
+            arguments,
+            processing,
+            target=target,
+            dry_run=dry_run,
+            strict=strict,
+            allow_damaged=allow_damaged,
+            confirm=ask if sys.stdin.isatty() else None,
+            progress=advance,
+        )
     aimed = [video for video in result.videos if video.shots]
     lines = [f"{v.output}, {v.width}x{v.height}: {_shots(v.shots)}" for v in aimed]
     report(result, json, "\n".join(lines))

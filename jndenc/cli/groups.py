@@ -104,6 +104,18 @@ def _expanded(parameters: Collection[Parameter]) -> list[Parameter]:
     return list(unique.values())
 
 
+def _shared_option(name: str, metavar: str, help: str) -> Parameter:
+    annotation = Annotated[str | None, Option(f"--{name}", metavar=metavar, help=help)]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+# `cli.run` acts on these before a command begins. They are declared so that typer knows them.
+_SHARED = (
+    _shared_option("config", "FILE", "Read options from TOML; the command line wins."),
+    _shared_option("progress", "text|json", "With json, standard error has one object a line."),
+)
+
+
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """The function to give typer for a command."""
     parameters = inspect.signature(command).parameters
@@ -119,7 +131,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         plain = {name: given[name] for name in parameters if name not in marks}
         command(**plain, **{name: mark.argument(values) for name, mark in marks.items()})
 
-    expanded = _expanded(parameters.values())
+    expanded = [*_expanded(parameters.values()), *_SHARED]
     call.__signature__ = inspect.Signature(expanded)  # type: ignore[attr-defined]
     call.__annotations__ = {parameter.name: parameter.annotation for parameter in expanded}
     return call

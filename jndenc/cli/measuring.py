@@ -14,7 +14,8 @@ from jndenc import Batch, Encoder, Processing, UsageError
 from jndenc.cli import options as o
 from jndenc.cli.encoding import report_encode
 from jndenc.cli.groups import Group, Single
-from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many, say
+from jndenc.cli.messages import say
+from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many
 from jndenc.core.custom import stages_from_flag
 from jndenc.core.viewing import Viewing
 from jndenc.models import DEFAULT_MODEL, with_weights

@@ -1,12 +1,13 @@
 """Print what the library logs, such as that it is compiling."""
 
 import logging
-import sys
+
+from jndenc.cli.messages import say
 
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"jndenc: {record.getMessage()}", file=sys.stderr)
+        say(record.getMessage(), "notice")
 
 
 def show_notices() -> None:

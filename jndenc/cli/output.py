@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import json
+import math
 import sys
 import textwrap
 import time
@@ -12,17 +13,16 @@ from typing import Any
 
 import typer
 
+from jndenc.cli.messages import json_command, say, say_json
 from jndenc.core.sizes import format_size
 from jndenc.core.streaming import Progress
 from jndenc.core.wording import clock, for_reader
 from jndenc.settings import FORMAT_VERSION
 
 WIDTH = 80
-_LOG_SECONDS, _SETTLING_SECONDS = 10, 3
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr)
+_LOG_SECONDS = 10
+_JSON_SECONDS = 1
+_SETTLING_SECONDS = 3
 
 
 def decibels(value: float | None) -> str:
@@ -58,7 +58,7 @@ def _worded(fields: list[tuple[str, Any]]) -> dict[str, Any]:
 def report(result: Any, as_json: bool, summary: str) -> None:
     """Print a result record's warnings, then its JSON or its summary."""
     for warning in result.warnings:
-        say(f"jndenc: warning: {for_reader(warning)}")
+        say(for_reader(warning), "warning")
     if as_json:
         print_json(dataclasses.asdict(result, dict_factory=_worded))
     elif summary:
@@ -68,7 +68,7 @@ def report(result: Any, as_json: bool, summary: str) -> None:
 def report_many(result: Any, as_json: bool, summary: str) -> None:
     """As `report`, for a job that goes on after `errors`; any of them fails the command."""
     for error in result.errors:
-        say(f"jndenc: error: {for_reader(error)}")
+        say(for_reader(error), "error")
     report(result, as_json, summary)
     if result.errors:
         raise typer.Exit(1)
@@ -84,21 +84,55 @@ class _Pace:
     """Counts from the first report of work done, which leaves out compiling and starting."""
 
     def __init__(self, unit: str) -> None:
-        self._unit, self._first, self._since = unit, 0, 0.0
+        self._unit = unit
+        self._first = 0
+        self._since = 0.0
+
+    def speed(self, done: int) -> float | None:
+        """In units a second; None until it can be told."""
+        # A count that falls has begun again, for another pass.
+        if not self._first or done < self._first:
+            self._first = done
+            self._since = time.monotonic()
+        seconds = time.monotonic() - self._since
+        # Frames leave the lookahead in bursts, and the encoder takes the first ones unseen.
+        if done <= self._first or seconds < _SETTLING_SECONDS:
+            return None
+        return (done - self._first) / seconds
 
     def text(self, done: int, total: int | None) -> str:
         text = f"{done}{f'/{total}' if total else ''} {self._unit}"
-        if not self._first:
-            self._first, self._since = done, time.monotonic()
-        seconds = time.monotonic() - self._since
+        speed = self.speed(done)
         if total and done >= total:
             return f"{text}, finishing"
-        # Frames leave the lookahead in bursts, and the encoder takes the first ones unseen.
-        if done <= self._first or seconds < _SETTLING_SECONDS:
+        if speed is None:
             return text
-        speed = (done - self._first) / seconds
         left = f", {clock((total - done) / speed)} left" if total else ""
         return f"{text}, {speed:.1f}/s{left}"
+
+
+@contextlib.contextmanager
+def _json_progress(unit: str) -> Iterator[Progress]:
+    pace = _Pace(unit)
+    written = -math.inf
+    last: tuple[int, int | None] = 0, None
+
+    def write(step: str, done: int, total: int | None, left: float | None) -> None:
+        say_json(step=step, unit=unit, done=done, total=total, seconds_left=left)
+
+    def advance(done: int, total: int | None) -> None:
+        nonlocal written, last
+        last = done, total
+        speed = pace.speed(done)
+        if time.monotonic() - written >= _JSON_SECONDS:
+            written = time.monotonic()
+            left = round(max(total - done, 0) / speed, 1) if total and speed else None
+            write(json_command(), done, total, left)
+
+    write("start", 0, None, None)
+    yield advance
+    # A total may have been a guess, such as the frames that a container declares.
+    write("end", last[0], last[0], 0.0)
 
 
 @contextlib.contextmanager
@@ -107,7 +141,12 @@ def progress(unit: str = "frames", more: Callable[[], str] = str) -> Iterator[Pr
 
     `more` gives further text for either.
     """
-    pace, logged = _Pace(unit), time.monotonic()
+    if json_command():
+        with _json_progress(unit) as advance:
+            yield advance
+        return
+    pace = _Pace(unit)
+    logged = time.monotonic()
 
     def log(done: int, total: int | None) -> None:
         nonlocal logged

@@ -17,7 +17,7 @@ from jndenc import ffmpeg
 from jndenc.control.run import Encoded, run_encode
 from jndenc.core.errors import EncoderError
 from jndenc.core.frame import Frame
-from jndenc.core.streaming import is_confined, one_core
+from jndenc.core.streaming import Progress, is_confined, one_core
 from jndenc.engine.encoding.piping import Destination, PipedStream
 from jndenc.engine.plan import EncodePlan
 from jndenc.ffmpeg import program
@@ -87,7 +87,8 @@ class Transcode:
     """Call it to run a split command.
 
     `urls` are those of the outputs, which may be replaced if `overwrite`. `warn` is called with
-    what the videos turn out to lose. `commands` grows as ffmpegs start, and `status` is that of
+    what the videos turn out to lose, and `progress` with the first one's frames. `commands`
+    grows as ffmpegs start, and `status` is that of
     the one that failed.
     """
 
@@ -99,6 +100,7 @@ class Transcode:
         overwrite: bool,
         log: MergedLog,
         warn: Callable[[str], object],
+        progress: Progress | None = None,
     ) -> None:
         self._split = split
         self._inputs = inputs
@@ -106,6 +108,7 @@ class Transcode:
         self._overwrite = overwrite
         self._log = log
         self._warn = warn
+        self._progress = progress
         self.status = 0
         self._failure: EncoderError | None = None
         self.commands: list[list[str]] = []
@@ -204,7 +207,10 @@ class Transcode:
         with one_core() if confined else contextlib.nullcontext():
             # An encode that ends early closes the generator that it is given. `frames` must stay
             # open to be drained, or the front would stall.
-            outcome = run_encode(plan, (frame for frame in frames), destination, reread=reread)
+            progress = None if position else self._progress
+            outcome = run_encode(
+                plan, (frame for frame in frames), destination, progress=progress, reread=reread
+            )
         if tree_file := plan.unwritten_tree_file:
             # Scripts delete it by name.
             tree_file.write_bytes(b"")

@@ -15,6 +15,7 @@ from jndenc.control.run import Encoded
 from jndenc.core import custom
 from jndenc.core.arguments import checked
 from jndenc.core.errors import EncoderError, OutputError
+from jndenc.core.streaming import Progress
 from jndenc.engine.shots import Shot
 from jndenc.media.files import check_distinct, staged
 from jndenc.output.verify import verify
@@ -153,6 +154,7 @@ def wrap_ffmpeg(
     allow_damaged: bool = False,
     strict: bool = False,
     confirm: Callable[[str], bool] | None = None,
+    progress: Progress | None = None,
 ) -> WrapResult:
     """Run an ffmpeg command with the stages before each video encoder.
 
@@ -160,7 +162,8 @@ def wrap_ffmpeg(
     stages cannot help is left to ffmpeg. A command that cannot be wrapped runs unchanged, with a
     warning, or with `strict` raises `UsageError`. ffmpeg's log goes to standard error. `confirm`
     is asked before a file is replaced without -y. `target` is as `Encoder` takes it, and the
-    command's CRF, bitrate and cap are its ceilings.
+    command's CRF, bitrate and cap are its ceilings. `progress` counts the first treated video's
+    frames, and has no total.
     """
     started = time.perf_counter()
     words = as_words(arguments)
@@ -196,7 +199,7 @@ def wrap_ffmpeg(
             if wrapped:
                 log = MergedLog(inputs.aliases, wrapped.selection.mapping_lines, keyboard=False)
                 cleanup.callback(log.finish)
-                transcode = Transcode(wrapped, inputs, urls, overwrite, log, notes.append)
+                transcode = Transcode(wrapped, inputs, urls, overwrite, log, notes.append, progress)
                 outcomes = transcode()
                 commands = transcode.commands
                 for source in wrapped.checked:
