@@ -1,3 +1,6 @@
+import contextlib
+import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -6,7 +9,9 @@ import cv2
 import numpy as np
 import pytest
 from PIL import Image
-from support import decode, describe, photo, read_plane, rms, texture, write_y4m
+from support import decode, describe, make_clip, photo, read_plane, rms, texture, write_y4m
+
+import jndenc
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
@@ -61,3 +66,31 @@ def test_vapoursynth_pipe(tmp_path):
     run("vapoursynth_pipe.py", tmp_path / "out.mp4")
     bright = read_plane(tmp_path / "out.mp4").mean(axis=(1, 2)) > 128
     assert bright.tolist() == [False] * 8 + [True] * 8
+
+
+@pytest.mark.slow
+def test_celery_runs_a_plan(clip, tmp_path, monkeypatch):
+    pytest.importorskip("celery")
+    pytest.importorskip("redis")
+    if not shutil.which("redis-server"):
+        pytest.skip("there is no redis-server on PATH")
+    (tmp_path / "in").mkdir()
+    shutil.copy(clip, tmp_path / "in")
+    make_clip(tmp_path / "in/long.mp4", "-r", 2, size="64x48", seconds=130)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    for name in ("CELERY_BROKER_URL", "CELERY_RESULT_BACKEND"):
+        monkeypatch.setenv(name, f"redis://127.0.0.1:{port}/0")
+    redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+    worker = [sys.executable, "-m", "celery", "--app", "celery_farm", "worker", "-c", "2"]
+    with contextlib.ExitStack() as servers:
+        for command, ready in ((redis, b"Ready to accept"), ([*worker, "-l", "info"], b"ready.")):
+            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+            server = servers.enter_context(subprocess.Popen(command, cwd=EXAMPLES, **pipes))
+            servers.callback(server.terminate)
+            assert any(ready in line for line in server.stdout)
+        run("celery_farm.py", tmp_path / "in", tmp_path / "out")
+    batch = jndenc.encode_batch(tmp_path / "in", tmp_path / "batch", jndenc.Encoder(crf=24))
+    assert sorted(file.chunks for file in batch.files) == [1, 2]
+    for name in ("clip.mp4", "long.mp4"):
+        assert (tmp_path / "out" / name).read_bytes() == (tmp_path / "batch" / name).read_bytes()

@@ -50,6 +50,8 @@ CASES = {
     "bench.batch joins $in/film.mkv --counts 2": r"1 chunks: \+0.0% bytes\n2 chunks",
     "bench.batch small $in/clip.mkv --files 1": r"batch \d+ s: \d\.\d× as fast",
     "bench.batch planning $in/clip.mkv --files 6 --stop 5": r"\d ms of CPU.*takes [1-9]\d+ MB",
+    "bench.batch tasks $in/clip.mkv --files 2 --rounds 1": rf"\n2 ({NUMBER}){{3}}",
+    "bench.batch ranges $in/film.mkv --seconds 4 --chunk-seconds 2 --kinds mkv": "one of 2 chunks",
     "bench.clips $in/film.mkv --frames 12 --scorer $scorer --cache $out": rf"mean({NUMBER}){{12}}",
     "bench.colorvideovdp --help": "SOURCE ENCODE",
     "bench.edits $in/clip.mkv --count 1 --scenes 2 --size 96x64 --out $out": "1 titles: .*silent",
@@ -231,6 +233,7 @@ def test_the_scripts_that_the_docs_name_exist():
                 assert (ROOT / name).exists(), page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", CASES, ids=lambda line: re.split(r" [$-]", line)[0])
 def test_it_runs(script, line):
     for package, users in NEEDS.items():

@@ -8,6 +8,7 @@ from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, UsageError
 from jndenc.core.streaming import Progress
 from jndenc.media.files import PathLike, check_input, check_output, copy_times, staged
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.settings import Encoder, Processing
 
@@ -64,6 +65,7 @@ def write_encode(
     return EncodeJob(video, output, *settings).write(path, progress)
 
 
+@takes_urls("source", output="output")
 @checked
 def encode(
     source: PathLike,

@@ -17,6 +17,7 @@ from jndenc.engine.stages.selection import geometry_notes, usable
 from jndenc.media import side_data, y4m
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import working_format
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.settings import Encoder, Processing
 
@@ -56,6 +57,7 @@ def filters_only(
     return processing, config, notes
 
 
+@takes_urls("source")
 @checked
 def filter_video(
     source: PathLike,

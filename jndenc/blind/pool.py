@@ -11,6 +11,7 @@ from typing import Any
 from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, UsageError
 from jndenc.media.files import PathLike, check_input, path_list, staged
+from jndenc.media.remote import takes_urls
 from jndenc.reports.pages import charts, html
 from jndenc.scoring import FIRST_VERSION, SCORE
 
@@ -129,6 +130,7 @@ def _page(result: PoolResult) -> str:
     return html.document("What the viewers saw", verdict(result), body, result)
 
 
+@takes_urls("answers")
 @checked
 def pool_answers(
     answers: PathLike | Iterable[PathLike],

@@ -20,6 +20,7 @@ from jndenc.measure.pairs import open_pairs
 from jndenc.media.files import PathLike, check_input, path_list
 from jndenc.media.formats import VideoFormat
 from jndenc.media.own_folder import OwnFolder
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.models import hdr
 from jndenc.photo.photos import is_still
@@ -134,6 +135,7 @@ def _page(source: Path, video: VideoFormat, mode: str, levels: list[dict[str, An
     return re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], page)
 
 
+@takes_urls("source", "encodes")
 @checked
 def write_blind_test(
     source: PathLike,

@@ -1,6 +1,5 @@
 """The commands that let viewers see for themselves."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -14,10 +13,10 @@ from jndenc.core.sizes import format_size
 
 
 def blind(
-    source: Annotated[Path, o.path("SOURCE", "A video.")],
-    encodes: Annotated[list[Path] | None, o.path("[ENCODE...]", "Encodes of it to test.")] = None,
+    source: Annotated[str, o.path("SOURCE", "A video.")],
+    encodes: Annotated[list[str] | None, o.path("[ENCODE...]", "Encodes of it to test.")] = None,
     *,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the page and its clips.")],
+    out: Annotated[str, Option(metavar="DIR", help="The folder for the page and its clips.")],
     excerpts: Annotated[int, Option(help="How many parts of the video are shown.")] = 3,
     seconds: Annotated[float, Option(help="The length of each.")] = 4.0,
     encoder: Annotated[Encoder, Group(Encoder, only=("codec", "preset", "params"))],
@@ -40,7 +39,7 @@ def blind(
 
 
 def pool(
-    answers: Annotated[list[Path], o.path("ANSWERS...", "Saved from the page.")],
+    answers: Annotated[list[str], o.path("ANSWERS...", "Saved from the page.")],
     page: o.Report = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,

@@ -141,7 +141,7 @@ def filter_(
     json: o.Json = False,
 ) -> None:
     """Write filtered frames as .y4m for any encoder. IN and OUT may be - for a pipe."""
-    if json and str(output) == "-":
+    if json and output == "-":
         raise UsageError("--json and the frames cannot share standard output; write to a file")
     with progress() as advance:
         result = jndenc.filter_video(

@@ -1,6 +1,5 @@
 """The commands that run many files."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -12,7 +11,7 @@ from jndenc.cli.groups import Group, Single
 from jndenc.cli.ladder import usual_target
 from jndenc.cli.output import progress, report, report_many
 from jndenc.core.sizes import format_size
-from jndenc.core.wording import clock
+from jndenc.core.wording import clock, with_number
 
 _BATCH = Group(
     Batch, before={"keep_original": "dry_run", "allow_damaged": "json", "keep_times": "json"}
@@ -24,9 +23,9 @@ _ENCODER = Group(
 )
 _PHOTOS = Group(Jpeg, in_batch=True, before={"photo_target": "method"})
 
-_Sources = Annotated[list[Path], o.path("IN...", "Files, folders, or .csv or .jsonl lists.")]
-_Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.", readable=False)]
-_Planned = Annotated[Path, o.path("DIR", "The folder that `jndenc plan` wrote.")]
+_Sources = Annotated[list[str], o.path("IN...", "Files, folders, URLs, or .csv or .jsonl lists.")]
+_Out = Annotated[str, Option(metavar="DIR", help="The folder to write.", readable=False)]
+_Planned = Annotated[str, o.path("DIR", "The folder that `jndenc plan` wrote.")]
 _IsLadder = Annotated[
     bool, Option("--ladder", help="Make a ladder of each video.", rich_help_panel="Ladder")
 ]
@@ -39,11 +38,12 @@ def _ladder(is_wanted: bool, layout: Ladder) -> Ladder | None:
     return layout if is_wanted else None
 
 
-def _summary(result: "jndenc.BatchResult", out: Path, is_archive: bool) -> str:
+def _summary(result: "jndenc.BatchResult", out: str, is_archive: bool) -> str:
     from jndenc.farm.items import PAGE
     from jndenc.farm.page import verdict
+    from jndenc.storage.locations import location
 
-    summary = f"{out}: {verdict(result)} in {clock(result.seconds)}; see {out / PAGE}"
+    summary = f"{out}: {verdict(result)} in {clock(result.seconds)}; see {location(out) / PAGE}"
     if is_archive:
         going = sum(file.may_delete for file in result.files)
         summary += f"\n{going} of {len(result.files)} originals may go; the page says which."
@@ -131,7 +131,7 @@ def plan(
             progress=advance,
         )
     todo = f"run `jndenc work` for 0 to {result.tasks - 1}, then" if result.tasks else "run"
-    counts = f"{result.tasks} tasks for {result.files} files"
+    counts = f"{with_number(result.tasks, 'task')} for {with_number(result.files, 'file')}"
     report(result, json, f"{out}: {counts}; {todo} `jndenc join`")
     if not json:
         print(result.tasks)
@@ -159,4 +159,6 @@ def join(
     """Make a plan's outputs and its report, or name the tasks that are missing."""
     with progress("files") as advance:
         result = jndenc.join_batch(out, workers=workers, progress=advance)
-    report_many(result, json, "" if result.missing else _summary(result, out, is_archive=False))
+    from jndenc.farm.plan_join import is_archive
+
+    report_many(result, json, "" if result.missing else _summary(result, out, is_archive(out)))

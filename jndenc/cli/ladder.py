@@ -29,7 +29,7 @@ _ENCODER = Group(
 
 def ladder(
     source: o.Input,
-    out: Annotated[Path, o.path("DIR", "The folder to write.")],
+    out: Annotated[str, o.path("DIR", "The folder to write.")],
     *,
     settings: Annotated[Ladder, Group(Ladder)],
     encoder: Annotated[Encoder, _ENCODER],
@@ -69,4 +69,7 @@ def ladder(
         rows.append([f"{rung.width}x{rung.height}", *rates, f"{rung.jnd:.2f}", f"{rung.crf:g}"])
     print_table(rows)
     if dry_run:
-        print(f"\n{shlex.join(['mkdir', '-p', str(out.absolute())])}\n{shlex.join(result.command)}")
+        print()
+        if isinstance(result.output, Path):
+            print(shlex.join(["mkdir", "-p", str(result.output.absolute())]))
+        print(shlex.join(result.command))

@@ -1,6 +1,7 @@
 """The commands that measure and show."""
 
 import functools
+import os
 import shlex
 import textwrap
 from dataclasses import replace
@@ -54,8 +55,8 @@ def _report_folders(result: "jndenc.BatchResult", viewing: Viewing, as_json: boo
 
 
 def score(
-    source: Annotated[Path, o.path("SOURCE", "A video, a photo or a folder.")],
-    encoded: Annotated[Path, o.path("ENCODE", "An encode of it.")],
+    source: Annotated[str, o.path("SOURCE", "A video, a photo or a folder.")],
+    encoded: Annotated[str, o.path("ENCODE", "An encode of it.")],
     *,
     display: o.Display,
     shown_size: o.ShownSize,
@@ -69,7 +70,7 @@ def score(
     """Score how visibly any encode differs from its source, in JNDs."""
     shared: dict[str, Any] = {"display": display or "desktop", "shown_size": shown_size}
     shared |= {"report": page, "overwrite": overwrite}
-    if source.is_dir() or encoded.is_dir():
+    if os.path.isdir(source) or os.path.isdir(encoded):
         if projection or stereo:
             raise UsageError("--projection and --stereo are for one file; folders go by their tags")
         with progress("files") as advance:
@@ -101,7 +102,7 @@ def score(
 
 
 def compare(
-    sources: Annotated[list[Path] | None, o.path("IN...", "Videos.")] = None,
+    sources: Annotated[list[str] | None, o.path("IN...", "Videos.")] = None,
     command: Annotated[
         str | None,
         Option(metavar="'ffmpeg …'", help="Your ffmpeg command; or write it last, unquoted."),
@@ -238,7 +239,7 @@ def inject(
 
 def visibility(
     source: o.Input,
-    encoded: Annotated[Path, o.path("ENCODE", "An encode of IN.")],
+    encoded: Annotated[str, o.path("ENCODE", "An encode of IN.")],
     output: o.Output,
     *,
     model: o.ModelName,

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any, Literal
 
+from jndenc.core.addresses import redacted
 from jndenc.settings import FORMAT_VERSION
 
 # The command whose messages are JSON. It is no context variable, since other threads speak too.
@@ -40,6 +41,7 @@ def say_json(**fields: Any) -> None:
 
 
 def say(text: str, level: Literal["info", "notice", "warning", "error"] = "info") -> None:
+    text = redacted(text)
     if _json_command:
         say_json(level=level, message=text)
         return

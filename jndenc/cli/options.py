@@ -11,12 +11,15 @@ from jndenc.settings import Batch, Encoder, ModelFlags, Processing, ViewerFlags
 
 
 def path(metavar: str, help: str) -> Any:
-    """An argument that typer does not check, since the library has better messages for it."""
+    """An argument that typer does not check, since the library has better messages for it.
+
+    Declare it as text, since `Path` would spoil a URL's two slashes.
+    """
     return Argument(metavar=metavar, help=help, readable=False)
 
 
-Input = Annotated[Path, path("IN", "The file to read.")]
-Output = Annotated[Path, path("OUT", "The file to write.")]
+Input = Annotated[str, path("IN", "The file or URL to read.")]
+Output = Annotated[str, path("OUT", "The file to write.")]
 
 EncoderFlags = Annotated[Encoder, Group(Encoder, before={"target": "encoder_params"})]
 ProcessingFlags = Annotated[Processing, Group(Processing)]

@@ -1,5 +1,6 @@
 """The commands that take photos."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -13,8 +14,8 @@ from jndenc.cli.output import progress, report, report_many, saving
 
 
 def photo(
-    source: Annotated[Path, o.path("IN", "A photo or a folder.")],
-    output: Annotated[Path, o.path("OUT", "A .jpg, an .avif or a folder.")],
+    source: Annotated[str, o.path("IN", "A photo or a folder.")],
+    output: Annotated[str, o.path("OUT", "A .jpg, an .avif or a folder.")],
     *,
     settings: Annotated[Jpeg, Group(Jpeg, before={"target": "method"})],
     overwrite: o.Overwrite = False,
@@ -25,7 +26,7 @@ def photo(
 
     The threshold is for HD pictures at normal size: faults show when you zoom in.
     """
-    if source.is_dir():
+    if os.path.isdir(source):
         with progress("photos") as advance:
             many = jndenc.compress_photos(
                 source,
@@ -46,7 +47,7 @@ def photo(
         aim = f"for a target of {result.target_psnr:.2f} dB"
         aim = aim if result.jnd is None else f"at {result.jnd:.2f} JND"
         summary += f", {result.psnr:.2f} dB {aim}"
-        is_ours = settings.method == "best" and output.suffix.lower() != ".avif"
+        is_ours = settings.method == "best" and Path(output).suffix.lower() != ".avif"
         like = "like " if is_ours else ""
         summary += f", {like}quality {result.quality}"
         summary += f"\nAbout {result.satisfied:.0f}% of viewers would see no difference"
@@ -55,10 +56,10 @@ def photo(
 
 
 def train(
-    sources: Annotated[list[Path], o.path("IN...", "Photos or folders.")],
-    output: Annotated[Path, o.path("OUT", "A .safetensors file.")],
+    sources: Annotated[list[str], o.path("IN...", "Photos or folders.")],
+    output: Annotated[str, o.path("OUT", "A .safetensors file.")],
     holdout: Annotated[
-        list[Path] | None, Option(help="A photo or folder for scoring only; may be repeated.")
+        list[str] | None, Option(help="A photo or folder for scoring only; may be repeated.")
     ] = None,
     *,
     training: Annotated[Training, Group(Training)],

@@ -61,6 +61,8 @@ def _nearly_fits(kind: Any, data: Any) -> bool:
 def _member_for(members: Sequence[Any], data: Any) -> Any:
     """Of a union's members, the one that the data was written from."""
     fitting = [member for member in members if _fits(member, data)]
+    if isinstance(data, str) and Path in members and str not in members:
+        return Path
     older = [member for member in members if _nearly_fits(member, data)]
     # A base class fits its subclass's data too, but would leave some of it out.
     whole = [member for member in fitting if member in older]

@@ -5,6 +5,8 @@ import contextvars
 import re
 from collections.abc import Iterator, Mapping
 
+from jndenc.core.addresses import redacted
+
 _FLAGS = contextvars.ContextVar[Mapping[str, str]]("flags")
 
 
@@ -20,10 +22,15 @@ def command_line(flags: Mapping[str, str]) -> Iterator[None]:
 
 def for_reader(message: str) -> str:
     """Call this where a message is printed or stored, since workers do not know who reads it."""
+    message = redacted(message)
     flags = _FLAGS.get(None)
     if flags is None:
         return message
     return re.sub(r"`(\w+)(?:=True)?`", lambda found: flags.get(found[1], found[0]), message)
+
+
+def with_number(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def clock(seconds: float) -> str:

@@ -17,6 +17,7 @@ from jndenc.filters.textbook.noise import add_noise, shaped_noise
 from jndenc.media import y4m
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.metrics.visibility import decibels
 from jndenc.models import DEFAULT_MODEL, Model, load_model
@@ -97,6 +98,7 @@ def _inject_video(
     return records
 
 
+@takes_urls("source")
 @checked
 def inject_noise(
     source: PathLike,

@@ -27,6 +27,7 @@ from jndenc.experiments.map_files import save_still_map, save_video_map
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import VideoFormat, working_format
 from jndenc.media.images import as_array, image_array, not_an_image
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.models import DEFAULT_MODEL, Chroma, Model, load_model, model_parts
 from jndenc.models.geometry import for_geometry, stereo_notes
@@ -143,6 +144,7 @@ def native_thresholds(context: Context, model: Model) -> Floats:
     return crop_like(context.thresholds.coefficients, context.analysis.frame.planes[0])
 
 
+@takes_urls("source")
 @checked
 def write_map(
     source: PathLike,

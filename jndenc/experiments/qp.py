@@ -26,6 +26,7 @@ from jndenc.engine.stages.selection import usable
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import VideoFormat
 from jndenc.media.npy import NpyWriter
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.pieces.encoder import PieceEncoder
 from jndenc.pieces.joining import shots_of
@@ -125,6 +126,7 @@ def _term_fields(terms: QpTerms, shape: tuple[int, ...]) -> Array:
     return fields
 
 
+@takes_urls("source")
 @checked
 def export_qp(
     source: PathLike,

@@ -18,6 +18,7 @@ from jndenc.core.planes import Array
 from jndenc.core.streaming import Progress
 from jndenc.media.files import PathLike, check_output, path_list, staged
 from jndenc.media.folders import find_files
+from jndenc.media.remote import takes_urls
 from jndenc.metrics.visibility import decibels
 from jndenc.models.learned import require_torch
 from jndenc.photo import photos
@@ -107,6 +108,7 @@ def _run(trainer: "Trainer", checkpoint: Path, facts: dict[str, Any], report: Pr
         report(len(trainer.losses), total)
 
 
+@takes_urls("sources", "holdout")
 @checked
 def train_model(
     sources: PathLike | Sequence[PathLike],

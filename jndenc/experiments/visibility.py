@@ -19,6 +19,7 @@ from jndenc.experiments.maps import MAP_SUFFIXES, frame_contexts
 from jndenc.measure.pairs import open_pairs, unconverted_pairs
 from jndenc.media.files import PathLike, check_input, staged
 from jndenc.media.formats import working_format
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.metrics.visibility import decibels, excess, visibility_map
 from jndenc.models import DEFAULT_MODEL, Model, load_model
@@ -80,6 +81,7 @@ def _overall_score(source: Path, encoded: Path) -> float:
         return pairs.measure(SCORE.metric(pairs.video, every_frame=True))["jnd"]
 
 
+@takes_urls("source", "encoded")
 @checked
 def write_visibility(
     source: PathLike,

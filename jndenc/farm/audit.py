@@ -22,6 +22,7 @@ from jndenc.farm.results import BatchResult, FileResult, summed
 from jndenc.ladder.names import MASTER
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_output
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.photo import photos
 from jndenc.photo.stock import photo_stock
@@ -114,6 +115,7 @@ def _other_files(others: Sequence[Path], pairing: Pairing) -> tuple[list[FileRes
     return failures, []
 
 
+@takes_urls()
 @checked
 def score_folders(
     sources: PathLike,

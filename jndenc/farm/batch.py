@@ -1,8 +1,6 @@
 """Encode many videos and photos side by side, resumably."""
 
-import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import require_extra
@@ -13,6 +11,7 @@ from jndenc.farm.results import BatchResult, FileResult
 from jndenc.farm.run import BatchRun
 from jndenc.media.files import PathLike
 from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing
+from jndenc.storage.locations import absolute, location
 
 
 @checked
@@ -43,7 +42,7 @@ def encode_batch(
     """
     if batch.scheduler is not None and not (dry_run or list_only):
         require_extra("farm", ("distributed",), "`scheduler`")
-    folder = Path(os.path.abspath(out))
+    folder = absolute(location(out))
     video = VideoSettings(encoder, processing)
     inventory = take_inventory(sources, folder, video, jpeg, ladder, batch)
     run = BatchRun(inventory, folder, batch, overwrite)

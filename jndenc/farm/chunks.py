@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jndenc.control.rungs.segment import CodedSegment
 from jndenc.farm import state
+from jndenc.farm.receipts import Stamp, stamp_after_move, stamps_in
 from jndenc.farm.work import Work
 from jndenc.media.files import make_folder
 from jndenc.media.index import Chunk
@@ -14,6 +15,8 @@ from jndenc.media.source import Source
 from jndenc.pieces.joining import Piece
 from jndenc.pieces.task import TaskResult
 from jndenc.pieces.versions import versions
+from jndenc.storage.locations import Location, each, move_all
+from jndenc.storage.url import Url
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class EncodedChunk(TaskResult):
     """
 
     pieces: list[CodedSegment | Piece]
-    stamps: list[state.Stamp | None]
+    stamps: list[Stamp | None]
     seconds: float
     warnings: list[str]
     damaged: bool
@@ -41,7 +44,19 @@ class EncodedChunk(TaskResult):
         return [replace(piece, path=folder / piece.path) for piece in self.pieces]
 
 
-def _record_path(work: Work, chunk: Chunk) -> Path:
+def _plan_path(work: Work) -> Location:
+    return work.folder / f"plan-{work.batch.chunk_seconds:g}.json"
+
+
+def stored_plan(work: Work) -> ChunkPlan | None:
+    return state.load(_plan_path(work), ChunkPlan)
+
+
+def store_plan(work: Work, plan: ChunkPlan) -> None:
+    state.save(_plan_path(work), plan)
+
+
+def _record_path(work: Work, chunk: Chunk) -> Location:
     return work.folder / f"chunk-{chunk.start}-{chunk.stop}.json"
 
 
@@ -52,7 +67,7 @@ def stored(work: Work, chunk: Chunk) -> EncodedChunk | None:
         return None
     if record.damaged and not work.batch.allow_damaged:
         return None
-    stamps = [state.stamp(piece.path) for piece in record.pieces_in(work.folder)]
+    stamps = stamps_in(work.folder, [str(piece.path) for piece in record.pieces])
     return record if stamps == record.stamps else None
 
 
@@ -69,14 +84,13 @@ def store(
     make_folder(work.folder)
     # Two workers may store the same chunk at once. The record that stays then names its own pieces.
     attempt = secrets.token_hex(4)
-    moved = []
-    for number, piece in enumerate(pieces):
-        name = Path(f"{path.stem}-{attempt}-{number}.piece")
-        piece.path.replace(work.folder / name)
-        moved.append(replace(piece, path=name))
+    stem = f"chunk-{chunk.start}-{chunk.stop}-{attempt}"
+    names = [Path(f"{stem}-{number}.piece") for number in range(len(pieces))]
+    stamps = [stamp_after_move(piece.path, work.folder) for piece in pieces]
+    move_all((piece.path, work.folder / name) for piece, name in zip(pieces, names, strict=True))
     record = EncodedChunk(
-        pieces=moved,
-        stamps=[state.stamp(work.folder / piece.path) for piece in moved],
+        pieces=[replace(piece, path=name) for piece, name in zip(pieces, names, strict=True)],
+        stamps=stamps,
         seconds=seconds,
         warnings=warnings,
         damaged=bool(video.damage),
@@ -84,3 +98,13 @@ def store(
     )
     state.save(path, record)
     return record
+
+
+def local_folder(work: Work, encoded: Sequence[EncodedChunk], scratch: Path) -> Path:
+    """One that has the pieces of these chunks. From a server, they are fetched into `scratch`."""
+    folder = work.folder
+    if not isinstance(folder, Url):
+        return folder
+    names = [piece.path for chunk in encoded for piece in chunk.pieces]
+    list(each(lambda name: (folder / name).download(scratch / name), names, is_remote=True))
+    return scratch

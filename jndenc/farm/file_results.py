@@ -1,8 +1,7 @@
 """A file's line in the report, from what became of it."""
 
-import os
+import contextlib
 from dataclasses import fields, replace
-from pathlib import Path
 
 from jndenc.core.errors import JndencError, describe
 from jndenc.core.wording import for_reader
@@ -13,18 +12,23 @@ from jndenc.media.files import check_input
 from jndenc.pieces.task import Failure
 from jndenc.scoring import SCORE
 from jndenc.settings import Batch
+from jndenc.storage.locations import size_of
+from jndenc.storage.store import StorageError
 
 WITHOUT_TARGET = "an earlier release saved it without the target; delete it to have it redone"
 _SHARED_FIELDS = {f.name for f in fields(Outcome)} & {f.name for f in fields(FileResult)}
 
 
 def bare(place: state.Place, status: str) -> FileResult:
-    source = place.item.source
+    size = None
+    # A file's own error says why its server does not answer.
+    with contextlib.suppress(StorageError):
+        size = size_of(place.item.location)
     return FileResult(
-        source=source,
+        source=place.item.source,
         output=str(place.output),
         status=status,
-        source_bytes=os.path.getsize(source) if os.path.isfile(source) else None,
+        source_bytes=size,
         score_version=SCORE.version,
     )
 
@@ -68,7 +72,7 @@ def ended(place: state.Place, ending: tasks.Ending) -> FileResult:
 def known(place: state.Place, overwrite: bool, batch: Batch) -> FileResult | None:
     """The result of a file that is finished, or that cannot be begun."""
     try:
-        check_input(Path(place.item.source))
+        check_input(place.item.location)
         key = state.fingerprint(place.item)
         outcome = place.finished(key, overwrite, batch.allow_damaged, batch.least_saving or 0)
         if outcome and batch.keep_times:

@@ -6,7 +6,6 @@ other file then shrinks as the samples nearest to it in that order do.
 
 import contextlib
 import math
-import os
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -26,12 +25,14 @@ from jndenc.farm.items import Item, VideoSettings
 from jndenc.farm.photos import expected_bytes
 from jndenc.ladder.encode import encode_ladder
 from jndenc.media import probe
+from jndenc.media.remote import fetched, fetched_in_parts
 from jndenc.media.source import Source
 from jndenc.photo import photos
 from jndenc.pieces import spans
 from jndenc.pieces.executors import InProcess, Steps
 from jndenc.pieces.task import Failure, Task, TaskResult
 from jndenc.settings import Batch, Jpeg
+from jndenc.storage.locations import size_of
 
 # Of a larger library, only so many files of each kind are opened for their picture size.
 _MOST_OPENED = 2000
@@ -61,20 +62,19 @@ def _pixels(item: Item) -> float:
     """Of all frames, by the header alone; 0 for a file that cannot be read."""
     with contextlib.suppress(JndencError, OSError, ValueError):
         if item.is_photo:
-            with photos.open_image(Path(item.source)) as image:
+            with fetched(item.location) as path, photos.open_image(path) as image:
                 return image.width * image.height
-        with probe.open_input(Path(item.source)) as container:
-            stream = probe.main_video(container, Path(item.source))
+        with fetched_in_parts(item.location) as path, probe.open_input(path) as container:
+            stream = probe.main_video(container, path)
             seconds = (container.duration or 0) / 1e6
             frames = stream.frames or seconds * float(stream.guessed_rate or 25)
             return stream.width * stream.height * max(frames, 1)
     return 0
 
 
-def _video(item: Item, batch: Batch, draws: int, folder: Path) -> Estimate:
+def _video(item: Item, source: Path, batch: Batch, draws: int, folder: Path) -> Estimate:
     settings = item.video_settings
     encoder = settings.encoder
-    source = Path(item.source)
     started = time.perf_counter()
     if item.ladder:
         allowed = batch.allow_damaged
@@ -111,14 +111,18 @@ class EstimateFile(Task):
 
     def run(self) -> Estimate:
         item = self.item
-        size = os.path.getsize(item.source)
-        with one_core(), tempfile.TemporaryDirectory(prefix="jndenc-") as name:
+        with (
+            fetched(item.location) as source,
+            one_core(),
+            tempfile.TemporaryDirectory(prefix="jndenc-") as name,
+        ):
+            size = source.stat().st_size
             started = time.perf_counter()
             if isinstance(item.settings, Jpeg):
-                photo_bytes = expected_bytes(item, item.settings, Path(name))
+                photo_bytes = expected_bytes(item, item.settings, source, Path(name))
                 estimate = Estimate(photo_bytes, time.perf_counter() - started)
             else:
-                estimate = _video(item, self.batch, self.draws, Path(name))
+                estimate = _video(item, source, self.batch, self.draws, Path(name))
         pays = keeping.pays(size, round(estimate.bytes), self.batch.least_saving or 0)
         return Estimate(size, estimate.seconds) if item.keeps_for_size and not pays else estimate
 
@@ -126,7 +130,7 @@ class EstimateFile(Task):
 def _of_one_kind(
     items: Sequence[Item], batch: Batch, on_end: Callable[[Task], None]
 ) -> dict[str, Estimate]:
-    sizes = {item.name: os.path.getsize(item.source) for item in items}
+    sizes = {item.name: size_of(item.location) or 1 for item in items}
     by_size = sorted(items, key=lambda item: sizes[item.name], reverse=True)
     opened = by_size[:: math.ceil(len(items) / _MOST_OPENED)]
     pixels = {item.name: _pixels(item) for item in opened}

@@ -4,11 +4,12 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jndenc.core.addresses import is_url
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import EncoderError, InputError, UsageError
 from jndenc.core.geometry import AS_TAGGED, Geometry
@@ -21,6 +22,7 @@ from jndenc.farm.exclusion import Exclusion
 from jndenc.ffmpeg.graph_text import check_syntax
 from jndenc.ladder.names import MASTER
 from jndenc.media import folders
+from jndenc.media.files import check_input
 from jndenc.media.formats import VideoFormat
 from jndenc.models import load_model
 from jndenc.output.containers import can_hold
@@ -29,6 +31,9 @@ from jndenc.photo.codecs import CODECS, codec_for
 from jndenc.photo.compress import companion_name
 from jndenc.rc.target import ParsedTarget, for_photos, inheriting
 from jndenc.settings import RATE_CONTROLS, Batch, Encoder, Jpeg, Ladder, Processing
+from jndenc.storage.locations import Location, absolute, local_copy, location, tree_path
+from jndenc.storage.renaming import Renaming
+from jndenc.storage.url import Url
 
 VIDEO_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".m2ts", ".mts", ".mpg", ".mpeg"}
@@ -57,6 +62,9 @@ class Item:
 
     In an archive, the original is kept if an encode would lose content, and with `keeps_for_size`
     also if it would save too little. Elsewhere, a photo's is then copied to `companion_name`.
+
+    A `source` that is a URL has no password and no query. If it came with one, all of it is in
+    `signed_source`, which is never stored or shown.
     """
 
     source: str
@@ -68,6 +76,11 @@ class Item:
     is_archived: bool = False
     keeps_for_size: bool = False
     companion_name: str = ""
+    signed_source: str = field(default="", repr=False)
+
+    @property
+    def location(self) -> Location:
+        return location(self.signed_source or self.source)
 
     @property
     def is_photo(self) -> bool:
@@ -165,10 +178,37 @@ def _overridden(base: VideoSettings | Jpeg, cells: dict[str, Any]) -> VideoSetti
     return VideoSettings(_take_cells(base.encoder, cells), _take_cells(base.processing, cells))
 
 
-def _row_source(folder: Path, text: str) -> Path:
+def _row_source(folder: Location, text: str) -> Location:
+    if is_url(text):
+        return location(text)
+    if isinstance(folder, Url):
+        return folder / text.replace("\\", "/").removeprefix("./")
     path = folder / text
     # A manifest may have been written on Windows.
     return path if "\\" not in text or os.path.exists(path) else folder / text.replace("\\", "/")
+
+
+def _manifest_rows(source: Location) -> Iterator[tuple[str, dict[str, Any]]]:
+    check_input(source)
+    renaming = Renaming()
+    with local_copy(source) as path, renaming.in_errors():
+        if isinstance(source, Url):
+            renaming.add(path, source)
+        for place, cells in manifest.read_manifest(path):
+            yield renaming.in_record(place), cells
+
+
+def _is_folder(source: Location) -> bool:
+    """A web server lists no folders. In a store, only a request tells one from a file."""
+    if isinstance(source, Path):
+        return source.is_dir()
+    known_suffixes = MEDIA_SUFFIXES | {*manifest.SUFFIXES}
+    is_named_as_file = source.suffix.lower() in known_suffixes and source.address[-1] != "/"
+    return not (source.is_web or is_named_as_file or source.is_file())
+
+
+def _in_tree(where: Location) -> str:
+    return tree_path(str(absolute(where)))
 
 
 def _row_output(text: str, is_folder: bool) -> str:
@@ -177,6 +217,17 @@ def _row_output(text: str, is_folder: bool) -> str:
     if path.is_absolute() or is_hidden_or_above or not (path.suffix or is_folder):
         raise UsageError(f"the output {text!r} must be a file's name within `out`, and not hidden")
     return str(path)
+
+
+def _check_told_apart(items: Sequence[Item]) -> None:
+    """A source is known by its URL without the query, since a signature changes from run to run."""
+    addresses: dict[str, str] = {}
+    for item in filter(lambda item: is_url(item.source), items):
+        if addresses.setdefault(item.source, item.signed_source) != item.signed_source:
+            raise UsageError(
+                f"{item.source}: it is given with different queries, by which a batch does not "
+                "tell files apart; name it once, or encode each with `jndenc encode`"
+            )
 
 
 class _Resolved(NamedTuple):
@@ -190,14 +241,15 @@ class _Resolved(NamedTuple):
 class Listing:
     """`items` is what the sources come to; `passed_over` tells of the files that are no media.
 
-    `root` is the folder that holds all inputs. `excluded` are the sources that `batch` leaves out.
+    `root` is the folder that holds all inputs, as a `tree_path`.
+    `excluded` are the sources that `batch` leaves out.
     `inputs` are all the files that it has met, manifests too.
     """
 
     def __init__(
         self,
-        sources: Sequence[Path],
-        out: Path,
+        sources: Sequence[Location],
+        out: Location,
         video: VideoSettings,
         photo: Jpeg,
         ladder: Ladder | None = None,
@@ -210,10 +262,11 @@ class Listing:
         self._photo = photo
         self._known: dict[tuple[Any, ...], _Resolved] = {}
         self._roots: set[str] = set()
-        self._passed: list[Path] = []
+        self._passed: list[Location] = []
         self._notes: dict[str, None] = {}
         # The same file with the same settings is one item, however often it is named.
-        listed = (item for source in sources for item in self._expand(source))
+        listed = [item for source in sources for item in self._expand(source)]
+        _check_told_apart(listed)
         self.items = list({(i.source, i.name, id(i.settings)): i for i in listed}.values())
         if not self.items:
             raise InputError(f"{sources[0]}: it holds no videos or photos; check the path")
@@ -228,20 +281,22 @@ class Listing:
             self._notes["the video settings have no effect: there are no videos"] = None
         self.passed_over = folders.passed_over(self._passed, "videos or photos")
         self.root = os.path.commonpath(
-            self._roots or {os.path.dirname(i.source) for i in self.items}
+            self._roots or {os.path.dirname(tree_path(i.source)) for i in self.items}
         )
         exclusion = Exclusion(batch.exclude, self.root)
-        self.excluded = {item.source for item in self.items if exclusion.covers(item.source)}
+        self.excluded = {
+            item.source for item in self.items if exclusion.covers(tree_path(item.source))
+        }
         if not batch.copy_others and all(item.source in self.excluded for item in self.items):
             raise UsageError("`exclude` leaves no video or photo; narrow it")
         if self.excluded:
             self.passed_over.append(f"left out {len(self.excluded)} files that `exclude` matches")
         self.warnings = [*self._notes, *exclusion.warnings]
-        others = (os.path.abspath(path) for path in (*sources, *self._passed))
+        others = (str(absolute(path)) for path in (*sources, *self._passed))
         self.inputs = folders.Inputs([*(item.source for item in self.items), *others])
 
-    def _item(self, path: Path, name: str = "", **cells: Any) -> Item:
-        is_photo = photos.is_photo(path)
+    def _item(self, path: Location, name: str = "", **cells: Any) -> Item:
+        is_photo = photos.is_photo(Path(path.name))
         key = (is_photo, *cells.items())
         if key not in self._known:
             settings = _overridden(self._photo if is_photo else self._video, cells)
@@ -251,7 +306,9 @@ class Listing:
         for column in unused:
             kind = "photos" if is_photo else "videos"
             self._notes[f"the column {column} has no effect on {kind}"] = None
-        return Item(os.path.abspath(path), name, settings, follows_video=follows)
+        source = str(absolute(path))
+        signed = path.address if isinstance(path, Url) and path.address != source else ""
+        return Item(source, name, settings, follows_video=follows, signed_source=signed)
 
     def _following(self, photo: Jpeg, cells: dict[str, Any]) -> Jpeg:
         """A photo that has no quality of its own takes the videos' target, or that of its row."""
@@ -266,37 +323,41 @@ class Listing:
             ] = None
         return replace(photo, target=for_photos(text)) if for_photos(text) else photo
 
-    def _expand(self, source: Path) -> Iterator[Item]:
+    def _files_in(self, folder: Location) -> Iterator[Location]:
+        if isinstance(folder, Url):
+            return folders.find_remote_files(folder, MEDIA_SUFFIXES, self._out, self._passed.append)
+        without = self._out if isinstance(self._out, Path) else None
+        return folders.find_files(folder, MEDIA_SUFFIXES, without, self._passed.append)
+
+    def _expand(self, source: Location) -> Iterator[Item]:
         suffix = source.suffix.lower()
-        if source.is_dir():
-            self._roots.add(os.path.abspath(source))
-            yield from map(
-                self._item,
-                folders.find_files(source, MEDIA_SUFFIXES, self._out, self._passed.append),
-            )
+        if _is_folder(source):
+            self._roots.add(_in_tree(source))
+            yield from map(self._item, self._files_in(source))
         elif suffix in manifest.SUFFIXES:
             yield from self._rows(source)
         elif suffix in manifest.NOT_READ:
             raise UsageError(f"{source}: a manifest is .csv or .jsonl; save it as one of those")
         else:
-            self._roots.add(os.path.abspath(source.parent))
+            self._roots.add(os.path.dirname(_in_tree(source)))
             yield self._item(source)
 
-    def _rows(self, path: Path) -> Iterator[Item]:
-        home = os.path.abspath(path.parent)
-        for place, cells in manifest.read_manifest(path):
+    def _rows(self, path: Location) -> Iterator[Item]:
+        home = os.path.dirname(_in_tree(path))
+        for place, cells in _manifest_rows(path):
             try:
                 source = _row_source(path.parent, cells.pop("input"))
-                is_folder = bool(self._ladder) and not photos.is_photo(source)
+                is_folder = bool(self._ladder) and not photos.is_photo(Path(source.name))
                 name = _row_output(cells.pop("output"), is_folder) if "output" in cells else ""
                 item = self._item(source, name, **cells)
                 if name and isinstance(item.settings, Jpeg):
                     codec_for(Path(name), item.settings).check(item.settings)
             except UsageError as error:
                 raise UsageError(f"{place}: {error}") from None
-            inside = item.source.startswith(os.path.join(home, ""))
+            in_tree = tree_path(item.source)
+            inside = in_tree.startswith(os.path.join(home, ""))
             if not name:
-                self._roots.add(home if inside else os.path.dirname(item.source))
+                self._roots.add(home if inside else os.path.dirname(in_tree))
             yield item
 
     def named(self, reserved: Sequence[str]) -> list[Item]:
@@ -306,12 +367,18 @@ class Listing:
         """
         ladder = self._ladder
         root = len(os.path.join(self.root, ""))
-        names = folders.Names([item.name or item.source[root:] for item in self.items], reserved)
+        names = folders.Names(
+            [item.name or tree_path(item.source)[root:] for item in self.items], reserved
+        )
         for item in self.items:
             if item.name and names.claim(item.name) != item.name:
                 raise UsageError(f"the output {item.name} is named twice; give each row its own")
         unnamed = [item for item in self.items if not item.name]
-        wanted = [(i.source, _output_name(i, i.source[root:], ladder)) for i in unnamed]
+        paths = [tree_path(item.source) for item in unnamed]
+        wanted = [
+            (path, _output_name(item, path[root:], ladder))
+            for item, path in zip(unnamed, paths, strict=True)
+        ]
         chosen = iter(names.claim_all(wanted))
         result = []
         for item in self.items:
@@ -332,7 +399,7 @@ class Listing:
         # Under `strip`, the original would bring its metadata back.
         for_size = self._batch.least_saving is not None and not item.is_stripped
         item = replace(item, is_archived=self._batch.is_archive, keeps_for_size=for_size)
-        lies_beside = os.path.dirname(item.source) == os.path.dirname(self._out / item.name)
+        lies_beside = os.path.dirname(item.source) == os.path.dirname(str(self._out / item.name))
         if lies_beside and not for_size:
             return item
         stem, suffix = os.path.splitext(item.name)

@@ -18,9 +18,10 @@ from jndenc.ladder.job import LadderJob, Layout
 from jndenc.media.index import Chunk
 from jndenc.pieces import spans
 from jndenc.scoring import FIRST_VERSION, SCORE
+from jndenc.storage.locations import Location
 
 
-def _layout_path(work: Work) -> Path:
+def _layout_path(work: Work) -> Location:
     """A layout holds scores, so it serves only the version of the score that chose it."""
     version = "" if SCORE.version == FIRST_VERSION else f"-{SCORE.version}"
     return work.folder / f"layout{version}.json"
@@ -31,7 +32,7 @@ def _job(work: Work, folder: Path, seeks: bool = True) -> Iterator[LadderJob]:
     assert work.item.ladder
     settings = *work.item.video_settings, work.item.ladder
     with work.open_source() as video:
-        yield LadderJob(video, work.place.output.parent, settings, folder, work.watcher(), seeks)
+        yield LadderJob(video, work.output_name.parent, settings, folder, work.watcher(), seeks)
 
 
 def _layout(work: Work, job: LadderJob) -> Layout:
@@ -43,6 +44,7 @@ def _packaged(
     work: Work, job: LadderJob, layout: Layout, rungs: Sequence[list[CodedSegment]], folder: Path
 ) -> Outcome:
     result = job.finish(layout, rungs, folder)
+    work.renaming.in_page(folder / names.PAGE)
     return Outcome(
         name=work.item.name,
         bytes=names.FOLDER.total_bytes(folder),
@@ -72,7 +74,9 @@ def _parts(work: Work, job: LadderJob, layout: Layout) -> ChunkPlan | None:
         return None
     state.save(_layout_path(work), layout)
     count = round(layout.seconds / work.batch.chunk_seconds)
-    return ChunkPlan(list(map(index.chunk, spans.chunks_of_segments(layout.spans, count))))
+    plan = ChunkPlan(list(map(index.chunk, spans.chunks_of_segments(layout.spans, count))))
+    chunks.store_plan(work, plan)
+    return plan
 
 
 def split_only(work: Work) -> ChunkPlan | None:
@@ -112,8 +116,9 @@ def join(work: Work, encoded: Sequence[EncodedChunk]) -> Outcome:
     with work.scratch() as scratch, _job(work, scratch) as job:
         layout = _layout(work, job)
         rungs: list[list[CodedSegment]] = [[] for _ in layout.choices]
+        stored = chunks.local_folder(work, encoded, scratch)
         for chunk in encoded:
-            segments = cast(list[CodedSegment], chunk.pieces_in(work.folder))
+            segments = cast(list[CodedSegment], chunk.pieces_in(stored))
             count = len(segments) // len(rungs)
             for number, rung in enumerate(rungs):
                 rung += segments[number * count : (number + 1) * count]

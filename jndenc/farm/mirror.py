@@ -17,6 +17,7 @@ from jndenc.farm.results import FileResult
 from jndenc.media import folders
 from jndenc.media.files import TEMPORARY_PREFIX, make_folder
 from jndenc.scoring import SCORE
+from jndenc.storage.locations import Location
 
 
 def all_below(folder: Path, without: Path) -> Iterator[str]:
@@ -130,7 +131,7 @@ class Mirror:
         if inside is None:
             note = f"it links to {target}, outside the library, which is not copied"
             return replace(outcome, warnings=(note,)), _link(target, place, overwrite)
-        text = os.path.relpath(self._out / inside, place.output.parent)
+        text = os.path.relpath(self._out / inside, _local(place.output).parent)
         return outcome, _link(text, place, overwrite)
 
     def stand_in(self, failed: FileResult) -> FileResult:
@@ -141,13 +142,19 @@ class Mirror:
         place = state.Place(self._out, Item(failed.source, name, None, is_archived=True))
         with contextlib.suppress(JndencError, OSError):
             is_copied = place.finished(state.fingerprint(place.item), overwrite=False)
-            if is_copied or not os.path.lexists(place.output):
+            if is_copied or not os.path.lexists(_local(place.output)):
                 outcome, _ = _copy(place, overwrite=False)
                 note = "the original is copied in place of an encode"
                 return replace(
                     failed, output=str(place.output), bytes=outcome.bytes, warnings=(note,)
                 )
         return failed
+
+
+def _local(where: Location) -> Path:
+    """A batch with URLs has no mirror."""
+    assert isinstance(where, Path)
+    return where
 
 
 def _is_copied_as_link(path: str) -> bool:
@@ -157,7 +164,7 @@ def _is_copied_as_link(path: str) -> bool:
 
 def _link(text: str, place: state.Place, overwrite: bool) -> bool:
     """Make a link that reads `text`, and return whether there was one already."""
-    final = place.output
+    final = _local(place.output)
     # Earlier releases copied a link's text as it was.
     was_there = final.is_symlink() and os.readlink(final) in (text, os.readlink(place.item.source))
     if was_there and os.readlink(final) == text:
@@ -174,7 +181,7 @@ def _link(text: str, place: state.Place, overwrite: bool) -> bool:
 def _copy(place: state.Place, overwrite: bool) -> tuple[Outcome, bool]:
     item = place.item
     outcome = Outcome(name=item.name, bytes=0, score_version=SCORE.version, is_checked=True)
-    final = place.output
+    final = _local(place.output)
     if os.path.isdir(item.source):
         existed = final.is_dir()
         make_folder(final)
@@ -185,7 +192,7 @@ def _copy(place: state.Place, overwrite: bool) -> tuple[Outcome, bool]:
     if earlier := place.finished(key, overwrite):
         return replace(earlier, is_checked=True), True
     make_folder(place.work)
-    with tempfile.TemporaryDirectory(dir=place.work, ignore_cleanup_errors=True) as folder:
+    with tempfile.TemporaryDirectory(dir=_local(place.work), ignore_cleanup_errors=True) as folder:
         temporary = Path(shutil.copy2(item.source, Path(folder, "copy")))
         outcome = replace(outcome, bytes=temporary.stat().st_size)
         return place.publish(temporary, key, outcome), False

@@ -7,21 +7,38 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from html import escape
-from pathlib import Path
 
+from jndenc.core.addresses import is_url, scheme_of
 from jndenc.core.errors import JndencError
 from jndenc.core.sizes import format_size
 from jndenc.core.viewing import Viewing
 from jndenc.farm import verification
 from jndenc.farm.results import BatchResult, FileResult, summed
-from jndenc.media.files import staged
+from jndenc.media.files import write_whole
 from jndenc.reports.pages import html
 from jndenc.scoring import SCORE
+from jndenc.storage.locations import Location, first_bytes, tree_path
 
 _SPOTS = 8
 # The report's lines have them all.
 _MOST_ROWS = 2000
 TITLE = "What became of the library"
+
+
+class _Root:
+    """The folder that holds all these files, which may be URLs."""
+
+    def __init__(self, files: Sequence[str]) -> None:
+        folders = [os.path.dirname(tree_path(file)) for file in files]
+        self._folder = os.path.commonpath(folders or [os.sep])
+        self.name = self._folder
+        if any(map(is_url, files)):
+            schemes = {scheme_of(file) if is_url(file) else "" for file in files}
+            has_one_host = len(schemes) == 1 and self._folder != os.sep
+            self.name = f"{schemes.pop()}:/{self._folder}" if has_one_host else "several places"
+
+    def below(self, file: str) -> str:
+        return os.path.relpath(tree_path(file), self._folder)
 
 
 def verdict(result: BatchResult) -> str:
@@ -57,6 +74,8 @@ def _listed(heading: str, rows: Sequence[tuple[str, str]], if_none: str = "") ->
 def _spot(file: FileResult, name: str, graph: str | None) -> str:
     when = "" if file.worst_time is None else f" at {file.worst_time:.1f} s"
     heading = f"<h3>{escape(name)}{when}: {file.worst_jnd:.1f} JND, and {file.jnd:.2f} in all</h3>"
+    if is_url(file.source) or is_url(file.output):
+        return f"{heading}<p>Pictures are not fetched from a server.</p>"
     try:
         source, written = verification.worst_crops(file, graph)
     except JndencError as error:
@@ -125,15 +144,15 @@ Keep every file that is not listed, and every one that must stay.{advice}</p>
 
 def _every_file(files: Sequence[FileResult], name: Callable[[FileResult], str]) -> str:
     written = [file for file in files if file.bytes is not None]
-    root = os.path.commonpath([os.path.dirname(file.output) for file in written] or ["/"])
+    root = _Root([file.output for file in written])
     rows = [["Source", "Output", "Original", "Status", "Before", "After"]]
     for file in files:
         paths = [] if file.bytes is None else filter(None, (file.output, file.companion))
-        outputs = " and ".join(os.path.relpath(path, root) for path in paths)
+        outputs = " and ".join(map(root.below, paths))
         sizes = ["" if n is None else format_size(n) for n in (file.source_bytes, file.bytes)]
         fate = "may go" if file.may_delete else "must stay"
         rows.append([name(file), outputs, fate, file.status, *sizes])
-    place = f"<p>The outputs are in {escape(root)}.</p>" if written else ""
+    place = f"<p>The outputs are in {escape(root.name)}.</p>" if written else ""
     return f'<h2>Every file</h2>{place}<div class="files">{html.table(rows, labels=2)}</div>'
 
 
@@ -150,14 +169,12 @@ is known of the outputs. Run the same command again to finish it.</p>"""
     return html.document(TITLE, "This run is unfinished. Delete no original.", body, empty)
 
 
-def is_ours(path: Path) -> bool:
-    with path.open("rb") as file:
-        return f"<title>{TITLE}".encode() in file.read(1000)
+def is_ours(path: Location) -> bool:
+    return f"<title>{TITLE}".encode() in first_bytes(path, 1000)
 
 
-def write(path: Path, text: str) -> None:
-    with staged(path, overwrite=True) as temporary:
-        temporary.write_text(text, "utf-8", "replace")
+def write(path: Location, text: str) -> None:
+    write_whole(path, text.encode("utf-8", "replace"))
 
 
 def render(
@@ -171,10 +188,10 @@ def render(
     `viewings` are those that the files were scored for.
     """
     files = sorted(result.files, key=lambda file: file.source)
-    root = os.path.commonpath([os.path.dirname(file.source) for file in files])
+    root = _Root([file.source for file in files])
 
     def name(file: FileResult) -> str:
-        return os.path.relpath(file.source, root)
+        return root.below(file.source)
 
     failed = [(name(f), f.error.removeprefix(f"{f.source}: ")) for f in files if f.error]
     kept = [(name(file), file.reason) for file in files if file.reason]
@@ -182,7 +199,7 @@ def render(
     warned += [(name(f), f"dropped {part}") for f in files if not f.warnings for part in f.losses]
     unchecked = sum(map(_is_unchecked, files))
     nothing = f"Unknown for {unchecked:,} files, which were not checked." if unchecked else "None."
-    body = f"""<p>From {escape(root)}. The run ended on {_now()}.</p>
+    body = f"""<p>From {escape(root.name)}. The run ended on {_now()}.</p>
 {_totals(files)}{html.notes(notes)}
 {_deletion(files, name)}
 {_listed("Failed", failed, "None.")}

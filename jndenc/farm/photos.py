@@ -17,15 +17,15 @@ from jndenc.photo.photos import RawPhoto
 from jndenc.settings import Jpeg
 
 
-def _write(item: Item, settings: Jpeg, path: Path) -> tuple[WrittenPhoto, Losses]:
-    written = write_photo(Path(item.source), path, codec_for(Path(item.name), settings), settings)
+def _write(item: Item, settings: Jpeg, source: Path, path: Path) -> tuple[WrittenPhoto, Losses]:
+    written = write_photo(source, path, codec_for(Path(item.name), settings), settings)
     found = losses.of_stripped_photo(written.lost) if settings.strip else Losses(written.lost)
     return written, found
 
 
-def expected_bytes(item: Item, settings: Jpeg, scratch: Path) -> int:
+def expected_bytes(item: Item, settings: Jpeg, source: Path, scratch: Path) -> int:
     """Of all that `save` would write, if it kept no original for its size."""
-    written, found = _write(item, settings, scratch / "photo")
+    written, found = _write(item, settings, source, scratch / "photo")
     result = written.result
     if found.content and item.original_name:
         return result.source_bytes
@@ -39,7 +39,7 @@ def save(work: Work, settings: Jpeg) -> Outcome:
     with work.scratch() as folder:
         path = work.output_in(folder)
         try:
-            written, found = _write(item, settings, path)
+            written, found = _write(item, settings, work.source, path)
         except RawPhoto:
             if not item.original_name:
                 raise

@@ -10,10 +10,8 @@ A task reads the header and one line of one small file, so its start does not gr
 
 import json
 import secrets
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from jndenc.core.errors import InputError
@@ -21,11 +19,13 @@ from jndenc.core.records import from_json, to_json
 from jndenc.farm import state
 from jndenc.farm.inventory import Library
 from jndenc.farm.items import Item
-from jndenc.media.files import make_folder
+from jndenc.farm.signed_urls import SignedUrls
+from jndenc.media.files import make_folder, write_whole
 from jndenc.media.index import Chunk
 from jndenc.pieces.task import Failure
 from jndenc.pieces.versions import Unfit, versions
 from jndenc.settings import Batch
+from jndenc.storage.locations import Location, names_in, remove_folder
 
 _LINES_A_FILE = 256
 
@@ -48,6 +48,7 @@ class Entry:
 
     `key` is the file's fingerprint. `was_finished` says that an earlier run had written its output,
     and `reused_chunks` how many chunks such a run had left. `error` is why it cannot be begun.
+    `is_signed` says that the source's URL had a query or a password, which no plan holds.
     """
 
     item: Item
@@ -56,16 +57,17 @@ class Entry:
     was_finished: bool = False
     reused_chunks: int = 0
     error: str = ""
+    is_signed: bool = False
 
 
-def _header_path(out: Path) -> Path:
+def _header_path(out: Location) -> Location:
     return out / state.FOLDER / "plan.json"
 
 
 class PlanWriter:
     """Writes the tasks as they come. An earlier plan stands until `finish` replaces it."""
 
-    def __init__(self, out: Path) -> None:
+    def __init__(self, out: Location) -> None:
         self._out = out
         self._folder = out / state.FOLDER / f"plan-{secrets.token_hex(8)}"
         self._lines: list[str] = []
@@ -73,6 +75,8 @@ class PlanWriter:
         self._without_task: list[Entry] = []
 
     def add_task(self, entry: Entry) -> None:
+        if entry.item.signed_source:
+            entry = replace(entry, item=replace(entry.item, signed_source=""), is_signed=True)
         self._lines.append(json.dumps(to_json(entry), separators=(",", ":")))
         if len(self._lines) == _LINES_A_FILE:
             self._flush()
@@ -84,7 +88,7 @@ class PlanWriter:
     def _flush(self) -> None:
         make_folder(self._folder)
         path = self._folder / f"{self._written // _LINES_A_FILE}.jsonl"
-        path.write_bytes("".join(f"{line}\n" for line in self._lines).encode())
+        write_whole(path, "".join(f"{line}\n" for line in self._lines).encode())
         self._written += len(self._lines)
         self._lines = []
 
@@ -103,16 +107,17 @@ class PlanWriter:
             overwrite=overwrite,
         )
         state.save(_header_path(self._out), header)
-        for older in self._folder.parent.glob("plan-*"):
-            if older != self._folder:
-                shutil.rmtree(older, ignore_errors=True)
+        home = self._folder.parent
+        for name in names_in(home):
+            if name.startswith("plan-") and name != self._folder.name:
+                remove_folder(home / name)
         return header
 
 
 class StoredPlan:
     """The plan in the folder `out`. Raises unless this process has the versions that made it."""
 
-    def __init__(self, out: Path) -> None:
+    def __init__(self, out: Location) -> None:
         self.out = out
         header = state.load(_header_path(out), Header)
         if header is None:
@@ -126,6 +131,7 @@ class StoredPlan:
         self._folder = out / state.FOLDER / header.folder
         # Files share their settings, which are slow to check and large to hold.
         self._settings: dict[str, Any] = {}
+        self._signed_urls = SignedUrls()
 
     def _damaged(self) -> InputError:
         return InputError(f"{self.out}: its plan is damaged, or is being replaced; plan again")
@@ -146,7 +152,9 @@ class StoredPlan:
             entry = from_json(Entry, fields)
         except (ValueError, LookupError, TypeError, AttributeError):
             raise self._damaged() from None
-        return replace(entry, item=replace(entry.item, settings=self._settings[text]))
+        signed = self._signed_urls.of(entry.item.source) if entry.is_signed else ""
+        item = replace(entry.item, settings=self._settings[text], signed_source=signed)
+        return replace(entry, item=item)
 
     def entry(self, number: int) -> Entry:
         return self._entry_in(self._lines(number // _LINES_A_FILE), number)

@@ -1,11 +1,10 @@
 """Finish a planned batch, once its tasks have run."""
 
 import itertools
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
+from jndenc.core.addresses import is_url
 from jndenc.core.arguments import checked
 from jndenc.core.errors import JndencError
 from jndenc.core.streaming import Progress
@@ -18,6 +17,8 @@ from jndenc.farm.results import BatchResult, FileResult, summed
 from jndenc.farm.run import BatchRun
 from jndenc.media import folders
 from jndenc.media.files import PathLike
+from jndenc.storage.locations import absolute, each, location
+from jndenc.storage.url import Url
 
 # More missing tasks than this are named as ranges.
 _NAMED_SINGLY = 50
@@ -34,26 +35,37 @@ def _numbers(missing: Sequence[int]) -> str:
     return ",".join(ranges)
 
 
+def _checked(plan: StoredPlan, entry: Entry) -> Entry:
+    """With an error if its source is no longer as it was planned."""
+    try:
+        if not entry.error:
+            check_as_planned(work_for(plan, entry))
+    except JndencError as error:
+        return replace(entry, error=str(error))
+    return entry
+
+
 def _survey(plan: StoredPlan) -> tuple[dict[str, Entry], list[int]]:
     """An entry for each file, by its name and with any error of its tasks; the missing tasks."""
-    files: dict[str, Entry] = {}
-    missing = []
-    for number, entry in enumerate(plan.entries()):
+    files = {entry.item.name: replace(entry, chunk=None) for entry in plan.entries()}
+    is_remote = isinstance(plan.out, Url) or any(is_url(e.item.source) for e in files.values())
+    checked_files = each(lambda entry: _checked(plan, entry), files.values(), is_remote)
+    files = {entry.item.name: entry for entry in checked_files}
+
+    def state_of(entry: Entry) -> tuple[str, bool]:
+        """Its file's name, and whether the task need not be run."""
         name = entry.item.name
-        work = work_for(plan, entry)
-        if name not in files:
-            files[name] = replace(entry, chunk=None)
-            try:
-                if not entry.error:
-                    check_as_planned(work)
-            except JndencError as error:
-                files[name] = replace(files[name], error=str(error))
-        if number >= plan.header.tasks or files[name].error or is_done(work, entry):
+        return name, bool(files[name].error) or is_done(work_for(plan, entry), entry)
+
+    missing = []
+    planned = itertools.islice(plan.entries(), plan.header.tasks)
+    for number, (name, has_ended) in enumerate(each(state_of, planned, is_remote)):
+        if has_ended:
             continue
         failure = plan.failure_of(number)
         if failure is None:
             missing.append((number, name))
-        elif failure.kind != "misplaced":
+        elif failure.kind != "misplaced" and not files[name].error:
             files[name] = replace(files[name], error=f"{failure.message} (task {number})")
     # A queue may have dropped the other tasks of a file that failed.
     return files, [number for number, name in missing if not files[name].error]
@@ -88,6 +100,11 @@ class _JoinRun(BatchRun):
         return super().ended(place, ending._replace(reused_chunks=reused))
 
 
+def is_archive(out: PathLike) -> bool:
+    """Whether the outputs of the plan in `out` are meant to replace the originals."""
+    return StoredPlan(absolute(location(out))).header.batch.is_archive
+
+
 @checked
 def join_batch(
     out: PathLike,
@@ -101,7 +118,7 @@ def join_batch(
     If tasks have not ended, nothing is written: they are the result's `missing`, and its one error.
     A task that failed fails only its file. The other arguments are as in `encode_batch`.
     """
-    plan = StoredPlan(Path(os.path.abspath(out)))
+    plan = StoredPlan(absolute(location(out)))
     files, missing = _survey(plan)
     if missing:
         count = f"{len(missing)} of {plan.header.tasks} tasks"

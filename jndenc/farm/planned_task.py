@@ -1,10 +1,8 @@
 """Run one task of a stored plan, with no client or scheduler."""
 
 import contextlib
-import os
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import InputError, JndencError, UsageError
@@ -15,6 +13,7 @@ from jndenc.farm.work import Work
 from jndenc.media.files import PathLike, check_input
 from jndenc.pieces.task import Failure
 from jndenc.pieces.task import run_task as attempt
+from jndenc.storage.locations import absolute, location
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +57,7 @@ def is_done(work: Work, entry: Entry) -> bool:
 
 
 def check_as_planned(work: Work) -> None:
-    check_input(work.source)
+    check_input(work.item.location)
     if state.fingerprint(work.item) != work.key:
         raise InputError(f"{work.item.source}: it has changed since the plan was made; plan again")
 
@@ -85,7 +84,7 @@ def run_task(out: PathLike, task: int, *, progress: Progress | None = None) -> W
     """
     started = time.perf_counter()
     task = int(task)
-    plan = StoredPlan(Path(os.path.abspath(out)))
+    plan = StoredPlan(absolute(location(out)))
     count = plan.header.tasks
     if not 0 <= task < count:
         numbers = f"its tasks are 0 to {count - 1}" if count else "it has none, so join it"

@@ -1,16 +1,16 @@
 """Plan a batch as numbered tasks, which any queue can run."""
 
-import os
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.records import to_json
 from jndenc.core.streaming import Progress
-from jndenc.farm import chunks, page, state, tasks
+from jndenc.farm import chunks, page, signed_urls, state, tasks
 from jndenc.farm.inventory import take_inventory
 from jndenc.farm.items import PAGE, VideoSettings
 from jndenc.farm.plan_file import Entry, PlanWriter
@@ -20,13 +20,16 @@ from jndenc.media.files import PathLike
 from jndenc.media.index import Chunk
 from jndenc.pieces.executors import Steps
 from jndenc.settings import Batch, Encoder, Jpeg, Ladder, Processing
+from jndenc.storage.locations import absolute, in_result, location
+
+_Need = Literal["nothing", "one task", "a split"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class PlanResult:
     """The `tasks` are numbered from 0. Of the `files`, some may have several, and some none."""
 
-    output: Path
+    output: Path | str
     tasks: int
     files: int
     seconds: float
@@ -54,6 +57,23 @@ def _add_tasks(writer: PlanWriter, work: Work, parts: Sequence[Chunk]) -> None:
         writer.add_task(replace(entry, chunk=chunk))
     if not missing:
         writer.add_file(entry)
+
+
+def _need(run: BatchRun, place: state.Place, batch: Batch) -> tuple[Entry, _Need]:
+    item = place.item
+    settled = run.settled(place)
+    if settled and settled.error:
+        return Entry(item, "", error=settled.error), "nothing"
+    work = Work(place, state.fingerprint(item), batch, None)
+    entry = Entry(item, work.key)
+    if settled:
+        return replace(entry, was_finished=True), "nothing"
+    if work.finished():
+        # It only lacks its score.
+        return replace(entry, was_finished=True), "one task"
+    if work.held_back():
+        return entry, "nothing"
+    return entry, "one task" if item.is_photo or not batch.chunk_seconds else "a split"
 
 
 def _split(videos: Sequence[Work], writer: PlanWriter, progress: Progress | None) -> None:
@@ -93,38 +113,36 @@ def plan_batch(
     if batch.scheduler is not None:
         raise UsageError("a plan's tasks run on your own queue; leave `scheduler` out")
     _refuse_code(encoder, processing, jpeg)
-    folder = Path(os.path.abspath(out))
+    folder = absolute(location(out))
     video = VideoSettings(encoder, processing)
     inventory = take_inventory(sources, folder, video, jpeg, ladder, batch)
     run = BatchRun(inventory, folder, batch, overwrite)
     run.check_report()
     warnings = list(run.notes)
+    if signed := sum(bool(item.signed_source) for item in inventory.items):
+        warnings.append(
+            f"the plan leaves out the queries and passwords of {signed} of the URLs; for the tasks "
+            f"and the join, list the whole URLs in a file, and name it in {signed_urls.VARIABLE}"
+        )
     writer = PlanWriter(folder)
     with state.claim(folder) as token:
         # The page of an earlier run would go on saying which originals may be deleted.
         if run.may_write_page():
             page.write(folder / PAGE, page.unfinished())
         videos = []
-        for item in inventory.items:
-            work = Work(state.Place(folder, item), state.fingerprint(item), batch, token, True)
-            if settled := run.settled(work.place):
-                error = settled.error or ""
-                writer.add_file(Entry(item, work.key, was_finished=not error, error=error))
-                warnings += filter(None, [error])
-            elif work.finished():
-                # It only lacks its score.
-                writer.add_task(Entry(item, work.key, was_finished=True))
-            elif work.held_back():
-                writer.add_file(Entry(item, work.key))
-            elif item.is_photo or not batch.chunk_seconds:
-                writer.add_task(Entry(item, work.key))
+        for entry, need in run.for_each_place(lambda place: _need(run, place, batch)):
+            warnings += filter(None, [entry.error])
+            if need == "nothing":
+                writer.add_file(entry)
+            elif need == "one task":
+                writer.add_task(entry)
             else:
-                videos.append(work)
+                videos.append(Work(state.Place(folder, entry.item), entry.key, batch, token, True))
         if videos:
             _split(videos, writer, progress)
         header = writer.finish(inventory.library, batch, overwrite)
     return PlanResult(
-        output=folder,
+        output=in_result(folder),
         tasks=header.tasks,
         files=len(inventory.items),
         seconds=time.perf_counter() - started,

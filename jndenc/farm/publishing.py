@@ -51,6 +51,7 @@ def publish(work: Work, path: Path, outcome: Outcome) -> Outcome:
     outcome = replace(
         outcome, warnings=tuple(dict.fromkeys(outcome.warnings)), score_version=SCORE.version
     )
+    outcome = work.renaming.in_record(outcome)
     if work.batch.keep_times:
         copy_times(work.source, path)
     work.check()

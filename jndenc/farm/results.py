@@ -61,7 +61,7 @@ class BatchResult:
     """`errors` has one line for each file that failed. The totals are of files with an output.
 
     In a dry run, `bytes` and `seconds` are forecasts. `missing` are the tasks that keep a plan
-    from being joined.
+    from being joined. On a server, the `report` is a URL.
     """
 
     files: tuple[FileResult, ...]
@@ -69,14 +69,14 @@ class BatchResult:
     bytes: int
     source_bytes: int
     seconds: float
-    report: Path | None
+    report: Path | str | None
     warnings: tuple[str, ...]
     score_version: int = FIRST_VERSION
     missing: tuple[int, ...] = ()
 
 
 def summed(
-    files: Sequence[FileResult], seconds: float, report: Path | None, notes: Sequence[str]
+    files: Sequence[FileResult], seconds: float, report: Path | str | None, notes: Sequence[str]
 ) -> BatchResult:
     """Unchanged files have given their warnings in an earlier run."""
     fresh = (file for file in files if file.status != "unchanged")

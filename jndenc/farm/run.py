@@ -3,11 +3,14 @@
 import contextlib
 import json
 import math
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import TypeVar
 
+from jndenc.core.addresses import is_url
 from jndenc.core.errors import OutputError
 from jndenc.core.streaming import Progress, job_count
 from jndenc.farm import file_results, mirror, page, state, tasks
@@ -16,8 +19,13 @@ from jndenc.farm.items import PAGE, REPORT, Item
 from jndenc.farm.results import BatchResult, FileResult, summed
 from jndenc.farm.work import Work
 from jndenc.pieces.executors import Executor, ProcessPool, Steps
-from jndenc.pieces.task import Task
+from jndenc.pieces.task import Failure, Task
 from jndenc.settings import FORMAT_VERSION, Batch
+from jndenc.storage.locations import Location, each, first_bytes, in_result, size_of
+from jndenc.storage.store import StorageError
+from jndenc.storage.url import Url
+
+T = TypeVar("T")
 
 # Workers are asked for this many of the inputs, spread over the list.
 _CHECKED_FILES = 1000
@@ -28,9 +36,21 @@ _NO_ARCHIVE = (
 
 
 @contextlib.contextmanager
-def _reporter(path: Path) -> Iterator[Callable[[FileResult], object]]:
+def _written_at(where: Location) -> Iterator[Path]:
+    """A file on a server cannot grow, so it is uploaded at the end."""
+    if isinstance(where, Path):
+        yield where
+        return
+    where.unlink()
+    with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
+        yield Path(folder, where.name)
+        where.upload(Path(folder, where.name))
+
+
+@contextlib.contextmanager
+def _reporter(where: Location) -> Iterator[Callable[[FileResult], object]]:
     """Yield a function that adds a result to the report, which starts anew."""
-    with path.open("w", buffering=1) as file:
+    with _written_at(where) as path, path.open("w", buffering=1) as file:
         yield lambda result: file.write(
             json.dumps({"format_version": FORMAT_VERSION, **asdict(result)}) + "\n"
         )
@@ -44,14 +64,15 @@ def executor_for(batch: Batch, token: Path | None, items: Sequence[Item]) -> Exe
     from jndenc.pieces.cluster import Cluster
 
     assert token
-    sample = [item.source for item in items[:: math.ceil(len(items) / _CHECKED_FILES)]]
-    return Cluster(batch.scheduler, batch.workers or 1, token, sample)
+    sample = items[:: math.ceil(len(items) / _CHECKED_FILES)]
+    paths = [item.source for item in sample if not is_url(item.source)]
+    return Cluster(batch.scheduler, batch.workers or 1, token, paths)
 
 
 class BatchRun:
     """One batch into `out`. `notes` are the warnings that are of no one file."""
 
-    def __init__(self, inventory: Inventory, out: Path, batch: Batch, overwrite: bool) -> None:
+    def __init__(self, inventory: Inventory, out: Location, batch: Batch, overwrite: bool) -> None:
         self._started = time.perf_counter()
         self._out = out
         self._batch = batch
@@ -59,16 +80,25 @@ class BatchRun:
         self._items = inventory.items
         self._inputs = inventory.inputs
         self.notes = list(inventory.library.notes)
-        self._mirror = mirror.Mirror(inventory, out) if batch.copy_others else None
+        self._is_remote = isinstance(out, Url) or any(is_url(item.source) for item in self._items)
+        self._mirror = None
+        if batch.copy_others:
+            assert isinstance(out, Path)
+            self._mirror = mirror.Mirror(inventory, out)
+
+    def for_each_place(self, function: Callable[[state.Place], T]) -> Iterator[T]:
+        """In the items' order. It may be called by several threads."""
+        places = (state.Place(self._out, item) for item in self._items)
+        return each(function, places, self._is_remote)
 
     def preview(self, forecasts: bool, progress: Progress | None) -> BatchResult:
         unwritten = replace(self._batch, keep_times=False, score=False)
-        places = [state.Place(self._out, item) for item in self._items]
-        files = [
-            file_results.known(place, self._overwrite, unwritten)
-            or file_results.bare(place, "planned")
-            for place in places
-        ]
+
+        def expected(place: state.Place) -> FileResult:
+            known = file_results.known(place, self._overwrite, unwritten)
+            return known or file_results.bare(place, "planned")
+
+        files = list(self.for_each_place(expected))
         others = self._mirror.places(files) if self._mirror else []
         copies = [file_results.bare(place, "planned") for place in others]
         if not forecasts:
@@ -90,7 +120,7 @@ class BatchRun:
     def may_write_page(self) -> bool:
         """Warn if a page of the user's is in the way."""
         path = self._out / PAGE
-        if self._overwrite or not path.exists() or page.is_ours(path):
+        if self._overwrite or not path.is_file() or page.is_ours(path):
             return True
         self.notes.append(f"{path} is no batch's, and stays; `overwrite=True` replaces it")
         return False
@@ -119,17 +149,15 @@ class BatchRun:
 
     def check_report(self) -> None:
         path = self._out / REPORT
-        if path.exists() and path.stat().st_size and not self._overwrite:
-            with path.open("rb") as file:
-                if not file.readline(100).startswith(b'{"format_version"'):
-                    raise OutputError(
-                        f"{path}: the file exists; pass `overwrite=True` to replace it"
-                    )
+        if self._overwrite or not size_of(path):
+            return
+        if not first_bytes(path, 100).startswith(b'{"format_version"'):
+            raise OutputError(f"{path}: the file exists; pass `overwrite=True` to replace it")
 
     def _work_off(
         self,
         items: Sequence[Item],
-        token: Path,
+        token: Path | None,
         add: Callable[[FileResult], None],
         progress: Progress | None,
     ) -> None:
@@ -145,9 +173,14 @@ class BatchRun:
                 progress(done, total)
 
         def job(item: Item) -> Steps:
-            work = Work(state.Place(self._out, item), state.fingerprint(item), self._batch, token)
-            ending = yield from tasks.steps(work, lambda chunks: advance(planned=chunks))
-            add(self.ended(work.place, ending))
+            place = state.Place(self._out, item)
+            # A server that fails in between fails one file, as it would within a task.
+            try:
+                work = Work(place, state.fingerprint(item), self._batch, token)
+                ending = yield from tasks.steps(work, lambda chunks: advance(planned=chunks))
+            except StorageError as error:
+                ending = tasks.Ending(Failure.of(error))
+            add(self.ended(place, ending))
             advance(ended=1)
 
         def count_chunk(task: Task) -> None:
@@ -178,8 +211,8 @@ class BatchRun:
             if has_page:
                 page.write(out / PAGE, page.unfinished())
             pending = []
-            for item in self._items:
-                if settled := self.settled(state.Place(out, item)):
+            for item, settled in zip(self._items, self.for_each_place(self.settled), strict=True):
+                if settled:
                     add(settled)
                 else:
                     pending.append(item)
@@ -192,7 +225,8 @@ class BatchRun:
                 self.notes.append(
                     f"{count} photos from an earlier release do not follow the target"
                 )
-            result = summed(files, time.perf_counter() - self._started, out / REPORT, self.notes)
+            seconds = time.perf_counter() - self._started
+            result = summed(files, seconds, in_result(out / REPORT), self.notes)
             if has_page:
                 page.write(out / PAGE, self._page(result))
             return result

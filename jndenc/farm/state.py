@@ -9,7 +9,6 @@ import hashlib
 import json
 import os
 import secrets
-import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,10 +23,21 @@ from jndenc.core.records import from_json, to_json
 from jndenc.farm.items import Item
 from jndenc.farm.keeping import pays
 from jndenc.farm.outcomes import Outcome, upgraded
-from jndenc.farm.receipts import Receipt, Stamp, WrittenFile, content_digest, move_aside, stamp
+from jndenc.farm.receipts import (
+    Receipt,
+    Stamp,
+    WrittenFile,
+    content_digest,
+    move_aside,
+    source_stamp,
+    stamp,
+    stamp_after_move,
+)
 from jndenc.ladder import names as ladder_names
-from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, staged
+from jndenc.media.files import copy_times, make_folder, replace_keeping_mode, write_whole
 from jndenc.settings import Jpeg
+from jndenc.storage.locations import Location, is_taken, local_copy, remove_folder, size_of
+from jndenc.storage.url import Url
 
 T = TypeVar("T")
 
@@ -84,10 +94,10 @@ def fingerprint(item: Item) -> str:
         settings |= {"model": model, "weights": stamp(weights)}
     if item.ladder:
         settings["ladder"] = _counted(item.ladder)
-    return digest_of([_FIRST_RELEASE, item.source, stamp(item.source), settings])
+    return digest_of([_FIRST_RELEASE, item.source, source_stamp(item.location), settings])
 
 
-def load(path: Path, kind: type[T]) -> T | None:
+def load(path: Location, kind: type[T]) -> T | None:
     """Read a record. One that is missing or damaged only means that its work is done again."""
     try:
         stored = json.loads(path.read_bytes())
@@ -100,37 +110,36 @@ def load(path: Path, kind: type[T]) -> T | None:
         return None
 
 
-def save(path: Path, record: object) -> None:
+def save(path: Location, record: object) -> None:
     make_folder(path.parent)
-    with staged(path, overwrite=True) as temporary:
-        temporary.write_text(json.dumps({**to_json(record), "format_version": VERSION}))
+    write_whole(path, json.dumps({**to_json(record), "format_version": VERSION}).encode())
 
 
 @dataclass(frozen=True)
 class Place:
     """One item's files within the output folder `out`."""
 
-    out: Path
+    out: Location
     item: Item
 
     @property
-    def output(self) -> Path:
+    def output(self) -> Location:
         return self.out / self.item.name
 
     @property
-    def work(self) -> Path:
+    def work(self) -> Location:
         """Holds its chunks and temporary files until it is finished."""
         return self.out / FOLDER / "work" / digest_of(self.item.name)
 
-    def _receipt_of(self, name: str) -> Path:
+    def _receipt_of(self, name: str) -> Location:
         digest = digest_of(name)
         return self.out / FOLDER / "done" / digest[:2] / f"{digest}.json"
 
     @property
-    def _receipt(self) -> Path:
+    def _receipt(self) -> Location:
         return self._receipt_of(self.item.name)
 
-    def _receipts(self) -> dict[Path, Receipt]:
+    def _receipts(self) -> dict[Location, Receipt]:
         """Its own, and that of a copy which an earlier run made of its source, by their paths."""
         paths = map(self._receipt_of, filter(None, (self.item.name, self.item.original_name)))
         found = {path: load(path, Receipt) for path in dict.fromkeys(paths)}
@@ -144,9 +153,9 @@ class Place:
     def replaced_names(self) -> list[str]:
         """Of the files that are there, and that publishing would replace or remove."""
         names = [file.name for file in self._written()]
-        if self.item.ladder and self.output.parent.is_dir():
-            own = ladder_names.FOLDER.own_files(self.output.parent)
-            names += [os.path.relpath(path, self.out) for path in own]
+        if self.item.ladder:
+            own = ladder_names.FOLDER.own_names(self.output.parent)
+            names += [os.path.join(os.path.dirname(self.item.name), name) for name in own]
         return names
 
     def _is_whole(self, receipt: Receipt) -> bool:
@@ -157,7 +166,7 @@ class Place:
             return False
         if outcome.companion:
             copy = intact.get(outcome.companion)
-            source = stamp(self.item.source)
+            source = source_stamp(self.item.location)
             return bool(copy and source and copy.size == source.size)
         # A ladder's receipt does not list its segments.
         folder = (self.out / outcome.name).parent
@@ -173,7 +182,7 @@ class Place:
             return not outcome.kept
         if outcome.larger:
             return outcome.kept
-        source = stamp(self.item.source)
+        source = source_stamp(self.item.location)
         encoded = outcome.encoded_bytes or outcome.bytes
         return outcome.kept != pays(source.size if source else 0, encoded, least)
 
@@ -214,11 +223,11 @@ class Place:
                 [f.name for f in receipt.files] if receipt and is_ours else self.replaced_names()
             )
         written = {file.name for file in self._written()}
-        present = (name for name in needed if os.path.lexists(self.out / name))
+        present = (name for name in needed if is_taken(self.out / name))
         # A run with other options may have kept the source under one of these names.
         return [name for name in present if name not in written and not self._is_copy(name)]
 
-    def _set_aside(self, digest: str, new: Mapping[str, Path]) -> list[str]:
+    def _set_aside(self, digest: str, new: Mapping[str, Location]) -> list[str]:
         """Rename all that may be the only copy of another file than the source is now.
 
         `new` are the files that are about to take their names.
@@ -241,9 +250,13 @@ class Place:
 
     def _is_copy(self, name: str) -> bool:
         path = self.out / name
-        return path.is_file() and filecmp.cmp(self.item.source, path, shallow=False)
+        source = self.item.location
+        if not path.is_file() or size_of(path) != size_of(source):
+            return False
+        with local_copy(source) as original, local_copy(path) as copy:
+            return filecmp.cmp(original, copy, shallow=False)
 
-    def _new_files(self, temporary: Path, outcome: Outcome) -> dict[str, Path]:
+    def _new_files(self, temporary: Location, outcome: Outcome) -> dict[str, Location]:
         """Those that a receipt lists, by their names to be. The output comes first."""
         files = {outcome.name: temporary}
         if outcome.companion:
@@ -252,7 +265,7 @@ class Place:
             files[os.path.join(os.path.dirname(outcome.name), entry)] = temporary.with_name(entry)
         return files
 
-    def publish(self, temporary: Path, key: str, outcome: Outcome) -> Outcome:
+    def publish(self, temporary: Location, key: str, outcome: Outcome) -> Outcome:
         """Give a finished file its name, `outcome.name`, and clear the work away.
 
         A ladder's master playlist brings the rest of its folder along, and a photo its companion,
@@ -262,7 +275,7 @@ class Place:
         source = self.item.source
         earlier = load(self._receipt, Receipt)
         needs_digest = self.item.is_archived or (earlier and earlier.source_digest)
-        digest = content_digest(source) if needs_digest else ""
+        digest = content_digest(self.item.location) if needs_digest else ""
         if fingerprint(self.item) != key:
             raise InputError(f"{source}: it changed during the encode; run the batch again")
         new = self._new_files(temporary, outcome)
@@ -271,7 +284,8 @@ class Place:
         outcome = replace(outcome, warnings=(*outcome.warnings, *notes))
         older = self._written()
         # The receipt goes first and lists the older files too, so a kill between the steps is safe.
-        files = [WrittenFile(name, stamp(path)) for name, path in new.items()] + older
+        files = [WrittenFile(name, stamp_after_move(path, self.out)) for name, path in new.items()]
+        files += older
         aside += earlier.set_aside if earlier else []
         save(self._receipt, Receipt(key, source, files, outcome, digest, aside))
         final = self.out / outcome.name
@@ -289,13 +303,15 @@ class Place:
 
     def date(self, outcome: Outcome) -> None:
         """Give a finished file its source's dates."""
+        path = self.out / outcome.name
+        assert isinstance(path, Path)
         receipt = load(self._receipt, Receipt)
-        current = stamp(self.out / outcome.name)
+        current = stamp(path)
         wanted = os.stat(self.item.source).st_mtime_ns
         if receipt and current and current.time_ns != wanted:
             dated = WrittenFile(outcome.name, Stamp(current.size, wanted))
             self._rewrite(replace(receipt, files=[dated, *receipt.files]))
-            copy_times(Path(self.item.source), self.out / outcome.name)
+            copy_times(Path(self.item.source), path)
 
     def amend(self, outcome: Outcome) -> None:
         """Replace a finished file's outcome."""
@@ -304,21 +320,30 @@ class Place:
 
     def _rewrite(self, receipt: Receipt) -> None:
         """A receipt's own time stays that of its output, since a source's is compared with it."""
-        facts = self._receipt.stat()
-        save(self._receipt, receipt)
-        os.utime(self._receipt, ns=(facts.st_atime_ns, facts.st_mtime_ns))
+        path = self._receipt
+        if isinstance(path, Url):
+            save(path, receipt)
+            return
+        facts = path.stat()
+        save(path, receipt)
+        os.utime(path, ns=(facts.st_atime_ns, facts.st_mtime_ns))
 
     def clear(self) -> None:
-        shutil.rmtree(self.work, ignore_errors=True)
+        remove_folder(self.work)
 
 
 @contextlib.contextmanager
-def claim(out: Path) -> Iterator[Path]:
+def claim(out: Location) -> Iterator[Path | None]:
     """Lock an output folder, and yield a file that exists only while this run holds it.
 
     The system frees the lock when the process dies. Tasks that outlive their run stop when they
     miss its file, and a worker that never sees it is not on the shared storage.
+
+    A folder on a server has no lock and no such file, since nothing would free them after a kill.
     """
+    if isinstance(out, Url):
+        yield None
+        return
     folder = out / FOLDER
     make_folder(folder)
     token = folder / f"run-{secrets.token_hex(8)}"

@@ -22,6 +22,7 @@ from jndenc.media.files import check_input
 from jndenc.media.index import Chunk
 from jndenc.pieces.task import Failure, Task, TaskResult, run_task
 from jndenc.settings import Jpeg
+from jndenc.storage.locations import local_copy
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,17 @@ class Rescored(TaskResult):
 
 
 def _rescored(work: Work, outcome: Outcome) -> Rescored:
-    with work.scratch():
-        outcome = scored(work, outcome, work.place.out / outcome.name)
-    work.place.amend(outcome)
+    with work.scratch(), local_copy(work.place.out / outcome.name) as written:
+        outcome = scored(work, outcome, written)
+    work.place.amend(work.renaming.in_record(outcome))
     work.place.clear()
     return Rescored(outcome)
+
+
+def _known_plan(work: Work) -> ChunkPlan | None:
+    """A source on a server is not fetched only to be split as it was before."""
+    plan = chunks.stored_plan(work) if work.is_fetched else None
+    return plan if plan and len(plan.chunks) > 1 else None
 
 
 @dataclass(frozen=True)
@@ -51,12 +58,18 @@ class Begin(Task):
         work = self.work
         # A worker may have died between publishing this file and saying so.
         if outcome := work.finished():
-            lacks_score = work.batch.score and not outcome.is_scored
-            return _rescored(work, outcome) if lacks_score else outcome
+            if outcome.is_scored or not work.batch.score:
+                return outcome
+            return work.with_source(lambda fetched: _rescored(fetched, outcome))
         if held := work.held_back():
             if work.holds_back:
                 return held.outcome
             return work.place.publish(held.path_in(work.holding_folder), work.key, held.outcome)
+        if not self.whole and (plan := _known_plan(work)):
+            return plan
+        return work.with_source(self._begin)
+
+    def _begin(self, work: Work) -> Outcome | ChunkPlan | CutSearch:
         check_input(work.source)
         if isinstance(work.item.settings, Jpeg):
             return photos.save(work, work.item.settings)
@@ -73,7 +86,9 @@ class Split(Task):
     cuts: list[int] | None = None
 
     def run(self) -> ChunkPlan | CutSearch:
-        work = self.work
+        return _known_plan(self.work) or self.work.with_source(self._split)
+
+    def _split(self, work: Work) -> ChunkPlan | CutSearch:
         parts = ladders.split_only(work) if work.item.ladder else videos.split_only(work, self.cuts)
         return parts or ChunkPlan([])
 
@@ -99,8 +114,12 @@ class EncodeChunk(Task):
     chunk: Chunk
 
     def run(self) -> EncodedChunk:
-        encode = ladders.encode_chunk if self.work.item.ladder else videos.encode_chunk
-        return chunks.stored(self.work, self.chunk) or encode(self.work, self.chunk)
+        stored = chunks.stored(self.work, self.chunk)
+        return stored or self.work.with_source(self._encode, is_for_chunk=True)
+
+    def _encode(self, work: Work) -> EncodedChunk:
+        encode = ladders.encode_chunk if work.item.ladder else videos.encode_chunk
+        return encode(work, self.chunk)
 
 
 @dataclass(frozen=True)
@@ -110,11 +129,12 @@ class Join(Task):
     encoded: list[EncodedChunk]
 
     def run(self) -> Outcome:
-        if outcome := self.work.finished():
-            return outcome
-        if self.work.item.ladder:
-            return ladders.join(self.work, self.encoded)
-        return videos.join(self.work, self.chunks, self.encoded)
+        return self.work.finished() or self.work.with_source(self._join)
+
+    def _join(self, work: Work) -> Outcome:
+        if work.item.ladder:
+            return ladders.join(work, self.encoded)
+        return videos.join(work, self.chunks, self.encoded)
 
 
 class Ending(NamedTuple):

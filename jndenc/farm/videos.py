@@ -14,7 +14,7 @@ from jndenc.core.streaming import counted
 from jndenc.engine.encoding.side_data import keep_side_data
 from jndenc.engine.plan import EncodePlan
 from jndenc.engine.stages.selection import reach
-from jndenc.farm import chunks, keeping, losses, state
+from jndenc.farm import chunks, keeping, losses
 from jndenc.farm.chunks import ChunkPlan, EncodedChunk
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.publishing import publish_original, publish_video
@@ -26,6 +26,7 @@ from jndenc.pieces.encoder import PieceEncoder
 from jndenc.pieces.joining import Piece, drained
 from jndenc.pieces.task import TaskResult
 from jndenc.pieces.title import Title
+from jndenc.storage.locations import names_in
 
 # Telling a cut from a flash takes this many frames beyond the stages' own reach.
 _TYPE_REACH = 3
@@ -68,13 +69,15 @@ def find_cuts(source: Path, place: Chunk) -> list[int]:
 
 def _plan(work: Work, job: EncodeJob, cuts: Sequence[int] | None) -> ChunkPlan | CutSearch:
     """An earlier run's plan stands, so that its chunks still fit."""
-    seconds = work.batch.chunk_seconds
-    path = work.folder / f"plan-{seconds:g}.json"
-    if stored := state.load(path, ChunkPlan):
+    if stored := chunks.stored_plan(work):
         return stored
-    plan = split(job, seconds, cuts)
+    plan = split(job, work.batch.chunk_seconds, cuts)
+    if isinstance(plan, CutSearch) and work.is_fetched:
+        # Tasks of their own would each fetch the source again.
+        cuts = [frame for place in plan.places for frame in find_cuts(work.source, place)]
+        plan = split(job, work.batch.chunk_seconds, cuts)
     if isinstance(plan, ChunkPlan):
-        state.save(path, plan)
+        chunks.store_plan(work, plan)
     return plan
 
 
@@ -100,7 +103,7 @@ def _kept_unencoded(work: Work, scratch: Path) -> keeping.Kept | None:
         mark = keeping.mark_of(video.path) if work.item.may_keep else None
         kept = keeping.by_its_mark(video, encoder, mark) if mark else None
         # Chunks that an earlier run has left show that excerpts were tried.
-        is_untried = not work.folder.exists()
+        is_untried = not names_in(work.folder)
         if not kept and is_untried and work.item.original_name and encoder.size is None:
             content = losses.foreseen(video, work.job, scratch)
             kept = keeping.for_losses(content) if content else None
@@ -123,7 +126,7 @@ def begin(work: Work, cuts: Sequence[int] | None, whole: str) -> Outcome | Chunk
             return publish_original(work, path, kept, trial)
         if settings.encoder.size is not None:
             with work.open_source() as video:
-                result = write_encode(video, work.place.output, settings, path, work.watcher())
+                result = write_encode(video, work.output_name, settings, path, work.watcher())
             return publish_video(work, path, result, video)
         with work.job() as job:
             if _is_long(work, job.video):
@@ -195,8 +198,9 @@ def _within_buffer(
 
 
 def join(work: Work, parts: Sequence[Chunk], encoded: Sequence[EncodedChunk]) -> Outcome:
-    pieces = [piece for chunk in encoded for piece in chunk.pieces_in(work.folder)]
     with work.scratch() as folder, work.job() as job:
+        stored = chunks.local_folder(work, encoded, folder)
+        pieces = [piece for chunk in encoded for piece in chunk.pieces_in(stored)]
         path = work.output_in(folder)
         if job.plan.config.maxrate:
             pieces = list(_within_buffer(work, job, parts, pieces, folder))

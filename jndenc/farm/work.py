@@ -3,10 +3,12 @@
 import contextlib
 import secrets
 import shutil
+import tempfile
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import cv2
 
@@ -17,9 +19,15 @@ from jndenc.farm.items import Item
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.state import Place, digest_of
 from jndenc.media.files import make_folder
+from jndenc.media.remote import fetched, fetched_in_parts
 from jndenc.media.source import Source
 from jndenc.pieces.versions import require_readable
 from jndenc.settings import Batch
+from jndenc.storage.locations import Location
+from jndenc.storage.renaming import Renaming
+from jndenc.storage.url import Url
+
+T = TypeVar("T")
 
 _POLL_SECONDS = 1.0
 
@@ -28,7 +36,8 @@ _POLL_SECONDS = 1.0
 class Work:
     """`key` is the file's fingerprint. The file `token` exists while the run lasts.
 
-    A plan's tasks belong to no run. With `holds_back`, they leave publishing to the join.
+    A plan's tasks belong to no run. With `holds_back`, they leave publishing to the join. Within
+    `with_source`, a source on a server is read from its `copy`.
     """
 
     place: Place
@@ -36,6 +45,8 @@ class Work:
     batch: Batch
     token: Path | None
     holds_back: bool = False
+    copy: Path | None = None
+    is_for_chunk: bool = False
 
     @property
     def item(self) -> Item:
@@ -43,15 +54,46 @@ class Work:
 
     @property
     def source(self) -> Path:
-        return Path(self.item.source)
+        source = self.copy or self.item.location
+        assert isinstance(source, Path)
+        return source
 
     @property
-    def folder(self) -> Path:
+    def is_fetched(self) -> bool:
+        """Whether each task must fetch the source from a server."""
+        return isinstance(self.item.location, Url)
+
+    @property
+    def output_name(self) -> Path:
+        """For messages, and to choose the container by. Nothing is written there."""
+        output = self.place.output
+        return Path(self.item.name) if isinstance(output, Url) else output
+
+    @property
+    def renaming(self) -> Renaming:
+        renaming = Renaming()
+        source = self.item.location
+        if self.copy and isinstance(source, Url):
+            renaming.add(self.copy, source)
+        return renaming
+
+    def with_source(self, step: Callable[["Work"], T], is_for_chunk: bool = False) -> T:
+        """Run a step that reads the source: all of it, or only a chunk's frames."""
+        work = replace(self, is_for_chunk=is_for_chunk)
+        if not self.is_fetched:
+            return step(work)
+        with (fetched_in_parts if is_for_chunk else fetched)(self.item.location) as path:
+            work = replace(work, copy=path)
+            with work.renaming.in_errors():
+                return work.renaming.in_record(step(work))
+
+    @property
+    def folder(self) -> Location:
         """Holds the plan and the chunks for these settings, until the file is finished."""
         return self.place.work / self.key
 
     @property
-    def holding_folder(self) -> Path:
+    def holding_folder(self) -> Location:
         """Named by all that decides what a finished file is, which is more than its key."""
         batch = self.batch
         choices = [batch.least_saving, batch.allow_damaged, batch.score, batch.keep_times]
@@ -83,11 +125,13 @@ class Work:
 
     @contextlib.contextmanager
     def scratch(self) -> Iterator[Path]:
-        """Confine a task to one core, and give it a folder on the output's own file system."""
+        """Confine a task to one core, and give it a folder on the output's file system, if any."""
         self.check()
         cv2.setNumThreads(1)
         make_folder(self.place.work)
         folder = self.place.work / f"tmp{secrets.token_hex(8)}"
+        if isinstance(folder, Url):
+            folder = Path(tempfile.gettempdir(), f"jndenc-{folder.name}")
         # An interrupt may come while the folder is made or removed. None comes a second time.
         try:
             folder.mkdir(mode=0o700)
@@ -102,9 +146,12 @@ class Work:
         return scratch / f"output{self.place.output.suffix}"
 
     def open_source(self) -> Source:
-        return Source(self.source, self.batch.allow_damaged)
+        video = Source(self.source, self.batch.allow_damaged)
+        if self.is_for_chunk:
+            video.skip_scan()
+        return video
 
     @contextlib.contextmanager
     def job(self) -> Iterator[EncodeJob]:
         with self.open_source() as video:
-            yield EncodeJob(video, self.place.output, *self.item.video_settings)
+            yield EncodeJob(video, self.output_name, *self.item.video_settings)

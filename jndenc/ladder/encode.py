@@ -11,6 +11,7 @@ from jndenc.ladder import names
 from jndenc.ladder.job import LadderJob
 from jndenc.ladder.result import LadderResult
 from jndenc.media.files import PathLike, check_input
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.pieces.title import with_or_without_seeking
 from jndenc.settings import Encoder, Ladder, Processing
@@ -25,6 +26,7 @@ def _check_source(source: Path) -> None:
         raise UsageError(f"{source}: a ladder reads its source several times; give it a file")
 
 
+@takes_urls("source", output="out", folder=names.FOLDER)
 @checked
 def encode_ladder(
     source: PathLike,
@@ -66,7 +68,7 @@ def encode_ladder(
             return with_or_without_seeking(write)
         names.FOLDER.check(out, [source], overwrite=True)
         result = with_or_without_seeking(forecast)
-    if out.exists() and names.FOLDER.own_files(out) and not overwrite:
+    if names.FOLDER.own_names(out) and not overwrite:
         note = f"{out} holds a ladder; the real encode needs `overwrite=True`"
         result = replace(result, warnings=(*result.warnings, note))
     return result

@@ -4,10 +4,13 @@ import contextlib
 import os
 import secrets
 import stat
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from jndenc.core.errors import FULL_DISK, MAKE_ROOM, InputError, OutputError
+from jndenc.storage.locations import Location, move
+from jndenc.storage.url import Url
 
 PathLike = str | os.PathLike[str]
 TEMPORARY_PREFIX = ".jndenc-"
@@ -17,7 +20,18 @@ def path_list(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
 
 
-def check_input(path: Path) -> None:
+def _check_remote_input(url: Url) -> None:
+    facts = url.facts()
+    if facts is None:
+        raise InputError(f"{url}: no such file; check the address")
+    if facts.size == 0:
+        raise InputError(f"{url}: the file is empty; upload it again")
+
+
+def check_input(path: Location) -> None:
+    if isinstance(path, Url):
+        _check_remote_input(path)
+        return
     if not path.exists():
         raise InputError(f"{path}: no such file; check the path")
     if path.is_dir():
@@ -38,13 +52,30 @@ def identity(path: Path) -> tuple[int, ...]:
     return (facts.st_ino, facts.st_size, facts.st_mtime_ns) if is_regular else ()
 
 
-def check_distinct(path: Path, inputs: Iterable[Path]) -> None:
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+def _is_same(path: Location, other: Location) -> bool:
+    if isinstance(path, Url) or isinstance(other, Url):
+        return str(path) == str(other)
+    return path.exists() and other.exists() and path.samefile(other)
+
+
+def check_distinct(path: Location, inputs: Iterable[Location]) -> None:
+    if any(_is_same(path, source) for source in inputs):
         raise OutputError(f"{path}: the output is the input; choose another name")
 
 
-def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+def check_writable_kind(where: Location) -> None:
+    if isinstance(where, Url) and where.is_web:
+        raise OutputError(f"{where}: a web server is only read; write to a file, or to s3:// or so")
+
+
+def check_output(path: Location, inputs: Iterable[Location], overwrite: bool) -> None:
     check_distinct(path, inputs)
+    if isinstance(path, Url):
+        check_writable_kind(path)
+        # The request also shows, before any work, whether the store and the credentials are right.
+        if path.is_file() and not overwrite:
+            raise OutputError(f"{path}: the file exists; pass `overwrite=True` to replace it")
+        return
     if path.exists():
         if not path.is_file():
             raise OutputError(f"{path}: this is not a regular file; name a file to write")
@@ -57,15 +88,21 @@ def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
         raise OutputError(f"{path}: the folder {folder} is not writable; choose another")
 
 
-def make_folder(path: Path) -> None:
+def make_folder(path: Location) -> None:
+    """On a server, a folder comes with its first file."""
+    if isinstance(path, Url):
+        return
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise OutputError(f"{path}: cannot make the folder ({error.strerror})") from error
 
 
-def replace_keeping_mode(temporary: Path, final: Path) -> None:
+def replace_keeping_mode(temporary: Location, final: Location) -> None:
     """Rename a file over another, and give it that one's mode and, where allowed, its owner."""
+    if isinstance(temporary, Url) or isinstance(final, Url):
+        move(temporary, final)
+        return
     with contextlib.suppress(OSError):
         older = final.stat()
         temporary.chmod(stat.S_IMODE(older.st_mode))
@@ -104,3 +141,16 @@ def staged(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator
         raise OutputError(f"{path}: {reason}; check the disk and its permissions") from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_whole(where: Location, data: bytes) -> None:
+    """Replace a small file, which never exists in part."""
+    if isinstance(where, Path):
+        with staged(where, overwrite=True) as temporary:
+            temporary.write_bytes(data)
+        return
+    with tempfile.TemporaryDirectory(prefix="jndenc-") as folder:
+        # A store tells a file's type by its name.
+        path = Path(folder, where.name)
+        path.write_bytes(data)
+        where.upload(path)

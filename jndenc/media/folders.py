@@ -6,7 +6,10 @@ import unicodedata
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 
+from jndenc.core.addresses import is_url
 from jndenc.core.errors import InputError, OutputError
+from jndenc.storage.locations import Location
+from jndenc.storage.url import Url
 
 # The first release passed these over. They choose last, so that no older output changes its name.
 _LATER_SUFFIXES = frozenset(
@@ -45,6 +48,21 @@ def find_files(
                 yield path
             else:
                 passed(path)
+
+
+def find_remote_files(
+    folder: Url, suffixes: Container[str], without: Location, passed: Callable[[Url], object]
+) -> Iterator[Url]:
+    """As `find_files`, on a server."""
+    for path in sorted(folder.sizes_below()):
+        url = folder / path
+        is_hidden = any(name.startswith(".") for name in path.split("/"))
+        if is_hidden or str(url).startswith(f"{without}/"):
+            continue
+        if url.suffix.lower() in suffixes:
+            yield url
+        else:
+            passed(url)
 
 
 def _folded(name: str) -> str:
@@ -88,7 +106,7 @@ class Names:
         return chosen
 
 
-def passed_over(paths: Sequence[Path], kind: str) -> list[str]:
+def passed_over(paths: Sequence[Location], kind: str) -> list[str]:
     """The warning for what `find_files` passed."""
     note = f"passed over {len(paths)} names that are not {kind}"
     return [f"{note}, such as {paths[0]}"] if paths else []
@@ -102,15 +120,18 @@ class Inputs:
         self._places = set(map(self._place, sources))
 
     def _place(self, path: str) -> str:
+        if is_url(path):
+            return path
         if os.path.islink(path):
             return os.path.realpath(path)
         parent, name = os.path.split(path)
         return os.path.join(self._real_folder(parent), name)
 
-    def __contains__(self, path: str | Path) -> bool:
-        return self._place(os.fspath(path)) in self._places
+    def __contains__(self, path: str | Location) -> bool:
+        return self._place(str(path)) in self._places
 
-    def check_apart(self, folder: Path, names: Iterable[str]) -> None:
-        for output in (os.path.join(folder, name) for name in names):
+    def check_apart(self, folder: Location, names: Iterable[str]) -> None:
+        for name in names:
+            output = folder / name if isinstance(folder, Url) else os.path.join(folder, name)
             if output in self:
                 raise OutputError(f"{output}: this output is an input; choose another folder")

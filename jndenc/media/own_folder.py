@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jndenc.core.errors import OutputError, reason_for
-from jndenc.media.files import TEMPORARY_PREFIX, check_distinct
+from jndenc.media.files import TEMPORARY_PREFIX, check_distinct, check_writable_kind
+from jndenc.storage.locations import Location, move, move_all, names_in, remove_all
+from jndenc.storage.url import Url
 
 
 class OwnFolder(NamedTuple):
@@ -19,37 +21,47 @@ class OwnFolder(NamedTuple):
     entries: tuple[str, ...]
     media: re.Pattern[str]
 
-    def own_files(self, folder: Path) -> list[Path]:
+    @property
+    def pages(self) -> list[str]:
+        return [name for name in self.entries if name.endswith(".html")]
+
+    def _is_own(self, name: str) -> bool:
+        return name in self.entries or bool(self.media.fullmatch(name))
+
+    def own_names(self, folder: Location) -> list[str]:
         """Entries come last."""
-        found = [
-            p for p in folder.iterdir() if p.name in self.entries or self.media.fullmatch(p.name)
-        ]
-        return sorted(found, key=lambda path: path.name in self.entries)
+        return sorted(filter(self._is_own, names_in(folder)), key=self.entries.__contains__)
 
-    def total_bytes(self, folder: Path) -> int:
-        return sum(path.stat().st_size for path in self.own_files(folder))
+    def total_bytes(self, folder: Location) -> int:
+        if isinstance(folder, Url):
+            return sum(size for name, size in folder.sizes_below().items() if self._is_own(name))
+        return sum((folder / name).stat().st_size for name in self.own_names(folder))
 
-    def check(self, out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
-        if not out.exists():
-            if not out.resolve().parent.is_dir():
-                raise OutputError(f"{out}: the folder above it does not exist; create it first")
-            return
-        if not out.is_dir():
+    def check(self, out: Location, inputs: Sequence[Location], overwrite: bool) -> None:
+        check_writable_kind(out)
+        if isinstance(out, Path) and not out.exists() and not out.resolve().parent.is_dir():
+            raise OutputError(f"{out}: the folder above it does not exist; create it first")
+        is_file = out.is_file() if isinstance(out, Url) else out.exists() and not out.is_dir()
+        if is_file:
             raise OutputError(f"{out}: this is a file; name a folder for the {self.kind}")
-        for path in self.own_files(out):
+        for path in (out / name for name in self.own_names(out)):
             check_distinct(path, inputs)
             if not overwrite:
                 raise OutputError(f"{path}: the file exists; pass `overwrite=True` to replace it")
 
-    def publish(self, temporary: Path, out: Path) -> None:
+    def publish(self, temporary: Location, out: Location) -> None:
         """Only our own files are replaced, and no entry is there while old and new ones mix."""
-        if not out.exists():
+        if isinstance(out, Path) and not out.exists():
+            assert isinstance(temporary, Path)
             temporary.rename(out)
             return
-        for path in reversed(self.own_files(out)):
-            path.unlink()
-        for path in self.own_files(temporary):
-            path.rename(out / path.name)
+        old = self.own_names(out)
+        remove_all(out / name for name in old if name in self.entries)
+        remove_all(out / name for name in old if name not in self.entries)
+        new = self.own_names(temporary)
+        move_all((temporary / name, out / name) for name in new if name not in self.entries)
+        for name in filter(new.__contains__, reversed(self.entries)):
+            move(temporary / name, out / name)
 
     @contextlib.contextmanager
     def staged(

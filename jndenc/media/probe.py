@@ -20,6 +20,7 @@ from jndenc.media import side_data
 from jndenc.media.files import check_input
 from jndenc.media.formats import FULL_RANGE, UNSPECIFIED, Colour, VideoFormat, layout
 from jndenc.media.graphs import through
+from jndenc.storage.sparse import open_sparse
 
 MAX_SIDE = 16384
 MAX_PIXELS = 8192 * 8192
@@ -44,10 +45,9 @@ def open_input(path: Path, probing: Mapping[str, str] | None = None) -> InputCon
     if not piped:
         check_input(path)
     options = {"pattern_type": "none", **DECODER_LIMITS, **(probing or {})}
+    file = "pipe:0" if piped else open_sparse(path) or ffmpeg.url(path)
     try:
-        container = av.open(
-            "pipe:0" if piped else ffmpeg.url(path), options=options, metadata_errors="replace"
-        )
+        container = av.open(file, "r", options=options, metadata_errors="replace")
     except av.FFmpegError as error:
         raise InputError(
             f"{path}: not readable as media ({error.strerror}); check that the file is complete"

@@ -33,7 +33,7 @@ _SEEK_MARGINS = (0, 1, 4, 16)
 _STOPPED = "the recording stops inside its last frame"
 _TYPES: dict[int, FrameType] = {PictureType.I: "I", PictureType.P: "P", PictureType.B: "B"}
 # The cached properties of a `Source` that depend on its file alone.
-_LEARNT = ("packets", "shifts", "listed_streams")
+_LEARNT = ("packets", "shifts", "listed_streams", "_is_scanned")
 
 
 class Misplaced(InputError):
@@ -51,6 +51,8 @@ class Source:
     warnings. `leading_errors` counts the packets that failed before the first frame. `readers` are
     stopped before the file is closed. What an `earlier` one knows of the file is not read again.
     """
+
+    _is_scanned = True
 
     def __init__(
         self, path: Path, allow_damaged: bool = False, earlier: "Source | None" = None
@@ -126,6 +128,13 @@ class Source:
         """This reads the whole file, which must be a regular one."""
         return read_packets(self.path, self.stream.index)
 
+    def skip_scan(self) -> None:
+        """For reading a few frames of a file that is known to have no joins.
+
+        Looking for joins, and for other streams that begin late, would read all of it.
+        """
+        self._is_scanned = False
+
     def check_whole(self) -> None:
         """Before an encode: compare what the file holds with all that it declares."""
         if not self._identity or self.damage:
@@ -157,7 +166,7 @@ class Source:
     @functools.cached_property
     def shifts(self) -> dict[int, list[joins.Shift]]:
         """What closes the joins of a recording, for each stream."""
-        if not (self._identity and self.allows_jumps):
+        if not (self._identity and self.allows_jumps and self._is_scanned):
             return {}
         return joins.shifts_at_joins(self.packets.tracks, self.stream.index)
 
@@ -302,7 +311,7 @@ class Source:
     def input_arguments(self) -> list[str]:
         """ffmpeg's options for opening the same file, with all its streams and the same times."""
         options = ["-pattern_type", "none"] if self.container.format.name == "image2" else []
-        if self.container.format.name in HEADERLESS:
+        if self.container.format.name in HEADERLESS and self._is_scanned:
             options += [word for k, v in self.packets.probing.items() for word in (f"-{k}", v)]
         return [*options, *joins.input_options(self.shifts), "-i", ffmpeg.url(self.path)]
 

@@ -12,6 +12,7 @@ from jndenc.core.streaming import Progress, job_count, ordered_map, thread_pool
 from jndenc.core.viewing import Viewing
 from jndenc.media import folders
 from jndenc.media.files import PathLike, check_input, copy_times, make_folder, staged
+from jndenc.media.remote import takes_urls
 from jndenc.photo import aiming, first_jnd, paper, photos
 from jndenc.photo.codecs import CODECS, PhotoCodec, Trial, codec_for
 from jndenc.photo.photos import Photo
@@ -245,6 +246,7 @@ def _original_beside(source: Path, output: Path, overwrite: bool) -> Path | None
     return copy
 
 
+@takes_urls("source")
 @checked
 def compress_photo(
     source: PathLike,
@@ -279,6 +281,7 @@ def compress_photo(
     )
 
 
+@takes_urls()
 @checked
 def compress_photos(
     folder: PathLike,

@@ -18,6 +18,7 @@ from jndenc.experiments.maps import video_contexts
 from jndenc.measure.ffmpeg_metrics import METRICS
 from jndenc.measure.scores import score
 from jndenc.media.files import PathLike, path_list, staged
+from jndenc.media.remote import takes_urls
 from jndenc.media.source import Source
 from jndenc.metrics.local import LOCAL_METRICS
 from jndenc.metrics.visibility import Pspnr
@@ -272,6 +273,7 @@ def compare_job(
     return result
 
 
+@takes_urls("sources")
 @checked
 def compare(
     sources: PathLike | Iterable[PathLike],

@@ -11,6 +11,7 @@ from jndenc.core.viewing import Viewing
 from jndenc.measure.ffmpeg_metrics import SMALLEST_SIDE, FfmpegMetrics
 from jndenc.measure.pairs import open_pairs
 from jndenc.media.files import PathLike, staged
+from jndenc.media.remote import takes_urls
 from jndenc.metrics.metric import Metric
 from jndenc.reports.score_result import ScoreResult
 from jndenc.scoring import SCORE
@@ -60,6 +61,7 @@ def _measure(
     return result, spots
 
 
+@takes_urls("source", "encoded")
 @checked
 def score(
     source: PathLike,

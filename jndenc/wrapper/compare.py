@@ -10,6 +10,7 @@ from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress
 from jndenc.media.files import PathLike, check_input, path_list
 from jndenc.media.formats import PLANAR
+from jndenc.media.remote import takes_urls
 from jndenc.reports.codecs import USUAL_CODECS, codec_names
 from jndenc.reports.compare import Job, compare_job
 from jndenc.reports.compare_result import Comparison
@@ -62,6 +63,7 @@ def _job_of(words: Sequence[str], command: Command) -> Job:
     return Job(encoder, video.plan.options, ["ffmpeg", *words], notes)
 
 
+@takes_urls("sources")
 @checked
 def compare_command(
     arguments: Sequence[str] | Any,

@@ -1,11 +1,14 @@
 """Measure how `jndenc batch` scales."""
 
 import contextlib
+import logging
 import os
 import resource
 import shutil
+import threading
 import time
 from pathlib import Path
+from statistics import median
 
 import jndenc
 from jndenc.media.index import FrameIndex
@@ -105,5 +108,62 @@ def planning(clip: Path, files: int = 100_000, stop: int = 500, dask: bool = Fal
     print(f"--list with --json takes {listing.megabytes:.0f} MB")
 
 
+def tasks(clip: Path, files: int = 100_000, rounds: int = 5):
+    """The CPU time of `jndenc work` on a one-second clip, in a plan of one task and of many."""
+    folder = small_clips(clip, files)
+    quick = "--preset", "ultrafast", "--chunk-seconds", 0
+    print("tasks   planning  with nothing left to do  with its encode (seconds of CPU time)")
+    for source, count in ((folder / "0/0.mp4", 1), (folder, files)):
+        out = common.scratch(f"plan-{count}")
+        planned = common.run(common.JNDENC, "plan", source, "--out", out, *quick)
+        fresh = []
+        again = []
+        for _ in range(rounds):
+            shutil.rmtree(out / ".jndenc/work", ignore_errors=True)
+            fresh.append(common.run(common.JNDENC, "work", out, count - 1).cpu)
+            again.append(common.run(common.JNDENC, "work", out, count - 1).cpu)
+        print(f"{count:<7} {planned.cpu:8.2f} {median(again):24.2f} {median(fresh):16.2f}")
+
+
+@contextlib.contextmanager
+def counting_server(folder):
+    """Serve a folder on loopback. Yield its URL, and a list of the sizes of its answers."""
+    from werkzeug.serving import make_server
+    from werkzeug.utils import send_from_directory
+
+    sizes = []
+
+    def application(environ, start_response):
+        response = send_from_directory(folder, environ["PATH_INFO"][1:], environ)
+        sizes.append(response.content_length)
+        return response(environ, start_response)
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = make_server("127.0.0.1", 0, application, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    yield f"http://127.0.0.1:{server.server_port}", sizes
+    server.shutdown()
+
+
+def ranges(clip: Path, seconds: float = 3600, chunk_seconds: float = 60, kinds: str = "mp4,mkv,ts"):
+    """The share of a source on a web server that one chunk reads. CLIP is looped, with a tone."""
+    loop = "-stream_loop", -1, "-i", clip, "-f", "lavfi", "-i", "sine", "-t", seconds
+    first = common.scratch("film.mov")
+    common.ffmpeg(*loop, "-map", "0:v", "-map", "1:a", "-c:v", "copy", "-c:a", "mp2", first)
+    for kind in kinds.split(","):
+        film = first.with_suffix(f".{kind}")
+        common.ffmpeg("-i", first, "-c", "copy", film)
+        out = common.scratch(kind)
+        options = "--out", out, "--preset", "ultrafast", "--chunk-seconds", chunk_seconds
+        with counting_server(film.parent) as (url, sizes):
+            _, plan = common.jndenc_json("plan", f"{url}/{film.name}", *options)
+            sizes.clear()
+            common.run(common.JNDENC, "work", out, plan["tasks"] // 2)
+        size = film.stat().st_size
+        read = f"{sum(sizes) / size:.1%} of {size / 1e6:.0f} MB, in {len(sizes)} requests"
+        print(f"{kind}: one of {plan['tasks']} chunks reads {read}")
+        film.unlink()
+
+
 if __name__ == "__main__":
-    common.run_script(__doc__, workers, joins, small, planning)
+    common.run_script(__doc__, workers, joins, small, planning, tasks, ranges)
