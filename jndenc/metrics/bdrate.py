@@ -1,9 +1,12 @@
 """Bjøntegaard's delta rate: the mean change in size at equal quality."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PchipInterpolator
 
 Points = Sequence[Mapping[str, float]]
 
@@ -12,8 +15,11 @@ class NoCurve(ValueError):
     """The points give no number; the message says why."""
 
 
-def log_rate_curve(points: Points, metric: str) -> PchipInterpolator:
+def log_rate_curve(points: Points, metric: str) -> "PchipInterpolator":
     """The logarithm of `bytes` as a function of a metric's score."""
+    # It takes half a second, which every task of a plan would pay.
+    from scipy.interpolate import PchipInterpolator
+
     ordered = sorted(points, key=lambda point: point["bytes"])
     quality = np.array([point[metric] for point in ordered])
     if not np.isfinite(quality).all():

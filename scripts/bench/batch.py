@@ -111,18 +111,20 @@ def planning(clip: Path, files: int = 100_000, stop: int = 500, dask: bool = Fal
 def tasks(clip: Path, files: int = 100_000, rounds: int = 5):
     """The CPU time of `jndenc work` on a one-second clip, in a plan of one task and of many."""
     folder = small_clips(clip, files)
-    quick = "--preset", "ultrafast", "--chunk-seconds", 0
-    print("tasks   planning  with nothing left to do  with its encode (seconds of CPU time)")
+    times = {}
     for source, count in ((folder / "0/0.mp4", 1), (folder, files)):
-        out = common.scratch(f"plan-{count}")
-        planned = common.run(common.JNDENC, "plan", source, "--out", out, *quick)
-        fresh = []
-        again = []
-        for _ in range(rounds):
-            shutil.rmtree(out / ".jndenc/work", ignore_errors=True)
-            fresh.append(common.run(common.JNDENC, "work", out, count - 1).cpu)
-            again.append(common.run(common.JNDENC, "work", out, count - 1).cpu)
-        print(f"{count:<7} {planned.cpu:8.2f} {median(again):24.2f} {median(fresh):16.2f}")
+        options = "--out", common.scratch(count), "--chunk-seconds", 0
+        times[count] = [common.run(common.JNDENC, "plan", source, *options).cpu], [], []
+    # The plans take turns, so that a busy spell of the machine falls on both.
+    for count in [*times] * rounds:
+        out = common.scratch(count)
+        _, again, fresh = times[count]
+        shutil.rmtree(out / ".jndenc/work", ignore_errors=True)
+        fresh.append(common.run(common.JNDENC, "work", out, count - 1).cpu)
+        again.append(common.run(common.JNDENC, "work", out, count - 1).cpu)
+    print("Seconds of CPU time for planning; a task that is done; a task with its encode")
+    for count, columns in times.items():
+        print(f"{count:<7}", *(f"{median(column):8.2f}" for column in columns))
 
 
 @contextlib.contextmanager

@@ -146,7 +146,7 @@ def test_a_batch_takes_up_what_tasks_have_left_unless_its_choices_differ(photos,
         jndenc.run_task(out, task)
     assert jndenc.plan_batch(photos, out).tasks == 0
     assert jndenc.plan_batch(photos, out, batch=jndenc.Batch(min_saving=99)).tasks == 3
-    held = {path.stat().st_ino for path in out.glob(".jndenc/work/*/held-*/files/*")}
+    held = {path.stat().st_ino for path in out.glob(".jndenc/work/*/held-*/*/*")}
     result = jndenc.encode_batch(photos, out, batch=ONE)
     assert {os.stat(file.output).st_ino for file in result.files} == held
 
