@@ -38,6 +38,10 @@ class _CurveConstants(NamedTuple):
     crf_per_halving: float
     # A size is tried if scaling alone leaves under this share of the larger one's energy.
     most_floor_energy: float
+    # The score hardly sees the finest detail, and so favours a small picture that is coded finely.
+    # By VMAF, SSIM and XPSNR, that wastes this share of its bytes for each step below this CRF.
+    scaled_crf: float
+    waste_per_crf: float
 
 
 _CURVES = _CurveConstants(**read_values("rungs")["curves"])
@@ -208,6 +212,12 @@ class RungChooser:
         spot_room = _CURVES.most_floor_energy * SCORE.energy_of(SCORE.spot_allowance * target)
         return curve.worst_floor < room and curve.floor.spot < spot_room
 
+    def _cost(self, choice: RungChoice) -> float:
+        """Its bitrate, and more where other metrics would count some of that as wasted."""
+        is_scaled = choice.size != self._sizes[0]
+        steps = max(_CURVES.scaled_crf - choice.crf, 0) if is_scaled else 0
+        return choice.bitrate * (1 + _CURVES.waste_per_crf * steps)
+
     def for_score(
         self, score: float, above: RungChoice | None = None, lowest: float = 0
     ) -> RungChoice:
@@ -232,7 +242,7 @@ class RungChooser:
                 break
             smaller = self._solve_smaller(size, miss, best)
             # The grid of CRFs lands within 3% of any score that this size can reach.
-            is_cheaper = smaller.score < 1.03 * score and smaller.bitrate < best.bitrate
+            is_cheaper = smaller.score < 1.03 * score and self._cost(smaller) < self._cost(best)
             if not is_cheaper:
                 break
             best = smaller

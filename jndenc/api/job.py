@@ -16,6 +16,7 @@ from jndenc.engine.encoding.piping import Destination, PipedStream, to_ffmpeg
 from jndenc.engine.plan import EncodePlan, plan_encode
 from jndenc.engine.prefilter import prefiltered
 from jndenc.engine.shots import Shot
+from jndenc.engine.tone_mapping import is_hdr, with_tone_mapping
 from jndenc.ffmpeg import graph_text
 from jndenc.media.source import Source
 from jndenc.output.containers import Container
@@ -27,6 +28,7 @@ from jndenc.pieces.title import Title
 from jndenc.rc.marks import Mark
 from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Encoder, Processing
+from jndenc.stock.video import lost_views
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +69,8 @@ def finished(plan: EncodePlan, outcome: Encoded, path: Path, output: Path) -> En
 class EncodeJob:
     """An encode from an open video into a file, with the video's other streams.
 
-    A `plan` takes the place of the one that the settings would give.
+    A `plan` takes the place of the one that the settings would give. `graph` is all the filters,
+    with those that tone-map HDR which is to have 8 bits.
     """
 
     def __init__(
@@ -81,7 +84,7 @@ class EncodeJob:
         self._started = time.perf_counter()
         self.video = video
         self.output = output
-        self.graph = encoder.vf
+        self.graph = self._vf = encoder.vf
         self.container = Container.for_path(output)
         self.audio = encoder.audio
         self.container.check_codec(find_encoder(encoder.codec).name, output)
@@ -89,6 +92,10 @@ class EncodeJob:
         self._input = prefiltered(video, self.graph)
         self.input_format = self._input.format
         self.plan = plan or plan_encode(self.input_format, encoder, processing)
+        self.notes = lost_views(video)
+        is_cut = self.input_format.depth > 8 or encoder.pix_fmt
+        if is_hdr(self.input_format) and self.plan.working.depth == 8 and is_cut and not plan:
+            self._tone_map(encoder, processing)
         self.mark = ""
         # Nothing could compare a user's own score with a later target.
         if (target := encoder.parsed_target) and not target.score:
@@ -98,6 +105,18 @@ class EncodeJob:
         # Every player of MOV reads MP4 too.
         if self.container.name == "mov" and self.plan.coded.presentation.needs_mp4:
             self.container = Container.named("mp4")
+
+    def _tone_map(self, encoder: Encoder, processing: Processing) -> None:
+        if self.graph and not self.video.path.is_file():
+            # The user's filters have begun to read the pipe, and cannot start again.
+            self.notes.append("HDR is cut to 8 bits, which shows bands; tone-map it in `vf`")
+            return
+        self._input.interrupt()
+        self.graph = with_tone_mapping(self.graph, self.input_format)
+        self._input = prefiltered(self.video, self.graph)
+        self.input_format = self._input.format
+        self.plan = plan_encode(self.input_format, encoder, processing)
+        self.notes.append("HDR is tone-mapped to 8-bit SDR; `pix_fmt` yuv420p10le keeps it")
 
     @property
     def title(self) -> Title:
@@ -116,7 +135,13 @@ class EncodeJob:
             codec=self.plan.codec,
             stages=self.plan.processing.stage_names,
             shots=(),
-            warnings=(*self.video.warnings, *self.plan.warnings, *muxer.warnings, *notes),
+            warnings=(
+                *self.video.warnings,
+                *self.notes,
+                *self.plan.warnings,
+                *muxer.warnings,
+                *notes,
+            ),
             source_bytes=self.video.path.stat().st_size,
             score_version=SCORE.version,
         )
@@ -150,7 +175,7 @@ class EncodeJob:
         """This raises, before any encoding, if the source is not whole or sound would be lost."""
         self.video.check_whole()
         suffix = self.output.suffix
-        keeps_times = not (self.graph and graph_text.why_not_framewise(self.graph))
+        keeps_times = not (self._vf and graph_text.why_not_framewise(self._vf))
         return Muxer(self.video, self.container, suffix, scratch, self.audio, keeps_times)
 
     def _mux(self, path: Path, send: Callable[[Destination], Encoded]) -> EncodeResult:
@@ -180,7 +205,8 @@ class EncodeJob:
         )
         verify(path, self.output, container.name, outcome.frames, muxer.video_number, sound)
         result = finished(plan, outcome, path, self.output)
-        notes = *video.warnings, *result.warnings, *muxer.warnings, *muxer.metadata_losses(path)
+        notes = *video.warnings, *self.notes, *result.warnings, *muxer.warnings
+        notes += tuple(muxer.metadata_losses(path))
         before = video.path.stat().st_size if video.path.is_file() else None
         seconds = time.perf_counter() - self._started
         return replace(result, seconds=seconds, warnings=notes, source_bytes=before)

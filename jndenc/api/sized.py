@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import shutil
 import tempfile
 import time
 from collections.abc import Sequence
@@ -12,9 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from jndenc.api.job import EncodeJob, EncodeResult
+from jndenc.api.playable import for_phones, reduction_notes, serves_as_it_is
 from jndenc.control.misses import target_warnings
 from jndenc.control.rungs import sampling
-from jndenc.control.rungs.encoding import RungEncoder
+from jndenc.control.rungs.encoding import FrameCounter, RungEncoder
+from jndenc.control.rungs.passes import Order, encode_rungs, reencode
 from jndenc.control.rungs.planning import plan_rungs
 from jndenc.control.rungs.segment import SegmentSettings, totals_of
 from jndenc.core.errors import UsageError
@@ -24,12 +27,14 @@ from jndenc.core.streaming import Progress
 from jndenc.engine.shots import LONGEST_SHOT, Shot
 from jndenc.media.source import Source
 from jndenc.output.estimate import expected_bytes, expected_rate
-from jndenc.output.streams import MappedStream
+from jndenc.output.streams import MappedStream, codec_name
 from jndenc.pieces import spans
+from jndenc.pieces.filling import FilledTitle
 from jndenc.pieces.title import Title, with_or_without_seeking
 from jndenc.rc import reencoding
 from jndenc.rc.reencoding import SegmentTotals
 from jndenc.rc.rungs import RungChoice, RungChooser, Size, sizes_for
+from jndenc.scoring import SCORE
 from jndenc.settings import Encoder, Processing
 
 # The share of the size that a file must reach, and the share that it is aimed at.
@@ -39,6 +44,7 @@ _AIM = 0.972
 _SOUND_SHARE = 0.25
 # The bitrates for a converted track, in kbit/s.
 _SOUND_RATES = (128, 96, 64, 48, 32, 24)
+_TAKING_AAC = ("mp4", "mov", "ipod", "3gp", "matroska", "mpegts", "flv")
 # After this many encodes, any file that fits will do. From half as many, each aims a little lower.
 _ATTEMPTS = 6
 _AIM_DECAY = 0.96
@@ -72,16 +78,28 @@ class SizedEncode:
         self._started = time.perf_counter()
         encoder, processing = settings
         assert encoder.size is not None
-        self._limit = parse_size(encoder.size)
+        self._size = parse_size(encoder.size)
+        # More bytes than the source has would make the video no better than that.
+        self._limit = min(self._size, video.path.stat().st_size)
         self._work = work
         self._audio_given = encoder.audio
+        asked = encoder
+        encoder = for_phones(encoder)
         self._job = job = EncodeJob(
             video, output, replace(encoder, size=None, target=None), processing
         )
+        job.notes += reduction_notes(asked, job.input_format.pix_fmt)
         planned = plan_rungs(job.input_format, encoder, processing, "`size`")
         self._target = planned.target
-        self._title = title = Title(video, encoder.vf, planned.plan.working, seeks)
-        self._encoder = RungEncoder(title, planned, work, progress, job.container.global_header)
+        self._title = title = Title(video, job.graph, planned.plan.working, seeks)
+        self._encoder = RungEncoder(
+            FilledTitle(title),
+            planned,
+            work,
+            FrameCounter(progress),
+            [],
+            job.container.global_header,
+        )
         self._full_size = Size(title.format.width, title.format.height)
         # Scaling would mix the two fields of an interlaced picture.
         smaller = [] if title.format.field_order else sizes_for(*self._full_size)[1:]
@@ -94,15 +112,26 @@ class SizedEncode:
 
     def _sound_settings(self, kept: list[MappedStream]) -> list[str | None]:
         """The `audio` to try first, and then the least."""
-        rates = [expected_rate(self._job.video, m) for m in kept if m.stream.type == "audio"]
-        allowed = _SOUND_SHARE * 8 * self._limit / self._title.seconds
-        lower = [rate for rate in _SOUND_RATES if 1000 * rate * len(rates) < 0.9 * sum(rates)]
-        if not lower:
+        video = self._job.video
+        sounds = [mapped for mapped in kept if mapped.stream.type == "audio"]
+        if not sounds:
             return [None]
-        fitting = next((rate for rate in lower if 1000 * rate * len(rates) <= allowed), lower[-1])
-        codec = "libopus" if self._job.container.name in ("webm", "ogg") else "aac"
-        first = None if sum(rates) <= allowed else f"{codec}:{fitting}k"
-        return list(dict.fromkeys([first, f"{codec}:{lower[-1]}k"]))
+        lengths = [video.packets.tracks[mapped.stream.index].seconds for mapped in sounds]
+        bits = float(np.dot([expected_rate(video, mapped) for mapped in sounds], lengths))
+        allowed = _SOUND_SHARE * 8 * self._limit
+        is_web = self._job.container.name in ("webm", "ogg")
+        codec = "libopus" if is_web else "aac"
+        plays = is_web or all(codec_name(mapped.stream) == "aac" for mapped in sounds)
+        must_convert = not plays and self._job.container.name in _TAKING_AAC
+        # Sound that plays is converted only to a rate that is clearly lower than its own.
+        most = bits * (1.5 if must_convert else 0.9)
+        lower = [rate for rate in _SOUND_RATES if 1000 * rate * sum(lengths) < most]
+        if not (lower or must_convert):
+            return [None]
+        least = _SOUND_RATES[-1]
+        fitting = next((rate for rate in lower if 1000 * rate * sum(lengths) <= allowed), least)
+        first = None if bits <= allowed and not must_convert else f"{codec}:{fitting}k"
+        return list(dict.fromkeys([first, f"{codec}:{least}k"]))
 
     def _other_bytes(self) -> float:
         """What is expected of the sound, the other streams and the container."""
@@ -152,17 +181,18 @@ class SizedEncode:
         """The result is too large only if the coarsest CRF at this picture size is."""
         encoder = self._encoder
         meets_target = self._target and choice.score <= self._target.value
-        (rung,) = encoder.rungs(self._segments, [choice], choice.score if meets_target else None)
+        order = Order(encoder, [choice], choice.score if meets_target else None)
+        rung = encode_rungs([order], self._segments)[0][0]
         self._job.plan = encoder.plan(choice.size)
-        reencode = functools.partial(encoder.reencode, self._segments, [rung])
+        encode_again = functools.partial(reencode, encoder, self._segments, [rung])
         for attempt in itertools.count():
             result = self._job.join(rung, path)
             totals = totals_of(rung, choice.slopes, self._title.format)
-            if reencode([self._next_crfs(totals, choice, result.bytes, attempt)]):
+            if encode_again([self._next_crfs(totals, choice, result.bytes, attempt)]):
                 continue
             # An encoder with whole CRFs may have rounded a small change away.
             coarser = np.minimum(totals.crfs + 0.5, encoder.planned.crfs.highest)
-            if result.bytes <= self._limit or not reencode([coarser]):
+            if result.bytes <= self._limit or not encode_again([coarser]):
                 break
         return result
 
@@ -184,8 +214,11 @@ class SizedEncode:
         if size != self._full_size:
             notes.append(f"scaled down to {size.width}x{size.height}, which scores best in {limit}")
         if self._job.audio != self._audio_given:
+            why = "to fit and to play anywhere; `audio` overrides that"
+            notes.append(f"the sound is converted to {self._job.audio}, {why}")
+        if self._limit < self._size and count >= _LEAST_SHARE * self._limit:
             notes.append(
-                f"the sound is converted to {self._job.audio} to fit; `audio` overrides that"
+                f"the source fits the `size` already, so the output is held to its {limit}"
             )
         if self._target:
             times = self._title.times_with_end
@@ -204,8 +237,11 @@ class SizedEncode:
                 if result.bytes <= self._limit:
                     return replace(result, seconds=time.perf_counter() - self._started)
                 refused.append(result.bytes)
+            if result.bytes <= self._size:
+                # No encode comes down to the source's own size, so this is the smallest there is.
+                return replace(result, seconds=time.perf_counter() - self._started)
         raise UsageError(
-            f"{self._job.video.path}: it does not fit in {format_size(self._limit)}; "
+            f"{self._job.video.path}: it does not fit in {format_size(self._size)}; "
             f"the least `size` that would do is {_rounded_up(min(refused))}"
         )
 
@@ -237,6 +273,29 @@ class SizedEncode:
         return replace(result, bytes=count, shots=(shot,))
 
 
+def _copied(video: Source, output: Path, path: Path | None) -> EncodeResult:
+    started = time.perf_counter()
+    if path:
+        shutil.copyfile(video.path, path)
+        video.check_unchanged()
+    size = video.path.stat().st_size
+    return EncodeResult(
+        output=output,
+        frames=video.packets.tracks[video.stream.index].packets,
+        bytes=size,
+        seconds=time.perf_counter() - started,
+        codec="copy",
+        stages=(),
+        shots=(),
+        warnings=(
+            *video.warnings,
+            "the source fits the `size` and plays anywhere, so it is copied",
+        ),
+        source_bytes=size,
+        score_version=SCORE.version,
+    )
+
+
 def encode_to_size(
     video: Source,
     output: Path,
@@ -245,6 +304,14 @@ def encode_to_size(
     progress: Progress | None,
 ) -> EncodeResult:
     """Write into `path`, which stands in for the `output`; without one, only forecast."""
+
+    encoder = settings[0]
+    assert encoder.size is not None
+    size = parse_size(encoder.size)
+    fits = video.path.stat().st_size <= size
+    if fits and serves_as_it_is(video, encoder, output.suffix, _SOUND_SHARE * size):
+        video.check_whole()
+        return _copied(video, output, path)
 
     def run(seeks: bool) -> EncodeResult:
         with tempfile.TemporaryDirectory(prefix="jndenc-") as work:

@@ -9,12 +9,24 @@ const context = canvas.getContext("2d");
 // A direct switch would flicker, and show differences that nobody sees in watching.
 const PAUSE_MS = 300;
 
-const trials = [];
-const sitting = Math.random().toString(36).slice(2);
+// After an answer, no other is taken for so long, or a double tap would answer the next question.
+const ANSWERED_MS = 350;
+
+const sitting = new Sitting(test.test);
 let trial = null;
 let shown = 0;
 let blankUntil = 0;
-let shownSize = "";
+
+// Shows one section, with those of the shared buttons that it has a use for.
+function enter(section, buttons) {
+  for (const each of document.querySelectorAll("section")) each.hidden = each.id !== section;
+  const row = element(section).querySelector(".actions");
+  for (const id of ["undo", "save", "anew"]) {
+    element(id).hidden = !buttons.includes(id) || (section !== "trial" && !sitting.trials.length);
+    element(id).disabled = !sitting.trials.length;
+    if (element(id).parentNode !== row) row.append(element(id));
+  }
+}
 
 function resize() {
   const room = element("stage").getBoundingClientRect();
@@ -25,12 +37,13 @@ function resize() {
   canvas.height = Math.max(Math.floor(test.height * scale), 1);
   canvas.style.width = `${canvas.width / devicePixelRatio}px`;
   canvas.style.height = `${canvas.height / devicePixelRatio}px`;
-  shownSize = `${canvas.width}x${canvas.height}`;
+  sitting.shownSize = `${canvas.width}x${canvas.height}`;
   element("size").textContent =
     `${test.width}×${test.height}, shown on ${canvas.width}×${canvas.height} screen pixels.`;
 }
 
 function draw() {
+  requestAnimationFrame(draw);
   if (!trial) return;
   const isReady = !element("pick").disabled && performance.now() >= blankUntil;
   if (!isReady) {
@@ -41,7 +54,6 @@ function draw() {
     context.imageSmoothingQuality = "high";
     context.drawImage(video, 0, top, test.width, test.height, 0, 0, canvas.width, canvas.height);
   }
-  requestAnimationFrame(draw);
 }
 
 function show(side) {
@@ -52,32 +64,53 @@ function show(side) {
 }
 
 function fail() {
-  element("error").textContent =
-    "A clip cannot be played. Keep the clips beside this page, and use a browser that plays H.264.";
-  element("error").hidden = false;
-  element("trial").hidden = true;
+  if (!trial) return;
   trial = null;
+  enter("failure", ["save"]);
+  element("retry").focus();
 }
 
-function ask() {
-  const level = (isStaircase ? nextStep : nextEncode)(trials, test.levels.length);
+function nextLevel() {
+  return (isStaircase ? nextStep : nextEncode)(sitting.trials, test.levels.length);
+}
+
+function ask(level = nextLevel()) {
   if (level === null) return finish();
+  const count = sitting.trials.length;
   const clips = test.levels[level].clips;
-  const turn = isStaircase ? trials.length : Math.floor(trials.length / test.levels.length);
+  const turn = isStaircase ? count : Math.floor(count / test.levels.length);
   const excerpt = turn % clips.length;
-  trial = { level, excerpt, clip: clips[excerpt], original: Math.random() < 0.5 ? 0 : 1 };
+  const asked = { level, excerpt, clip: clips[excerpt], original: Math.random() < 0.5 ? 0 : 1 };
+  trial = asked;
   shown = 0;
   show(0);
+  // Enter is then the key for an answer, and presses no button that was used before.
+  document.activeElement.blur();
+  enter("trial", ["undo", "save"]);
+  resize();
   element("pick").disabled = true;
-  element("count").textContent = `Question ${trials.length + 1}.`;
+  element("count").textContent = `Question ${count + 1}.`;
   video.src = trial.clip.file;
-  video.play().then(() => (element("pick").disabled = false), fail);
+  const waited = new Promise((done) => setTimeout(done, count && ANSWERED_MS));
+  // An undo may have asked another question since, which also breaks this one's loading off.
+  Promise.all([video.play(), waited]).then(
+    () => trial === asked && (element("pick").disabled = false),
+    () => trial === asked && fail(),
+  );
 }
 
 function pick() {
   if (!trial || element("pick").disabled) return;
-  trials.push({ level: trial.level, excerpt: trial.excerpt, right: shown === trial.original });
+  const answer = { level: trial.level, excerpt: trial.excerpt, right: shown === trial.original };
+  sitting.change([...sitting.trials, answer]);
   ask();
+}
+
+function undo() {
+  const last = sitting.trials.at(-1);
+  if (!last) return;
+  sitting.change(sitting.trials.slice(0, -1));
+  ask(last.level);
 }
 
 function percent(odds) {
@@ -85,7 +118,7 @@ function percent(odds) {
 }
 
 function onTheStaircase() {
-  const first = firstSeen(trials, test.levels.length);
+  const first = firstSeen(sitting.trials, test.levels.length);
   const scores = test.levels.map((level) => level.jnd);
   if (first === null) {
     return [
@@ -107,7 +140,7 @@ function onTheStaircase() {
 
 function onTheEncodes() {
   const seen = test.levels.filter(
-    (_, level) => tally(trials.filter((own) => own.level === level)).odds < 0.05,
+    (_, level) => tally(sitting.trials.filter((own) => own.level === level)).odds < 0.05,
   );
   if (!seen.length) {
     return [
@@ -124,7 +157,8 @@ function onTheEncodes() {
 function addRow(tag, cells) {
   const row = element("table").insertRow();
   for (const text of cells) row.appendChild(document.createElement(tag)).textContent = text;
-  if (!isStaircase) row.firstChild.className = "name";
+  for (const cell of row.cells) cell.className = tag === "td" ? "number" : "";
+  if (!isStaircase) row.firstChild.className = "name long";
 }
 
 function finish() {
@@ -133,17 +167,17 @@ function finish() {
   [element("verdict").textContent, element("advice").textContent] = isStaircase
     ? onTheStaircase()
     : onTheEncodes();
+  element("table").replaceChildren();
   const named = (name) => (isStaircase ? [] : [name]);
   addRow("th", [...named("Encode"), "Score in JND", "Right", "Odds by guessing"]);
   test.levels.forEach((level, number) => {
-    const { right, count, odds } = tally(trials.filter((own) => own.level === number));
+    const { right, count, odds } = tally(sitting.trials.filter((own) => own.level === number));
     if (count) addRow("td", [...named(level.name), level.jnd, `${right} of ${count}`, percent(odds)]);
   });
   element("limits").textContent =
     `This holds for you, on this screen, for ${test.width}×${test.height} video like this one ` +
-    `shown at ${shownSize}. A target from here needs no --display or --shown-size.`;
-  element("trial").hidden = true;
-  element("end").hidden = false;
+    `shown at ${sitting.shownSize}. A target from here needs no --display or --shown-size.`;
+  enter("end", ["undo", "save", "anew"]);
   element("verdict").focus();
 }
 
@@ -153,41 +187,73 @@ function save() {
     format_version: 1,
     score_version: test.score_version,
     test: test.test,
-    sitting,
+    sitting: sitting.name,
     source: test.source,
     mode: test.mode,
-    shown_size: shownSize,
+    shown_size: sitting.shownSize,
     levels: test.levels.map(({ name, jnd }) => ({ name, jnd })),
-    trials,
-    first_seen: isStaircase ? firstSeen(trials, test.levels.length) : null,
+    trials: sitting.trials,
+    finished: nextLevel() === null,
+    first_seen: isStaircase ? firstSeen(sitting.trials, test.levels.length) : null,
   };
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob([JSON.stringify(answers)], { type: "application/json" }));
-  link.download = `answers-${sitting}.json`;
+  link.download = `answers-${sitting.name}.json`;
   link.click();
+  sitting.isSaved = true;
+  sitting.keep();
+}
+
+function introduce() {
+  const count = sitting.trials.length;
+  if (count && nextLevel() === null) return finish();
+  element("fill").checked = sitting.fills;
+  element("resuming").hidden = !count;
+  element("resuming").textContent = `Your answers are kept: ${count} so far.`;
+  element("start").textContent = count ? "Go on" : "Start";
+  enter("intro", ["save", "anew"]);
+  element("start").focus();
+}
+
+function startAnew() {
+  if (!sitting.isSaved && !confirm("These answers are not saved. Throw them away?")) return;
+  sitting.reset();
+  sitting.keep();
+  introduce();
+}
+
+// The second click of a double click would fall on whatever has taken the button's place.
+function onSingleClick(id, action) {
+  element(id).onclick = (event) => event.detail < 2 && action();
+}
+
+function onKey(event) {
+  if (event.ctrlKey || event.altKey || event.metaKey) return;
+  // A held key would press the focused button again and again.
+  if (event.repeat && event.key === "Enter") return event.preventDefault();
+  if (!trial || event.repeat) return;
+  const side = { 1: 0, a: 0, ArrowLeft: 0, 2: 1, b: 1, ArrowRight: 1 }[event.key];
+  if (side !== undefined) {
+    show(side);
+    document.activeElement.blur();
+  } else if (event.key === "Backspace") undo();
+  else if (event.key === "Enter" && !(event.target instanceof HTMLButtonElement)) pick();
+  else return;
+  event.preventDefault();
 }
 
 element("plan").textContent = isStaircase
   ? `The differences get smaller as you answer rightly. There are up to ${MOST_TRIALS} questions.`
   : `There are ${test.levels.length * TRIALS_OF_AN_ENCODE} questions.`;
-element("start").onclick = () => {
-  element("intro").hidden = true;
-  element("trial").hidden = false;
-  ask();
-  draw();
-};
-element("start").focus();
+element("fill").onchange = () => (sitting.fills = element("fill").checked);
 element("show-0").onclick = () => show(0);
 element("show-1").onclick = () => show(1);
-element("pick").onclick = pick;
-element("save").onclick = save;
+const actions = { start: ask, retry: ask, pick, undo, save, anew: startAnew };
+for (const [id, action] of Object.entries(actions)) onSingleClick(id, action);
 video.onerror = fail;
 new ResizeObserver(() => trial && resize()).observe(element("stage"));
-addEventListener("keydown", (event) => {
-  if (!trial || event.repeat || event.ctrlKey || event.altKey || event.metaKey) return;
-  const side = { 1: 0, a: 0, ArrowLeft: 0, 2: 1, b: 1, ArrowRight: 1 }[event.key];
-  if (side !== undefined) show(side);
-  else if (event.key === "Enter") pick();
-  else return;
-  event.preventDefault();
-});
+addEventListener("keydown", onKey);
+// A page that Back brings out of the browser's cache has had its video stopped.
+addEventListener("pageshow", (event) => event.persisted && trial && ask(trial.level));
+introduce();
+draw();

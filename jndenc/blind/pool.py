@@ -25,7 +25,8 @@ _FEW_VIEWERS = 15
 class PoolResult:
     """`curve` has, for each score that a staircase had, the percentage `satisfied` at that `jnd`.
 
-    `targets` gives, by percentage, the highest of those scores that satisfies it, or None.
+    `targets` gives, by percentage, the highest of those scores that satisfies it, or None. Both
+    leave out viewers who did not finish, and those whose answers could be guesses.
     `encodes` has, for each `name`, the `trials`, how many were `right`, and the `odds` of as many
     by guessing. `score_version` is the oldest among the answers'. All this holds on the viewers'
     own screens, where the picture had the `shown_sizes`, each as WIDTHxHEIGHT.
@@ -59,6 +60,8 @@ def _read(path: Path) -> dict[str, Any]:
             "score_version": int(saved.get("score_version", FIRST_VERSION)),
             "shown_size": str(saved.get("shown_size") or ""),
             "is_staircase": {"staircase": True, "encodes": False}[saved["mode"]],
+            # Earlier pages could be saved only at their end.
+            "is_finished": saved.get("finished", True) is True,
             "scores": [jnd for _, jnd in levels],
             "jnd": math.inf if first_seen is None else levels[first_seen][1],
             "trials": [(levels[t["level"]][0], t["right"] is True) for t in saved["trials"]],
@@ -118,8 +121,16 @@ def verdict(result: PoolResult) -> str:
     sizes = " or ".join(result.shown_sizes).replace("x", "×")
     sentences = [f"Answers of {whose}, shown at {sizes or 'a size that was not saved'}."]
     for percent, jnd in result.targets.items():
-        target = f"--target jnd={jnd:g}" if jnd else "no encode that they saw"
-        sentences.append(f"For {percent}%: {target}.")
+        if jnd:
+            sentences.append(f"For {percent}%: --target jnd={jnd:g}.")
+    if unmet := [f"{percent}%" for percent, jnd in result.targets.items() if not jnd]:
+        finest = result.curve[0]
+        sentences.append(
+            f"For {' and '.join(unmet)}, the test had no encode that was fine enough: "
+            f"{100 - finest['satisfied']:.0f}% saw a difference even at {finest['jnd']:g} JND."
+        )
+    if not (result.curve or result.encodes):
+        sentences.append("They give no target.")
     return " ".join(sentences)
 
 
@@ -150,7 +161,9 @@ def pool_answers(
         viewer = _read(path)
         if viewer["sitting"] in viewers:
             notes.append(f"{path}: these answers are counted already")
-        viewers[viewer["sitting"]] = viewer
+        # A viewer may have saved once on the way, and again at the end.
+        both = viewers.get(viewer["sitting"], viewer), viewer
+        viewers[viewer["sitting"]] = max(both, key=lambda own: len(own["trials"]))
     if len({viewer["test"] for viewer in viewers.values()}) > 1:
         notes.append("the answers are from different tests, and are pooled all the same")
     versions = {viewer["score_version"] for viewer in viewers.values()}
@@ -160,11 +173,18 @@ def pool_answers(
             f"the answers go by version {named} of the score, and targets by version "
             f"{SCORE.version}; the unit is the same on ordinary video"
         )
-    staircases = [viewer for viewer in viewers.values() if viewer["is_staircase"]]
+    begun = [viewer for viewer in viewers.values() if viewer["is_staircase"]]
+    finished = [viewer for viewer in begun if viewer["is_finished"]]
+    staircases = [viewer for viewer in finished if viewer["jnd"] < math.inf]
     if 0 < len(staircases) < _FEW_VIEWERS:
         notes.append(f"a curve of fewer than {_FEW_VIEWERS} viewers is rough")
-    if blind := sum(viewer["jnd"] == math.inf for viewer in staircases):
-        notes.append(f"{blind} saw no difference at any score, and count as satisfied at all")
+    if unfinished := len(begun) - len(finished):
+        notes.append(f"{unfinished} did not finish the staircase, and are left out")
+    if guessers := len(finished) - len(staircases):
+        notes.append(
+            f"{guessers} gave answers that could be guesses even at the coarsest score, and are "
+            "left out; their picture may have been too small"
+        )
     curve = _curve(staircases)
     targets = {
         str(percent): max((p["jnd"] for p in curve if p["satisfied"] >= percent), default=None)

@@ -33,6 +33,7 @@ from jndenc.settings import FORMAT_VERSION, Encoder, Processing
 
 PAGE = "index.html"
 _FOLDER = OwnFolder("test", (PAGE,), re.compile(r"clip-[0-9a-f]{12}\.mp4"))
+_SCRIPTS = ("staircase.js", "sitting.js", "page.js")
 # The staircase's targets, each about 2.4 QP above the last.
 LEVELS = (0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4, 5.6)
 # Levels whose scores are closer than this ratio are one step.
@@ -128,7 +129,7 @@ def _page(source: Path, video: VideoFormat, mode: str, levels: list[dict[str, An
     own = resources.files(__package__)
     parts = {
         "style": html.style() + own.joinpath("page.css").read_text(),
-        "script": own.joinpath("staircase.js").read_text() + own.joinpath("page.js").read_text(),
+        "script": "".join(own.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
         "data": json.dumps(test).replace("<", "\\u003c"),
     }
     page = own.joinpath("page.html").read_text(encoding="utf-8")

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 from typer import Option
+from typer.core import TyperCommand, TyperGroup
 
 import jndenc
 from jndenc.catalogue import Entry
@@ -15,7 +16,28 @@ from jndenc.cli.groups import with_flags
 from jndenc.cli.messages import say
 from jndenc.cli.output import print_json, print_table
 
+
+class _PlainSwitches:
+    """typer would list each switch as if it took a value, <bool>."""
+
+    def get_params(self, context: Any) -> list[Any]:
+        parameters = super().get_params(context)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = " "
+        return parameters
+
+
+class _Command(_PlainSwitches, TyperCommand):
+    pass
+
+
+class _Program(_PlainSwitches, TyperGroup):
+    pass
+
+
 app = typer.Typer(
+    cls=_Program,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -104,7 +126,7 @@ for _command in (
     measuring.visibility,
     photos.train,
 ):
-    app.command(_command.__name__.rstrip("_"))(with_flags(_command))
+    app.command(_command.__name__.rstrip("_"), cls=_Command)(with_flags(_command))
 for _plain in (models, stages, compile_, measuring.demo):
-    app.command(_plain.__name__.rstrip("_"))(_plain)
-app.command("jpeg", short_help="The same as photo.")(with_flags(photos.photo))
+    app.command(_plain.__name__.rstrip("_"), cls=_Command)(_plain)
+app.command("jpeg", cls=_Command, short_help="The same as photo.")(with_flags(photos.photo))

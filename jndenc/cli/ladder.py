@@ -44,6 +44,7 @@ def ladder(
     """Encode a title for HLS and DASH, in rungs one JND apart.
 
     The top is --satisfied 90: by default on a desktop screen, at the title's own size.
+    --codec may name several, as in x264,libsvtav1.
     """
     from jndenc.ladder.page import verdict
 
@@ -66,7 +67,10 @@ def ladder(
     rows = [["size", "kbit/s", "peak", "JND", "CRF"]]
     for rung in result.rungs:
         rates = [f"{rate / 1000:.0f}" for rate in (rung.bitrate, rung.peak)]
-        rows.append([f"{rung.width}x{rung.height}", *rates, f"{rung.jnd:.2f}", f"{rung.crf:g}"])
+        codec = f"{rung.codec} " if "," in result.codec else ""
+        rows.append(
+            [f"{codec}{rung.width}x{rung.height}", *rates, f"{rung.jnd:.2f}", f"{rung.crf:g}"]
+        )
     print_table(rows)
     if dry_run:
         print()

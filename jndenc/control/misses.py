@@ -125,6 +125,23 @@ def _warning(target: ParsedTarget, misses: Sequence[Miss], is_retried: bool, lim
     return f"{target.metric}={target.value:.3g} is {verdict}{within}: {'; '.join(places)}"
 
 
+def miss_warnings(
+    target: ParsedTarget, shots: Sequence[Shot], times: Array, is_retried: bool, limit: str = ""
+) -> list[str]:
+    """`is_retried` says that what missed was encoded again, as far as that helps.
+
+    `limit` names what else may have kept the encode from its target.
+    """
+    margin = 1.0 if is_retried else _SAMPLING_MARGIN
+    kinds = missed_spans(target, shots, times, margin), _missed_spots(target, shots, times)
+    return [_warning(target, misses, is_retried, limit) for misses in kinds if misses]
+
+
+def hdr_warnings(target: ParsedTarget, video: VideoFormat) -> list[str]:
+    is_hdr = video.colour.transfer in (hdr.PQ, hdr.HLG)
+    return [f"{target.metric} is calibrated for SDR, and only a rough guide on HDR"] * is_hdr
+
+
 def target_warnings(
     target: ParsedTarget,
     shots: Sequence[Shot],
@@ -133,13 +150,4 @@ def target_warnings(
     is_retried: bool,
     limit: str = "",
 ) -> list[str]:
-    """`is_retried` says that what missed was encoded again, as far as that helps.
-
-    `limit` names what else may have kept the encode from its target.
-    """
-    margin = 1.0 if is_retried else _SAMPLING_MARGIN
-    kinds = missed_spans(target, shots, times, margin), _missed_spots(target, shots, times)
-    notes = [_warning(target, misses, is_retried, limit) for misses in kinds if misses]
-    if video.colour.transfer in (hdr.PQ, hdr.HLG):
-        notes.append(f"{target.metric} is calibrated for SDR, and only a rough guide on HDR")
-    return notes
+    return miss_warnings(target, shots, times, is_retried, limit) + hdr_warnings(target, video)

@@ -6,11 +6,13 @@ from jndenc.core.errors import UsageError
 
 _SIZE = re.compile(r"(\d+(?:\.\d*|,\d\d?)?|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
+_MOST_DIGITS = 24
+
 
 def parse_size(text: str | int) -> int:
     """Read 25MB or 25M as 25,000,000 bytes, and 25MiB as 25 × 1024²."""
     found = _SIZE.fullmatch(str(text).strip())
-    if found:
+    if found and len(found[1]) <= _MOST_DIGITS:
         number, prefix, binary = found.groups("")
         unit = (1024 if binary else 1000) ** ("", "k", "m", "g", "t").index(prefix.lower())
         if count := int(round(float(number.replace(",", ".")) * unit, 3)):

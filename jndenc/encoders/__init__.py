@@ -36,6 +36,8 @@ def find_encoder(codec: str) -> VideoEncoder:
     """The encoder that a user means by its name, an alias or the name of its format."""
     names = {alias: name for name, known in _classes().items() for alias in known.aliases}
     described = read_help(names.get(codec, codec))
+    if described is None and "," in codec:
+        raise UsageError(f"only a ladder takes several codecs; name one of {codec}")
     if described is None:
         raise UsageError(
             f"unknown codec {codec!r}; use x264, x265 or a video encoder from `ffmpeg -encoders`"

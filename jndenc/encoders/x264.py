@@ -47,7 +47,10 @@ class X264(InProcessEncoder):
         if reason := super()._why_no_offsets(params, video):
             return reason
         if video.field_order:
-            return "x264 ignores offsets on interlaced frames; deinterlace, or use x265"
+            return (
+                "x264 ignores offsets on interlaced frames; use x265, or deinterlace: a telecined "
+                "film, as on a DVD, with the filters fieldmatch,decimate, and others with bwdif"
+            )
         return ""
 
     def _downward_reach(self, params: Params) -> DownwardReach:

@@ -11,7 +11,6 @@ from pathlib import Path
 from jndenc.farm import state
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.receipts import WrittenFile, stamp_after_move, stamps_in
-from jndenc.media.files import make_folder
 from jndenc.storage.locations import Location, move_all
 
 _RECORD = "held.json"
@@ -38,10 +37,9 @@ def held_in(folder: Location) -> HeldFile | None:
     return held if found == [file.stamp for file in held.files] else None
 
 
-def hold(folder: Location, files: list[Path], outcome: Outcome) -> None:
-    """Move the `files` into `folder`. The output comes first."""
+def hold(folder: Location, home: Path, names: list[str], outcome: Outcome) -> None:
+    """Move the files of these `names` from `home` into `folder`. The output comes first."""
     attempt = secrets.token_hex(8)
-    make_folder(folder / attempt)
-    written = [WrittenFile(path.name, stamp_after_move(path, folder)) for path in files]
-    move_all((path, folder / attempt / path.name) for path in files)
+    written = [WrittenFile(name, stamp_after_move(home / name, folder)) for name in names]
+    move_all((home / name, folder / attempt / name) for name in names)
     state.save(folder / _RECORD, HeldFile(outcome, attempt, written))

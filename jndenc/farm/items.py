@@ -13,6 +13,7 @@ from jndenc.core.addresses import is_url
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import EncoderError, InputError, UsageError
 from jndenc.core.geometry import AS_TAGGED, Geometry
+from jndenc.core.sizes import parse_size
 from jndenc.core.viewing import Viewing
 from jndenc.encoders import find_encoder
 from jndenc.encoders.options import check_audio, parse_bitrate
@@ -20,6 +21,7 @@ from jndenc.engine.plan import plan_encode
 from jndenc.farm import manifest
 from jndenc.farm.exclusion import Exclusion
 from jndenc.ffmpeg.graph_text import check_syntax
+from jndenc.ladder.codecs import split_codecs
 from jndenc.ladder.names import MASTER
 from jndenc.media import folders
 from jndenc.media.files import check_input
@@ -103,6 +105,11 @@ class Item:
         has_same_suffix = os.path.splitext(self.name)[1] == os.path.splitext(self.source)[1]
         return bool(self.original_name) or has_same_suffix
 
+    def allows(self, count: int) -> bool:
+        """Whether an output may have so many bytes. This holds for a kept original too."""
+        size = self.settings.encoder.size if isinstance(self.settings, VideoSettings) else None
+        return size is None or count <= parse_size(size)
+
     @property
     def video_settings(self) -> VideoSettings:
         assert isinstance(self.settings, VideoSettings)
@@ -138,17 +145,18 @@ def _try_encoder(codec: str, preset: str | None, params: str, pix_fmt: str | Non
         plan_encode(video, Encoder(codec=codec, preset=preset, params=params, pix_fmt=pix_fmt))
 
 
-def _checked(settings: VideoSettings | Jpeg) -> VideoSettings | Jpeg:
+def _checked(settings: VideoSettings | Jpeg, is_ladder: bool) -> VideoSettings | Jpeg:
     """Raise now what every file with these settings would."""
     if isinstance(settings, Jpeg):
         photos.colour(settings.background)
         CODECS[settings.format].check(settings)
         return settings
     encoder = settings.encoder
-    _try_encoder(encoder.codec, encoder.preset, encoder.params, encoder.pix_fmt)
     bitrate = None if encoder.bitrate is None else parse_bitrate(encoder.bitrate)
-    codec = find_encoder(encoder.codec).for_target(encoder.parsed_target)
-    codec.options_for(None, encoder.crf, bitrate, "")
+    for each in split_codecs(encoder) if is_ladder else [encoder]:
+        _try_encoder(each.codec, each.preset, each.params, each.pix_fmt)
+        codec = find_encoder(each.codec).for_target(each.parsed_target)
+        codec.options_for(None, each.crf, bitrate, "")
     check_audio(encoder.audio)
     if encoder.vf:
         check_syntax(encoder.vf)
@@ -301,7 +309,8 @@ class Listing:
         if key not in self._known:
             settings = _overridden(self._photo if is_photo else self._video, cells)
             followed = self._following(settings, cells) if isinstance(settings, Jpeg) else settings
-            self._known[key] = _Resolved(_checked(followed), list(cells), followed is not settings)
+            checked = _checked(followed, bool(self._ladder))
+            self._known[key] = _Resolved(checked, list(cells), followed is not settings)
         settings, unused, follows = self._known[key]
         for column in unused:
             kind = "photos" if is_photo else "videos"

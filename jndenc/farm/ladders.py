@@ -70,11 +70,12 @@ def _is_long(work: Work, layout: Layout) -> bool:
 
 
 def _parts(work: Work, job: LadderJob, layout: Layout) -> ChunkPlan | None:
-    if not (_is_long(work, layout) and (index := job.title.index)):
+    if not _is_long(work, layout):
+        return None
+    plan = ChunkPlan(job.chunks(layout, round(layout.seconds / work.batch.chunk_seconds)))
+    if not plan.chunks:
         return None
     state.save(_layout_path(work), layout)
-    count = round(layout.seconds / work.batch.chunk_seconds)
-    plan = ChunkPlan(list(map(index.chunk, spans.chunks_of_segments(layout.spans, count))))
     chunks.store_plan(work, plan)
     return plan
 
@@ -82,10 +83,8 @@ def _parts(work: Work, job: LadderJob, layout: Layout) -> ChunkPlan | None:
 def split_only(work: Work) -> ChunkPlan | None:
     """As `begin`, but None where that would finish the title."""
     with work.scratch() as scratch, _job(work, scratch) as job:
-        # Choosing the rungs takes trial encodes, which a short title's own task can make. Its
-        # first frame may be held for sound that begins earlier.
-        first = float(job.title.times[0])
-        if not spans.is_worth_chunks(first + job.title.seconds, work.batch.chunk_seconds):
+        # Choosing the rungs takes trial encodes, which a short title's own task can make.
+        if not spans.is_worth_chunks(job.timeline().seconds, work.batch.chunk_seconds):
             return None
         return _parts(work, job, _layout(work, job))
 
@@ -115,7 +114,7 @@ def encode_chunk(work: Work, chunk: Chunk) -> EncodedChunk:
 def join(work: Work, encoded: Sequence[EncodedChunk]) -> Outcome:
     with work.scratch() as scratch, _job(work, scratch) as job:
         layout = _layout(work, job)
-        rungs: list[list[CodedSegment]] = [[] for _ in layout.choices]
+        rungs: list[list[CodedSegment]] = [[] for own in layout.all_choices for _ in own]
         stored = chunks.local_folder(work, encoded, scratch)
         for chunk in encoded:
             segments = cast(list[CodedSegment], chunk.pieces_in(stored))

@@ -12,6 +12,7 @@ from jndenc.core.addresses import is_url, scheme_of
 from jndenc.core.errors import JndencError
 from jndenc.core.sizes import format_size
 from jndenc.core.viewing import Viewing
+from jndenc.core.wording import player_time
 from jndenc.farm import verification
 from jndenc.farm.results import BatchResult, FileResult, summed
 from jndenc.media.files import write_whole
@@ -72,15 +73,15 @@ def _listed(heading: str, rows: Sequence[tuple[str, str]], if_none: str = "") ->
 
 
 def _spot(file: FileResult, name: str, graph: str | None) -> str:
-    when = "" if file.worst_time is None else f" at {file.worst_time:.1f} s"
+    when = "" if file.worst_time is None else f" at {player_time(file.worst_time)}"
     heading = f"<h3>{escape(name)}{when}: {file.worst_jnd:.1f} JND, and {file.jnd:.2f} in all</h3>"
     if is_url(file.source) or is_url(file.output):
         return f"{heading}<p>Pictures are not fetched from a server.</p>"
     try:
-        source, written = verification.worst_crops(file, graph)
+        (source, written), spot = verification.worst_crops(file, graph)
     except JndencError as error:
         return f"{heading}<p>{escape(str(error))}</p>"
-    figures = html.figure(source, "Source") + html.figure(written, "Output")
+    figures = html.figure(source, "Source", spot) + html.figure(written, "Output", spot)
     return f'{heading}<div class="pair">{figures}</div>'
 
 
@@ -108,8 +109,8 @@ def _scores(
     return f"""<h2>The worst spots</h2>
 <p>Of {len(scored):,} scored files, the highest is {escape(name(highest))},
 at {highest.jnd:.2f} JND. At 1, about half of the viewers would see a difference {viewed}.
-A spot's score is what the file would have if all of it were so; up to four times the file's is
-usual. The score is a model, not a viewing test.</p>{_other_versions(scored)}
+A ring marks each spot. Its score is what the file would have if all of it were so; up to four times
+the file's is usual. The score is a model, not a viewing test.</p>{_other_versions(scored)}
 {spots}"""
 
 

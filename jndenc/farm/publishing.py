@@ -13,6 +13,7 @@ from jndenc.farm.chunks import EncodedChunk
 from jndenc.farm.losses import Losses
 from jndenc.farm.outcomes import Outcome
 from jndenc.farm.work import Work
+from jndenc.ladder.names import FOLDER
 from jndenc.media.files import copy_times
 from jndenc.media.source import Source
 from jndenc.scoring import SCORE
@@ -57,10 +58,10 @@ def publish(work: Work, path: Path, outcome: Outcome) -> Outcome:
     work.check()
     if not work.holds_back:
         return work.place.publish(path, work.key, outcome)
-    files = [path, path.with_name(state.COMPANION)] if outcome.companion else [path]
+    names = [path.name, state.COMPANION] if outcome.companion else [path.name]
     if work.item.ladder:
-        files += [other for other in path.parent.iterdir() if other != path]
-    held_back.hold(work.holding_folder, files, outcome)
+        names += [name for name in FOLDER.own_names(path.parent) if name != path.name]
+    held_back.hold(work.holding_folder, path.parent, names, outcome)
     return outcome
 
 
@@ -90,15 +91,16 @@ def publish_original(work: Work, path: Path, kept: keeping.Kept, encode: Outcome
 
 def publish_encode(work: Work, path: Path, outcome: Outcome, found: Losses) -> Outcome:
     """Publish an encode that lacks what was `found`, or the original if that is to be kept."""
-    if found.content and work.item.original_name:
+    before = work.source.stat().st_size
+    fits = work.item.allows(before)
+    if found.content and work.item.original_name and fits:
         return publish_original(work, path, keeping.for_losses(found.content), outcome)
     lost = () if outcome.companion else found.phrases
     outcome = replace(outcome, is_checked=True, losses=lost, loses_content=bool(found.content))
     if found.lost and not outcome.warnings:
         outcome = replace(outcome, warnings=tuple(f"dropped {part}" for part in found.phrases))
-    before = work.source.stat().st_size
     after = outcome.bytes
-    may_keep = work.item.keeps_for_size and not outcome.copied
+    may_keep = work.item.keeps_for_size and fits and not outcome.copied
     if may_keep and not keeping.pays(before, after, work.batch.least_saving or 0):
         return publish_original(work, path, keeping.too_little(before, after), outcome)
     if after > before:

@@ -174,6 +174,9 @@ class Place:
 
     def _is_as_chosen(self, outcome: Outcome, least: float) -> bool:
         """Whether the original would be kept or not as it was; `least` is the share to save."""
+        source = source_stamp(self.item.location)
+        if source and not self.item.allows(source.size):
+            return not outcome.kept
         if outcome.loses_content:
             return outcome.kept == bool(self.item.original_name)
         if outcome.is_marked or outcome.copied:
@@ -182,7 +185,6 @@ class Place:
             return not outcome.kept
         if outcome.larger:
             return outcome.kept
-        source = source_stamp(self.item.location)
         encoded = outcome.encoded_bytes or outcome.bytes
         return outcome.kept != pays(source.size if source else 0, encoded, least)
 

@@ -12,14 +12,15 @@ from jndenc.core.geometry import AS_TAGGED, Geometry
 from jndenc.core.planes import Array, crop_around
 from jndenc.core.streaming import Progress
 from jndenc.core.viewing import Viewing
+from jndenc.engine.tone_mapping import is_hdr, with_tone_mapping
 from jndenc.farm.outcomes import FileScores
 from jndenc.farm.results import FileResult
 from jndenc.measure.pairs import Pairs, open_pairs, open_trial_pairs
-from jndenc.media import probe
 from jndenc.media.convert import to_rgb
+from jndenc.media.index import shown_times
 from jndenc.media.source import Source
 from jndenc.photo.photos import is_photo
-from jndenc.pieces.title import Title, with_or_without_seeking
+from jndenc.pieces.title import Title, filtered_format, with_or_without_seeking
 from jndenc.scoring import SCORE
 
 _CROP = (144, 192)
@@ -34,6 +35,17 @@ class Verified(NamedTuple):
 
 def of_a_copy() -> FileScores:
     return FileScores(jnd=0.0, worst_jnd=0.0, score_version=SCORE.version)
+
+
+def _as_encoded(source: Path, written: Path, graph: str | None) -> str | None:
+    """The user's `graph`, and then tone mapping if the encode has had that."""
+    if is_photo(source):
+        return graph
+    with Source(source, allow_damaged=True) as video, Source(written, allow_damaged=True) as output:
+        if is_hdr(output.format) or not is_hdr(video.format):
+            return graph
+        filtered = filtered_format(video, graph)
+    return with_tone_mapping(graph, filtered) if is_hdr(filtered) else graph
 
 
 @contextlib.contextmanager
@@ -51,18 +63,6 @@ def _pairs(source: Path, written: Path, graph: str | None) -> Iterator[Pairs]:
             yield pairs
 
 
-def _time_of(path: Path, frame: int) -> float | None:
-    """In seconds from the start of the file, as a player shows it."""
-    with probe.open_input(path) as container:
-        stream = probe.main_video(container, path)
-        packets = probe.demux(container, stream)
-        stamps = sorted(p.pts for p in packets if p.pts is not None and not p.is_discard)
-        start = (container.start_time or 0) / 1e6
-        if frame >= len(stamps):
-            return float(frame / stream.guessed_rate) if stream.guessed_rate else None
-        return round(float(stamps[frame] * (stream.time_base or 0)) - start, 3)
-
-
 def verify(
     source: Path,
     written: Path,
@@ -72,7 +72,7 @@ def verify(
     geometry: Geometry = AS_TAGGED,
 ) -> Verified:
     """The source counts as it is after the filters `graph`."""
-    with _pairs(source, written, graph) as pairs:
+    with _pairs(source, written, _as_encoded(source, written, graph)) as pairs:
         video = pairs.video.declaring(geometry)
         score = SCORE.metric(video, viewing)
         jnd = pairs.measure(score, progress=progress)["jnd"]
@@ -80,7 +80,7 @@ def verify(
     scores = FileScores(
         jnd=jnd,
         worst_jnd=worst.jnd,
-        worst_time=None if is_photo(source) else _time_of(written, worst.frame),
+        worst_time=None if is_photo(source) else shown_times(written, [worst.frame])[0],
         worst_frame=worst.frame,
         worst_x=worst.x,
         worst_y=worst.y,
@@ -99,8 +99,8 @@ def _frame(path: Path, number: int, graph: str | None) -> Array:
         return with_or_without_seeking(read)
 
 
-def worst_crops(file: FileResult, graph: str | None) -> list[Array]:
-    """The source and the output around the worst spot, in RGB."""
+def worst_crops(file: FileResult, graph: str | None) -> tuple[list[Array], tuple[int, int]]:
+    """The source and the output around the worst spot, in RGB; and its row and column there."""
     source = Path(file.source)
     written = Path(file.output)
     assert file.worst_frame is not None and file.worst_x is not None and file.worst_y is not None
@@ -109,11 +109,12 @@ def worst_crops(file: FileResult, graph: str | None) -> list[Array]:
             pictures = [to_rgb(frame, pairs.video) for frame in next(pairs.frames)]
     else:
         pictures = [
-            _frame(source, file.worst_frame, graph),
+            _frame(source, file.worst_frame, _as_encoded(source, written, graph)),
             _frame(written, file.worst_frame, None),
         ]
     # An encoder's padding is a pixel or two, and lies outside the crop.
     if abs(pictures[0].shape[0] - pictures[1].shape[0]) > 2:
         pictures[1] = cv2.resize(pictures[1], pictures[0].shape[1::-1], None, 0, 0, cv2.INTER_CUBIC)
     box = crop_around((file.worst_y, file.worst_x), _CROP, pictures[0].shape)
-    return [np.ascontiguousarray(picture[box]) for picture in pictures]
+    spot = file.worst_y - box[0].start, file.worst_x - box[1].start
+    return [np.ascontiguousarray(picture[box]) for picture in pictures], spot

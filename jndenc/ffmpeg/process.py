@@ -5,7 +5,7 @@ import functools
 import os
 import subprocess
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -20,16 +20,45 @@ _TAIL_BYTES = 1 << 18
 _READ_BYTES = 1 << 16
 
 
+@contextlib.contextmanager
+def ending_with_us(child: subprocess.Popen[Any]) -> Iterator[None]:
+    """Have a child killed if this process is. Otherwise ffmpeg would run on to its end.
+
+    A shell waits for the end of a pipe that only we hold open. Linux's own signal for this would
+    come as soon as the thread that started the child has ended.
+    """
+    watch = ["/bin/sh", "-c", f"read line || kill -9 {child.pid}"]
+    quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with contextlib.ExitStack() as cleanup:
+        # A container may have no shell.
+        with contextlib.suppress(OSError):
+            watcher = subprocess.Popen(
+                watch, stdin=subprocess.PIPE, start_new_session=True, **quiet
+            )
+            cleanup.enter_context(watcher)
+            cleanup.callback(watcher.kill)
+        yield
+
+
 def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
     """Run a short command to its end. Bytes that are not UTF-8 become U+FFFD."""
-    return subprocess.run(
-        [usable_executable(), *arguments],
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        encoding="utf-8",
-        errors="replace",
-        env=environment(),
-    )
+    command = [usable_executable(), *arguments]
+    pipes: dict[str, Any] = {
+        "stdin": subprocess.DEVNULL,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+    }
+    with (
+        subprocess.Popen(
+            command, encoding="utf-8", errors="replace", env=environment(), **pipes
+        ) as child,
+        ending_with_us(child),
+    ):
+        try:
+            output, log = child.communicate()
+        finally:
+            child.kill()
+    return subprocess.CompletedProcess(command, child.returncode, output, log)
 
 
 def succeeds(
@@ -111,6 +140,8 @@ class Process:
             raise
         finally:
             os.close(theirs)
+        self._watch = contextlib.ExitStack()
+        self._watch.enter_context(ending_with_us(self.child))
         self._tail = bytearray()
         self._drain = threading.Thread(target=self._read, args=(log, echo))
         self._drain.daemon = True
@@ -140,6 +171,7 @@ class Process:
 
     def wait(self, task: str) -> None:
         status = self.child.wait()
+        self._watch.close()
         self._drain.join()
         if status:
             how = f"was killed by signal {-status}" if status < 0 else "failed"
@@ -150,6 +182,7 @@ class Process:
 
     def __exit__(self, *_: object) -> None:
         self.child.kill()
+        self._watch.close()
         self.child.wait()
         self._drain.join(timeout=1)
         for pipe in filter(None, (self.child.stdin, self.child.stdout)):

@@ -5,20 +5,14 @@ from typing import NamedTuple
 
 from jndenc.core.errors import InputError, UsageError
 from jndenc.encoders import find_encoder
+from jndenc.engine.tone_mapping import is_hdr, to_sdr
 from jndenc.ffmpeg import graph_text
 from jndenc.media.formats import BT709, UNSPECIFIED, VideoFormat, layout
 from jndenc.media.source import Source
-from jndenc.models.hdr import HLG, PQ
 from jndenc.pieces.title import filtered_format
 from jndenc.settings import Encoder
 
 _PIX_FMTS = {8: "yuv420p", 10: "yuv420p10le"}
-_BT2020 = 9
-# HDR's reference white, 203 cd/m², becomes SDR's, and what is brighter is squeezed in below it.
-_TO_SDR = (
-    "zscale=t=linear:npl=203,format=gbrpf32le,zscale=p=bt709,tonemap=mobius:desat=0,"
-    "zscale=t=bt709:m=bt709:r=tv:d=ordered,format=yuv420p"
-)
 # Players take untagged video of more rows than this for BT.709, and of fewer for BT.601.
 _SD_ROWS = 576
 
@@ -41,15 +35,6 @@ def _depth(video: VideoFormat, encoder: Encoder) -> int:
     if encoder.pix_fmt not in _PIX_FMTS.values():
         raise UsageError(f"a ladder's `pix_fmt` is {' or '.join(_PIX_FMTS.values())}")
     return layout(encoder.pix_fmt)[1]
-
-
-def _to_sdr(video: VideoFormat) -> str:
-    colour = video.colour
-    matrix, primaries = (
-        _BT2020 if tag == UNSPECIFIED else tag for tag in (colour.matrix, colour.primaries)
-    )
-    tags = f"colorspace={matrix}:color_primaries={primaries}:color_trc={colour.transfer}"
-    return f"setparams={tags},{_TO_SDR}"
 
 
 def _tagged(video: VideoFormat) -> VideoFormat:
@@ -76,9 +61,9 @@ def playable(video: Source, encoder: Encoder) -> Picture:
     if given.field_order:
         added.append(f"bwdif=mode=send_field:parity={given.field_order}")
         notes.append("the video is deinterlaced, to a frame for each field; `vf` can do otherwise")
-    loses_hdr = given.colour.transfer in (PQ, HLG) and depth == 8
+    loses_hdr = is_hdr(given) and depth == 8
     if loses_hdr:
-        added.append(_to_sdr(given))
+        added.append(to_sdr(given))
         notes.append("HDR is tone-mapped to 8-bit SDR; x265 and libsvtav1 keep it, at 10 bits")
     graph = encoder.vf
     found = given

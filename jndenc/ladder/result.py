@@ -8,7 +8,7 @@ from jndenc.scoring import FIRST_VERSION
 # The H.264 rungs that Apple's HLS authoring specification suggests: rows, and kbit/s.
 _FIXED = (
     *((234, 145), (360, 365), (432, 730), (432, 1100)),
-    *((540, 2000), (720, 3000), (720, 4500), (1080, 6000)),
+    *((540, 2000), (720, 3000), (720, 4500), (1080, 6000), (1080, 7800)),
 )
 
 
@@ -24,8 +24,9 @@ class Rung:
     """`bitrate` and `peak` are of the video alone, in bit/s; the peak is the fullest segment's.
 
     `jnd` is the score after scaling back up, and `worst_jnd` that of the worst segment. `crf` is
-    the median of its segments'. `playlist` is a name within the ladder's folder. In a dry run the
-    figures are estimates, and `codecs`, `playlist` and `worst_jnd` are None.
+    the median of its segments'. `codec` is its encoder, and `codecs` its codec string. `playlist`
+    is a name within the ladder's folder. In a dry run the figures are estimates, and `codecs`,
+    `playlist` and `worst_jnd` are None.
     """
 
     width: int
@@ -35,13 +36,14 @@ class Rung:
     jnd: float
     worst_jnd: float | None = None
     crf: float
+    codec: str | None = None
     codecs: str | None = None
     playlist: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class LadderResult:
-    """`rungs` go from the top down. `bytes` counts all that players may fetch.
+    """`rungs` go from the top down, one codec after another. `bytes` is all that players may fetch.
 
     `video_bytes` are those of the rungs, and `fixed_bytes` what Apple's fixed rates would take
     for the same title. `command` makes much the same ladder with ffmpeg alone.

@@ -1,7 +1,9 @@
 """Find any run of a video's frames again, from its packets alone."""
 
 import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -24,6 +26,22 @@ class Chunk:
     lead: int
     stamps: list[int]
     entry: int | None
+
+
+def shown_times(path: Path, frames: Sequence[int]) -> list[float | None]:
+    """Of the frames of these numbers, in seconds from the start of the file."""
+    with probe.open_input(path) as container:
+        stream = probe.main_video(container, path)
+        packets = probe.demux(container, stream)
+        stamps = sorted(p.pts for p in packets if p.pts is not None and not p.is_discard)
+        start = (container.start_time or 0) / 1e6
+
+        def time_of(frame: int) -> float | None:
+            if frame >= len(stamps):
+                return float(frame / stream.guessed_rate) if stream.guessed_rate else None
+            return round(float(stamps[frame] * (stream.time_base or 0)) - start, 3)
+
+        return list(map(time_of, frames))
 
 
 class FrameIndex:

@@ -15,11 +15,15 @@ from jndenc.storage.url import Url
 
 
 class OwnFolder(NamedTuple):
-    """Users open its `entries`, which refer to the files that `media` matches."""
+    """Users open its `entries`, which refer to the files that `media` matches.
+
+    Some of those may lie in its `subfolders`, and are then named with a slash.
+    """
 
     kind: str
     entries: tuple[str, ...]
     media: re.Pattern[str]
+    subfolders: tuple[str, ...] = ()
 
     @property
     def pages(self) -> list[str]:
@@ -30,7 +34,10 @@ class OwnFolder(NamedTuple):
 
     def own_names(self, folder: Location) -> list[str]:
         """Entries come last."""
-        return sorted(filter(self._is_own, names_in(folder)), key=self.entries.__contains__)
+        names = names_in(folder)
+        for inner in filter(names.__contains__, self.subfolders):
+            names += [f"{inner}/{name}" for name in names_in(folder / inner)]
+        return sorted(filter(self._is_own, names), key=self.entries.__contains__)
 
     def total_bytes(self, folder: Location) -> int:
         if isinstance(folder, Url):

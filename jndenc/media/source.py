@@ -297,6 +297,15 @@ class Source:
         shifts = self.shifts.get(stream.index)
         return track.runs[0].start + (joins.shift_of(shifts, 0) if shifts else 0)
 
+    def end_of(self, stream: Stream) -> float:
+        """As `start_of`, for the end of its last packet."""
+        shifts = self.shifts.get(stream.index)
+        ends = (
+            run.end + (joins.shift_of(shifts, run.before.get(stream.index, 0)) if shifts else 0)
+            for run in self.packets.tracks[stream.index].runs
+        )
+        return max(ends, default=self.start)
+
     @property
     def seconds(self) -> float | None:
         """The length that the container declares."""

@@ -83,9 +83,13 @@ def shots(
         yield number, frame
 
 
+def segment_frames(seconds: float, period: float) -> int:
+    return max(round(seconds / period), FEWEST_FRAMES)
+
+
 def segments(times: Array, seconds: float, period: float) -> list[range]:
     """Split frames at these `times` about every so many `seconds`, in whole frame periods."""
-    length = max(round(seconds / period), FEWEST_FRAMES) * period
+    length = segment_frames(seconds, period) * period
     numbers = np.floor((times - times[0] + period / 2) / length)
     starts = [0]
     for start in (np.flatnonzero(np.diff(numbers)) + 1).tolist():

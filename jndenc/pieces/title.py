@@ -5,7 +5,6 @@ import functools
 import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -55,7 +54,7 @@ class Title:
     """The frames of `video` after the filters `graph`, in the planar format `working`.
 
     With `seeks`, spans are found through the file's index where it has a usable one. Otherwise the
-    video is decoded from its start each time. The first frame is shown `hold` seconds early.
+    video is decoded from its start each time.
     """
 
     def __init__(
@@ -67,15 +66,14 @@ class Title:
     ) -> None:
         self.video = video
         self.format = working or working_format(filtered_format(video, graph))[0]
-        self.hold = 0.0
-        self._graph = graph
+        self.graph = graph
         self._seeks = seeks
         self._decoded_format = working_format(video.format)[0] if graph else self.format
 
     @functools.cached_property
     def needs_whole(self) -> str:
         """Why the filters would treat a part of the video otherwise than the whole, or ""."""
-        return why_not_in_parts(self.video, self._graph) if self._graph else ""
+        return why_not_in_parts(self.video, self.graph) if self.graph else ""
 
     def read_index(self) -> FrameIndex:
         """Raises `Misplaced`, with the reason, if spans cannot be read exactly on their own."""
@@ -112,16 +110,16 @@ class Title:
         """A run of decoded frames, through the filters as if it were a video of its own."""
         before = self._decoded_format
         name = self.video.path
-        if not self._graph:
+        if not self.graph:
             yield from decoded
         elif not self.needs_whole:
-            yield from filter_framewise(decoded, before, self._graph, name, self.format)
+            yield from filter_framewise(decoded, before, self.graph, name, self.format)
         elif first := next(decoded, None):
             frames = itertools.chain([first], decoded)
             # A graph that trims leaves no frame of some runs.
             with (
                 contextlib.suppress(UsageError),
-                filter_stream(frames, before, self._graph, name) as output,
+                filter_stream(frames, before, self.graph, name) as output,
             ):
                 yield from output.frames(self.format)
 
@@ -132,21 +130,20 @@ class Title:
                 decoded = source.part(self._decoded_format, chunk.entry, chunk.stamps)
                 yield from self._filtered(decoded)
             else:
-                yield from prefiltered(source, self._graph).frames(self.format)
+                yield from prefiltered(source, self.graph).frames(self.format)
 
     def _complete(self, frames: Iterator[Frame], run: range) -> Iterator[Frame]:
-        for number in run:
+        for _ in run:
             if (frame := next(frames, None)) is None:
                 raise InputError(f"{self.video.path}: it changed during the encode; try again")
-            early = 0 if number else round(self.hold / self.format.time_base)
-            yield replace(frame, pts=frame.pts - early, duration=frame.duration + early)
+            yield frame
 
     def _stretches(self, runs: Sequence[range], index: FrameIndex) -> list[list[range]]:
         """Group the runs that are read sooner in one go than with a seek to each."""
 
         def follows(last: range, run: range) -> bool:
             # The frames between would go through the filters too, which may be slow.
-            may_skip = not self._graph and index.is_on_the_way(last[-1], run.start)
+            may_skip = not self.graph and index.is_on_the_way(last[-1], run.start)
             return may_skip or last.stop == run.start
 
         groups: list[list[range]] = []

@@ -65,7 +65,7 @@ def take_stills(copy: LosslessCopy, processing: Processing, clip: ClipComparison
     crop = crop_around(worst.centre, _CROP, worst.source.shape)
     thresholds, offsets = _maps(copy, processing, crf, worst.frame)
     return Stills(
-        frame=worst.frame,
+        seconds=copy.times[worst.frame],
         spot=(worst.centre[0] - crop[0].start, worst.centre[1] - crop[1].start),
         source=worst.source[crop].copy(),
         plain=worst.rival[crop].copy(),

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from pathlib import Path
 from jndenc import ffmpeg
 from jndenc.api.job import EncodeJob, EncodeResult
 from jndenc.core.errors import EncoderError, InputError
+from jndenc.core.frame import Frame
 from jndenc.encoders import find_encoder
 from jndenc.encoders.options import parse_bitrate
 from jndenc.engine.plan import EncodePlan, plan_encode, plan_from_options
@@ -40,7 +41,7 @@ class LosslessCopy:
     """A lossless file at `path`, in the format that `encoder` takes.
 
     `options` are ffmpeg's for that encoder. `sampled` says that the file holds only a part of the
-    video, and `share` which part.
+    video, and `share` which part. `times` has each frame's in the video, in seconds.
     """
 
     path: Path
@@ -50,6 +51,7 @@ class LosslessCopy:
     sampled: bool
     share: float
     warnings: tuple[str, ...]
+    times: tuple[float, ...] = ()
 
     @classmethod
     def take(
@@ -72,14 +74,25 @@ class LosslessCopy:
             if not title.needs_whole:
                 whole = video.expected_frames or 0
             notes = []
+            times = []
+
+            def noted(frames: Iterable[Frame]) -> Iterator[Frame]:
+                for frame in frames:
+                    times.append(float(frame.pts * title.format.time_base))
+                    yield frame
+
             if video.seconds and whole > most_frames and not title.needs_whole:
                 runs = spans.excerpts(whole, most_frames // count, count)
                 with closing(title.even_excerpts(runs)) as parts:
-                    frames = write_lossless(itertools.chain.from_iterable(parts), plan.coded, path)
+                    frames = write_lossless(
+                        noted(itertools.chain.from_iterable(parts)), plan.coded, path
+                    )
                 sampled = True
             else:
                 with closing(title.frames()) as rest:
-                    frames = write_lossless(itertools.islice(rest, most_frames), plan.coded, path)
+                    frames = write_lossless(
+                        noted(itertools.islice(rest, most_frames)), plan.coded, path
+                    )
                     sampled = next(rest, None) is not None
                 if sampled and encoder.vf:
                     notes.append(f"only the first {frames} frames after `vf` are compared")
@@ -94,6 +107,7 @@ class LosslessCopy:
             sampled=sampled,
             share=frames / max(whole, frames) if sampled else 1,
             warnings=(*video.warnings, *plan.warnings, *notes),
+            times=tuple(times),
         )
 
     @functools.cached_property

@@ -85,6 +85,14 @@ def read_opening(path: Path, index: int) -> Opening:
     return Opening(has_second_layer, recorded, list(found), notes)
 
 
+def lost_views(source: Source) -> list[str]:
+    """The warning for a stream of which decoders give only the first view."""
+    may_have_more = source.stream.codec_context.name in ("hevc", "h264") and source.path.is_file()
+    if may_have_more and read_opening(source.path, source.stream.index).has_second_layer:
+        return [f"dropped {SECOND_VIEW}"]
+    return []
+
+
 def is_rebuilt(stream: Stream, container: InputContainer) -> bool:
     """Muxers make timecode and chapter tracks anew, from the tag and the chapter list."""
     has_chapters = stream.metadata.get("handler_name") == "SubtitleHandler" and container.chapters()

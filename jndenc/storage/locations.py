@@ -108,8 +108,10 @@ def move(source: Location, target: Location) -> None:
 
 
 def move_all(pairs: Iterable[tuple[Location, Location]]) -> None:
-    """From the first of each pair to the second, in no set order."""
+    """From the first of each pair to the second, in no set order. Folders are made."""
     moves = list(pairs)
+    for folder in {target.parent for _, target in moves if isinstance(target, Path)}:
+        folder.mkdir(parents=True, exist_ok=True)
     is_remote = any(isinstance(target, Url) for _, target in moves)
     list(each(lambda pair: move(*pair), moves, is_remote))
 

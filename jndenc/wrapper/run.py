@@ -23,6 +23,7 @@ from jndenc.engine.plan import EncodePlan
 from jndenc.ffmpeg import program
 from jndenc.ffmpeg.channels import Channel, start_with
 from jndenc.ffmpeg.log import failures, listing
+from jndenc.ffmpeg.process import ending_with_us
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import VideoFormat
 from jndenc.media.tap import NoFrames, Tap
@@ -59,9 +60,8 @@ def unchanged(inputs: Inputs, urls: Sequence[str], overwrite: bool) -> Iterator[
     inherited = _inherited(command)
     environment = program.environment(colours=True)
     # With SIGPIPE left ignored, a log that nobody reads does not kill it at its banner.
-    with subprocess.Popen(
-        words, pass_fds=inherited, env=environment, restore_signals=False
-    ) as child:
+    child = subprocess.Popen(words, pass_fds=inherited, env=environment, restore_signals=False)
+    with child, ending_with_us(child):
         for channel in channels:
             channel.handed_over()
         try:

@@ -4,6 +4,7 @@ import io
 import json
 import math
 import random
+import shutil
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from PIL import Image
 from support import boiling_shots, read_plane, rms, run_ffmpeg, write_y4m
 
 import jndenc
+from jndenc.blind.pool import verdict as pool_verdict
 
 # Notes which rows of the clip were last drawn, and shortens the wait for the next drawing.
 SPY = """
@@ -20,6 +22,8 @@ CanvasRenderingContext2D.prototype.drawImage = function (video, x, top, ...rest)
   real.call(this, video, x, top, ...rest);
 };
 """
+# Takes away the pause after an answer.
+HURRY = "const later = setTimeout; window.setTimeout = (action) => later(action, 0);"
 NEXT = "() => window.drawn || !document.getElementById('end').hidden"
 ANSWER = """switches => {
   if (switches) document.getElementById("show-1").click();
@@ -54,9 +58,9 @@ def closing(browser):
         context.close()
 
 
-def opened(browser, test, **device):
+def opened(browser, test, script=HURRY, **device):
     page = browser.new_context(offline=True, **device).new_page()
-    page.add_init_script(SPY)
+    page.context.add_init_script(SPY + script)
     page.goto(test.output.as_uri())
     return page
 
@@ -101,8 +105,12 @@ def test_the_staircase_finds_each_viewer_and_their_answers_pool(browser, stairca
     assert pooled.viewers == 3
     assert json.loads(files[0].read_text())["score_version"] == staircase.score_version
     shares = [round(point["satisfied"]) for point in pooled.curve]
-    assert shares == [67] * 3 + [33] * (len(scores) - 3)
+    assert shares == [50] * 3 + [0] * (len(scores) - 3)
     assert pooled.targets == {"50": scores[2], "75": None, "90": None}
+    assert f"50% saw a difference even at {scores[0]:g} JND" in pool_verdict(pooled)
+    guesses = jndenc.pool_answers(files[2])
+    assert not guesses.targets and "could be guesses" in guesses.warnings[0]
+    assert "no target" in pool_verdict(guesses)
 
 
 def test_the_staircase_finds_nearly_every_threshold_and_rarely_trusts_a_guesser(browser, staircase):
@@ -150,13 +158,118 @@ def test_by_keyboard_only_the_picture_differs(browser, given):
     assert page.text_content("#count") == "Question 2."
 
 
+def answer(page, count):
+    for _ in range(count):
+        page.wait_for_function(NEXT)
+        page.evaluate(ANSWER, False)
+
+
+def test_answers_outlast_a_reload_back_and_a_new_tab(browser, staircase, tmp_path):
+    page = opened(browser, staircase)
+    page.click("#start")
+    answer(page, 2)
+    for number, leave in enumerate(
+        [page.reload, lambda: (page.goto("about:blank"), page.go_back())]
+    ):
+        leave()
+        page.click("#start")
+        assert page.text_content("#count") == f"Question {3 + number}."
+        answer(page, 1)
+    other = page.context.new_page()
+    page.close()
+    other.goto(staircase.output.as_uri())
+    pooled = jndenc.pool_answers(saved(other, tmp_path / "a.json"))
+    assert len(json.loads((tmp_path / "a.json").read_text())["trials"]) == 4
+    assert not pooled.targets and "did not finish" in pooled.warnings[0]
+    other.click("#anew")
+    other.reload()
+    assert other.text_content("#start") == "Start"
+
+
+def test_answers_outlast_a_reload_where_storage_is_forbidden(browser, given):
+    refusal = "Object.defineProperty(window, 'localStorage', { get() { throw new Error(); } });"
+    page = opened(browser, given, HURRY + refusal)
+    take(page, lambda _: True)
+    page.reload()
+    assert "12 of 12" in page.inner_text("#table")
+    # Playwright answers no to the question whether to throw unsaved answers away.
+    page.click("#anew")
+    page.click("#undo")
+    assert page.text_content("#count") == "Question 12."
+
+
+def test_a_clip_that_fails_loses_no_answer(browser, staircase, tmp_path):
+    folder = shutil.copytree(staircase.output.parent, tmp_path / "test")
+    page = opened(browser, staircase)
+    page.goto((folder / "index.html").as_uri())
+    page.click("#start")
+    page.wait_for_function(NEXT)
+    clips = {path: path.read_bytes() for path in folder.glob("*.mp4")}
+    for path in clips:
+        path.unlink()
+    # The answer is right, so that the next question has another clip.
+    drawn = page.evaluate("drawn")
+    page.evaluate(ANSWER, drawn["top"] != clips_of(page)[drawn["file"]][1]["source_top"])
+    page.wait_for_selector("#error")
+    assert len(json.loads(saved(page, tmp_path / "a.json").read_text())["trials"]) == 1
+    for path, data in clips.items():
+        path.write_bytes(data)
+    page.click("#retry")
+    page.wait_for_selector("#pick:enabled")
+    assert page.text_content("#count") == "Question 2."
+
+
+def test_only_an_answer_that_was_given_is_recorded(browser, given):
+    page = opened(browser, given, script="")
+    page.click("#start")
+    page.wait_for_selector("#pick:enabled")
+    page.focus("#show-1")
+    page.keyboard.press("Enter")
+    assert page.get_attribute("#show-1", "aria-pressed") == "true"
+    assert page.text_content("#count") == "Question 1."
+    page.dblclick("#pick", delay=300)
+    assert page.text_content("#count") == "Question 2."
+    page.keyboard.press("Backspace")
+    assert page.text_content("#count") == "Question 1." and page.is_disabled("#undo")
+    page.wait_for_selector("#pick:enabled")
+    assert page.is_hidden("#error")
+
+
+@pytest.mark.slow
+def test_in_firefox_too(given, tmp_path):
+    webdriver = pytest.importorskip("selenium.webdriver")
+    from selenium.webdriver.support.wait import WebDriverWait
+
+    options = webdriver.FirefoxOptions()
+    options.binary_location = shutil.which("firefox-esr") or shutil.which("firefox") or ""
+    if not (options.binary_location and shutil.which("geckodriver")):
+        pytest.skip("there is no Firefox with geckodriver on PATH")
+    options.add_argument("--headless")
+    service = webdriver.FirefoxService(shutil.which("geckodriver"))
+    with webdriver.Firefox(options, service) as firefox:
+
+        def press(name):
+            WebDriverWait(firefox, 20, 0.05).until(
+                lambda _: firefox.find_element("id", name).is_enabled()
+            )
+            firefox.execute_script(f"document.getElementById('{name}').click()")
+
+        firefox.get(given.output.as_uri())
+        for name in ("start", "pick", "pick", "undo", "pick"):
+            press(name)
+        firefox.refresh()
+        for name in ("start", *["pick"] * 10):
+            press(name)
+        assert " of 12" in firefox.find_element("id", "table").text
+
+
 def test_on_a_phone_everything_is_in_reach(browser, given):
     size = {"width": 360, "height": 640}
     page = opened(browser, given, viewport=size, has_touch=True, is_mobile=True)
     page.tap("#fill")
     page.tap("#start")
     page.wait_for_function(NEXT)
-    for name in ("picture", "show-0", "show-1", "pick"):
+    for name in ("picture", "show-0", "show-1", "pick", "undo", "save"):
         box = page.locator(f"#{name}").bounding_box()
         assert 0 <= box["x"] <= 360 - box["width"]
         assert 0 <= box["y"] <= 640 - box["height"]

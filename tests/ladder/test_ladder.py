@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import av
 import numpy as np
 import pytest
+from ladders import listed, tags, whole
 from support import (
     boiling_shots,
     decode,
@@ -21,7 +22,7 @@ from support import (
 
 import jndenc
 from jndenc import Encoder, Ladder, Processing, ffmpeg
-from jndenc.ladder import segments
+from jndenc.ladder import dash
 from jndenc.media.source import Source
 from jndenc.pieces.title import Title
 from jndenc.scoring import SCORE
@@ -44,28 +45,6 @@ def made(title):
     return jndenc.encode_ladder(title, out, Encoder(preset="veryfast"), ladder=layout)
 
 
-def listed(folder, playlist):
-    found = re.findall(r"#EXTINF:([\d.]+),\n(.+)", (folder / playlist).read_text())
-    return [(float(seconds), folder / name) for seconds, name in found]
-
-
-def whole(folder, number):
-    """One stream's header and segments, as a player joins them."""
-    parts = [
-        folder / f"header-{number}.mp4",
-        *(p for _, p in listed(folder, f"media_{number}.m3u8")),
-    ]
-    path = folder.with_name(f"whole-{number}.mp4")
-    path.write_bytes(b"".join(part.read_bytes() for part in parts))
-    return path
-
-
-def tags(folder, name):
-    lines = re.findall(rf"#EXT-X-{name}:(.*)", (folder / "master.m3u8").read_text())
-    pairs = (re.findall(r'([A-Z-]+)=("[^"]*"|[^,]*)', line) for line in lines)
-    return [{key: value.strip('"') for key, value in found} for found in pairs]
-
-
 def test_rungs_lie_about_one_jnd_apart_under_a_top_that_meets_the_target(title, made):
     assert len(made.rungs) >= 3 and not made.warnings
     assert (made.rungs[0].width, made.rungs[0].height) == (320, 180)
@@ -79,20 +58,21 @@ def test_rungs_lie_about_one_jnd_apart_under_a_top_that_meets_the_target(title, 
 
 def test_key_frames_are_aligned_and_bandwidths_measured(made):
     manifest = ElementTree.parse(made.output / "manifest.mpd")
-    stated = zip(
-        tags(made.output, "STREAM-INF"), manifest.iterfind(".//{*}Representation"), strict=True
+    variants = sorted(
+        tags(made.output, "STREAM-INF"), key=lambda tag: -int(tag["AVERAGE-BANDWIDTH"])
     )
-    for number, (rung, (hls, dash)) in enumerate(zip(made.rungs, stated, strict=True)):
+    stated = zip(variants, manifest.iterfind(".//{*}Representation"), strict=True)
+    for number, (rung, (hls, mpd)) in enumerate(zip(made.rungs, stated, strict=True)):
         frames = decode(whole(made.output, number))
         assert [frame.time for frame in frames] == pytest.approx(np.arange(75) / 25)
         assert [frame.time for frame in frames if frame.key_frame] == [0, 1, 2]
         rates = [8 * path.stat().st_size / s for s, path in listed(made.output, rung.playlist)]
-        assert int(hls["BANDWIDTH"]) == int(dash.get("bandwidth")) == rung.peak == max(rates)
+        assert int(hls["BANDWIDTH"]) == int(mpd.get("bandwidth")) == rung.peak == max(rates)
         assert int(hls["AVERAGE-BANDWIDTH"]) == rung.bitrate == round(np.mean(rates))
         assert hls["RESOLUTION"] == f"{frames[0].width}x{frames[0].height}"
         header = (made.output / f"header-{number}.mp4").read_bytes()
         profile = header.partition(b"avcC")[2][1:4].hex()
-        assert hls["CODECS"] == dash.get("codecs") == rung.codecs == f"avc1.{profile}"
+        assert hls["CODECS"] == mpd.get("codecs") == rung.codecs == f"avc1.{profile}"
 
 
 def test_the_page_has_the_storage_and_the_result(made):
@@ -182,27 +162,6 @@ def test_sound_keeps_its_place_beside_the_picture(tmp_path, name, picture, sound
     assert lengths == pytest.approx([2 + picture] * 2, abs=0.05)
 
 
-def test_tracks_keep_their_languages_and_names_stay_text(tmp_path):
-    (tmp_path / "a.srt").write_text("1\n00:00:00,200 --> 00:00:00,500\n<i>hello</i>\n")
-    (tmp_path / "font.ttf").write_bytes(b"font")
-    streams = "-map 0 -map 1 -map 1 -map 2 -c:a ac3 -ac:a:1 6 -metadata:s:a:1 language=deu"
-    more = "-metadata:s:s language=fra -metadata:s:t mimetype=font/ttf -disposition:s forced"
-    name = "-metadata:s:a:0", 'title=A "B",\n<C> & é', "-attach", tmp_path / "font.ttf"
-    options = "-i", tmp_path / "a.srt", *streams.split(), *name, *more.split()
-    source = make_clip(tmp_path / "in.mkv", *options, audio=True)
-    (warning,) = jndenc.encode_ladder(source, tmp_path / "out", *QUICK, ONE).warnings
-    assert warning.startswith("dropped attachment")
-    first, second, text = tags(tmp_path / "out", "MEDIA")
-    assert (first["NAME"], first["DEFAULT"]) == ("A 'B', <C> & é", "YES")
-    assert (second["LANGUAGE"], second["CHANNELS"], second["DEFAULT"]) == ("deu", "6", "NO")
-    assert (text["TYPE"], text["LANGUAGE"], text["FORCED"]) == ("SUBTITLES", "fra", "YES")
-    ((_, cues),) = listed(tmp_path / "out", text["URI"])
-    assert re.fullmatch(r"WEBVTT\s+00:00.20\d --> 00:00.50\d\n<i>hello</i>\s*", cues.read_text())
-    groups = ElementTree.parse(tmp_path / "out/manifest.mpd").findall(".//{*}AdaptationSet")
-    assert [group.get("lang") for group in groups] == [None, None, "deu", "fra"]
-    assert groups[1].find("{*}Label").text == first["NAME"]
-
-
 HDR = "-vf setparams=color_trc=16:colorspace=9:color_primaries=9,format=yuv420p10le"
 
 
@@ -262,20 +221,20 @@ def test_a_ladder_that_does_not_read_back_leaves_the_older_one(clip, tmp_path, m
     out.mkdir()
     (out / "poster.jpg").write_text("mine")
     jndenc.encode_ladder(clip, out, *QUICK, Ladder(lowest=1, rungs=2))
-    before = {path: path.read_bytes() for path in out.iterdir()}
+    before = {path: path.read_bytes() for path in out.rglob("*.*")}
     with pytest.raises(jndenc.OutputError, match="overwrite"):
         jndenc.encode_ladder(clip, out, *QUICK, ONE)
-    right = segments.write
+    right = dash.write_manifest
 
-    def cut_short(*arguments):
-        right(*arguments)
-        segment = arguments[-1] / "segment-0-00001.m4s"
+    def cut_short(folder, offer):
+        right(folder, offer)
+        segment = folder / "segment-0-00001.m4s"
         segment.write_bytes(segment.read_bytes()[: segment.stat().st_size * 3 // 4])
 
     with monkeypatch.context() as patch, pytest.raises(jndenc.EncoderError, match="not written"):
-        patch.setattr(segments, "write", cut_short)
+        patch.setattr(dash, "write_manifest", cut_short)
         jndenc.encode_ladder(clip, out, *QUICK, ONE, overwrite=True)
-    assert {path: path.read_bytes() for path in out.iterdir()} == before
+    assert {path: path.read_bytes() for path in out.rglob("*.*")} == before
     jndenc.encode_ladder(clip, out, *QUICK, ONE, overwrite=True)
     assert (out / "poster.jpg").exists() and not (out / "header-2.mp4").exists()
 

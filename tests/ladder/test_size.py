@@ -1,7 +1,8 @@
 import re
 
+import av
 import pytest
-from support import assert_alike, decode, describe, run_ffmpeg, sharp_shots, write_y4m
+from support import assert_alike, decode, describe, make_clip, run_ffmpeg, sharp_shots, write_y4m
 
 import jndenc
 from jndenc import Encoder, Processing
@@ -40,7 +41,7 @@ def test_sizes_as_people_write_them(text, count):
     assert parse_size(text) == count
 
 
-@pytest.mark.parametrize("text", ["", "MB", "0", "-1MB", "1,500MB", "25 megs", "nan"])
+@pytest.mark.parametrize("text", ["", "MB", "0", "-1MB", "1,500MB", "25 megs", "nan", "9" * 400])
 def test_other_sizes_are_refused(text):
     with pytest.raises(jndenc.UsageError, match="25MB"):
         Encoder(size=text)
@@ -89,3 +90,54 @@ def test_a_dry_run_forecasts_and_other_jobs_refuse(film, tmp_path):
     assert 140_000 < result.bytes <= 150_000 and not list(tmp_path.iterdir())
     with pytest.raises(jndenc.UsageError, match="`size` works only"):
         jndenc.compare(film, encoder)
+
+
+HLG = "format=yuv420p10le,setparams=color_primaries=9:color_trc=18:colorspace=9"
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [
+        ("-pix_fmt yuv444p10le -c:a aac", "reduced to yuv420p"),
+        (f"-vf {HLG} -c:a aac", "tone-mapped"),
+        ("-c:a pcm_s16le -ar 8000", "converted to aac"),
+    ],
+)
+def test_it_writes_what_phones_play(tmp_path, options, warning):
+    source = make_clip(tmp_path / "in.mov", "-qp", 0, *options.split(), audio=True, seconds=1)
+    result = fitted(source, tmp_path / "a.mp4", "50kB")
+    frame = decode(result.output)[0]
+    assert frame.format.name == "yuv420p" and frame.color_trc in (1, 2)
+    assert warning in "".join(result.warnings) and result.bytes <= 50_000
+    with av.open(str(result.output)) as container:
+        assert container.streams.audio[0].codec_context.name == "aac"
+    if warning == "tone-mapped":
+        kept = fitted(source, tmp_path / "b.mp4", "50kB", pix_fmt="yuv420p10le")
+        assert decode(kept.output)[0].color_trc == 18
+
+
+def test_hdr_that_is_cut_to_8_bits_is_tone_mapped_and_scored_as_that(tmp_path):
+    light = "-c:v libx265 -x265-params log-level=0:max-cll=1000,400"
+    source = make_clip(tmp_path / "in.mp4", "-vf", HLG, *light.split())
+    encoder = Encoder(codec="x265", preset="ultrafast", pix_fmt="yuv420p", crf=10, vf="hflip")
+    batch = jndenc.Batch(workers=1, score=True)
+    (file,) = jndenc.encode_batch(source, tmp_path / "out", encoder, NONE, batch=batch).files
+    frame = decode(file.output)[0]
+    assert frame.color_trc == 1 and "CONTENT_LIGHT_LEVEL" not in str(list(frame.side_data.keys()))
+    assert "tone-mapped" in file.warnings[0] and file.jnd < 0.7 and not file.may_delete
+
+
+def test_a_source_that_fits_does_not_grow(tmp_path):
+    source = make_clip(tmp_path / "in.mp4", "-crf", 30, seconds=2)
+    assert fitted(source, tmp_path / "a.mp4", "9MB").output.read_bytes() == source.read_bytes()
+    flipped = fitted(source, tmp_path / "b.mp4", "9MB", vf="hflip")
+    assert 0.9 < flipped.bytes / flipped.source_bytes <= 1 and "held to" in flipped.warnings[-1]
+
+
+def test_an_original_over_the_size_is_not_kept(film, tmp_path):
+    size = int(0.97 * film.stat().st_size)
+    settings = Encoder(preset="ultrafast", size=size), NONE
+    for status in ("encoded", "unchanged"):
+        batch = jndenc.Batch(workers=1, min_saving=90)
+        (file,) = jndenc.encode_batch(film, tmp_path, *settings, batch=batch).files
+        assert file.status == status and file.bytes <= size

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from html import escape
 
 from jndenc.core.planes import Array
+from jndenc.core.wording import player_time
 from jndenc.experiments.colours import HEAT_SCALES, OFFSET_SCALE
 from jndenc.reports.compare_result import ClipComparison, Comparison
 from jndenc.reports.pages import charts, html
 from jndenc.reports.pages.compare_table import CAPTION, LABELS, commands, legend, summary_tables
 
 _UNITLESS = ("vmaf_neg", "ssimu2")
+# In pixels, around a block of 16.
+_BLOCK_RING = 32
 _WIPE = "this.previousElementSibling.style.setProperty('--at', this.value + '%')"
 
 
@@ -18,10 +21,11 @@ _WIPE = "this.previousElementSibling.style.setProperty('--at', this.value + '%')
 class Stills:
     """uint8 RGB pictures of one frame: three crops and two maps.
 
-    `spot` is the row and column in the crops where ours is worst against plain.
+    `spot` is the row and column in the crops where ours is worst against plain. `seconds` is
+    the frame's time in the title.
     """
 
-    frame: int
+    seconds: float
     spot: tuple[int, int]
     source: Array
     plain: Array
@@ -54,14 +58,15 @@ def _section(clip: ClipComparison, stills: Stills) -> str:
     return f"""<h2>{escape(clip.source.name)}</h2>
 <p>{clip.frames} frames{", sampled from a longer video" if clip.sampled else ""}.</p>
 <div class="row">{curves}</div>
-<h3>The worst spot at equal size, in frame {stills.frame}</h3>
+<h3>The worst spot at equal size, at {player_time(stills.seconds)}</h3>
 <div class="sides"><span>plain ffmpeg, {stills.plain_bytes:,} bytes</span>
 <span>{escape(names[1])}, {stills.our_bytes:,} bytes</span></div>
 <div class="wipe" style="--at:{across}%">
-{html.image(stills.plain, "plain ffmpeg")}{html.image(stills.ours, "jndenc")}</div>
+{html.image(stills.plain, "plain ffmpeg")}{html.image(stills.ours, "jndenc")}
+{html.ring(stills.source, stills.spot, _BLOCK_RING)}</div>
 <input type="range" value="{across}" step="0.1" aria-label="Divider" oninput="{_WIPE}">
-<p class="note">The divider runs through the block where jndenc's visible error most exceeds
-plain's, {stills.spot[0]} pixels from the top. Sizes are of the whole encodes.</p>
+<p class="note">The ring marks the block where jndenc's visible error most exceeds plain's.
+Sizes are of {"the excerpts that were encoded" if clip.sampled else "the whole encodes"}.</p>
 <div class="row">{figures}</div>"""
 
 

@@ -15,6 +15,11 @@ from jndenc.core.planes import Array
 from jndenc.core.wording import for_reader
 from jndenc.settings import FORMAT_VERSION
 
+# The score's spots are about so many pixels across.
+_SPOT_SIDE = 64
+# A longer name may be broken anywhere. A shorter one, such as 1280×720, stays whole.
+_LONGEST_WHOLE = 16
+
 
 def image(rgb: Array, description: str) -> str:
     picture, buffer = Image.fromarray(rgb), io.BytesIO()
@@ -24,8 +29,19 @@ def image(rgb: Array, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
-def figure(rgb: Array, caption: str) -> str:
-    return f"<figure>{image(rgb, caption)}<figcaption>{escape(caption)}</figcaption></figure>"
+def ring(rgb: Array, spot: tuple[int, int], side: int = _SPOT_SIDE) -> str:
+    """Around this row and column of a picture. It lies over that, in an element `marked`."""
+    height, width = rgb.shape[:2]
+    place = f"top:{spot[0] / height:.1%};left:{spot[1] / width:.1%};width:{side / width:.1%}"
+    return f'<span class="ring" style="{place}" role="img" aria-label="The worst spot"></span>'
+
+
+def figure(rgb: Array, caption: str, spot: tuple[int, int] | None = None) -> str:
+    """A `spot` is the row and column to mark."""
+    picture = image(rgb, caption)
+    if spot:
+        picture = f'<div class="marked">{picture}{ring(rgb, spot)}</div>'
+    return f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 def table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
@@ -34,6 +50,8 @@ def table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
     def cell(row: int, column: int, text: str) -> str:
         tag = "td" if row else "th"
         kind = "name" if column < labels else "loss" if row and text.startswith("+") else "number"
+        if column < labels and max(map(len, text.split()), default=0) > _LONGEST_WHOLE:
+            kind += " long"
         return f'<{tag} class="{kind}">{escape(text)}</{tag}>'
 
     lines = ("".join(cell(r, c, text) for c, text in enumerate(row)) for r, row in enumerate(rows))

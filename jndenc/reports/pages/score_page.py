@@ -11,9 +11,11 @@ from jndenc.core.frame import Frame
 from jndenc.core.geometry import Geometry
 from jndenc.core.planes import Array, crop_around, floats
 from jndenc.core.viewing import Viewing
+from jndenc.core.wording import player_time
 from jndenc.experiments.colours import inferno
 from jndenc.measure.pairs import open_pairs
 from jndenc.media.convert import to_rgb
+from jndenc.media.index import shown_times
 from jndenc.reports.pages import charts, html
 from jndenc.reports.score_result import ScoreResult
 from jndenc.scoring import SCORE
@@ -55,6 +57,15 @@ def _heat_map(rgb: Array, sample: Sample, scorer: Scorer) -> Array:
     return cv2.addWeighted(heat, 0.75, grey, 0.25, 0)
 
 
+def _places(result: ScoreResult, frames: Sequence[int]) -> dict[int, str]:
+    """Words for where each frame is in the source."""
+    times = shown_times(result.source, frames) if result.frames > 1 else [None] * len(frames)
+    return {
+        frame: f"Frame {frame}" if time is None else f"{player_time(time)}, frame {frame}"
+        for frame, time in zip(frames, times, strict=True)
+    }
+
+
 def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
     with open_pairs(result.source, result.encoded) as pairs:
         video = pairs.video.declaring(Geometry(result.projection, result.stereo))
@@ -71,13 +82,16 @@ def _pictures(result: ScoreResult, spots: Sequence[Spot]) -> str:
                 near.append((scorer.view(pair[0]), scorer.view(pair[1])))
     sample = scorer.sample(near, min(result.worst_frame, reach))
     heat = _heat_map(to_rgb(shown[result.worst_frame][0], video), sample, scorer)
-    caption = f"Frame {result.worst_frame}: from 0 JND (black) to {_HOTTEST:g} or more (yellow)"
-    parts = ["<h2>Where it shows</h2>", html.figure(heat, caption), "<h2>The worst spots</h2>"]
+    places = _places(result, [spot.frame for spot in chosen])
+    caption = f"{places[result.worst_frame]}: from 0 JND (black) to {_HOTTEST:g} or more (yellow)"
+    heat_figure = html.figure(heat, caption, (result.worst_y, result.worst_x))
+    parts = ["<h2>Where it shows</h2>", heat_figure, "<h2>The worst spots</h2>"]
     for spot in chosen:
         box = crop_around((spot.y, spot.x), _CROP, (video.height, video.width))
         source, coded = (np.ascontiguousarray(to_rgb(f, video)[box]) for f in shown[spot.frame])
-        figures = html.figure(source, "Source") + html.figure(coded, "Encode")
-        parts.append(f"<h3>Frame {spot.frame}, at {spot.x}, {spot.y}: {spot.jnd:.1f} JND</h3>")
+        within = spot.y - box[0].start, spot.x - box[1].start
+        figures = html.figure(source, "Source", within) + html.figure(coded, "Encode", within)
+        parts.append(f"<h3>{places[spot.frame]}, at {spot.x}, {spot.y}: {spot.jnd:.1f} JND</h3>")
         parts.append(f'<div class="pair">{figures}</div>')
     return "\n".join(parts)
 
