@@ -62,7 +62,8 @@ class SegmentTotals:
     """Each array has one value for each segment of a rung.
 
     `spots` are energies too, as are `windows`: that of the lowest target whose bound on any two
-    seconds the segment keeps. `presences` are as in `Energies`.
+    seconds the segment keeps. `presences` are as in `Energies`. Segments that `are_at_floor`
+    gain nothing from a finer CRF.
     """
 
     crfs: Array
@@ -73,6 +74,11 @@ class SegmentTotals:
     presences: Array
     seconds: Array
     slopes: Slopes
+    are_at_floor: Array | bool = False
+
+    @property
+    def may_gain(self) -> Array:
+        return np.logical_not(self.are_blank | self.are_at_floor)
 
     def at(self, crfs: Array) -> "SegmentTotals":
         """What is expected at other CRFs."""
@@ -140,7 +146,8 @@ class ScoreLimits(NamedTuple):
     def segments_over(self, totals: SegmentTotals, margin: float = 1.0) -> Array:
         has_window_over = SCORE.jnds(totals.windows / margin) > self.windows
         has_spot_over = SCORE.jnds(totals.spots / margin) > self.spot
-        return (has_window_over | has_spot_over) & (totals.crfs > self.finest)
+        can_be_finer = (totals.crfs > self.finest) & np.logical_not(totals.are_at_floor)
+        return (has_window_over | has_spot_over) & can_be_finer
 
     def hold(self, totals: SegmentTotals, margin: float = 1.0) -> bool:
         is_even = not self.segments_over(totals, margin).any()
@@ -188,6 +195,8 @@ def steered(
     wanted = min(max(wanted, _TUNING.least_aim * aim), _TUNING.most_aim * aim)
     for_mean = choice.crf + done.crf_change(expected, wanted)
     for_segment = limits.highest_crfs(done, _TUNING.window_aim)[pictures[-1]]
+    if not done.may_gain[pictures[-1]]:
+        for_segment = done.crfs[pictures[-1]]
     reach = _TUNING.most_steering
     return float(np.clip(min(for_mean, for_segment), choice.crf - reach, choice.crf + reach))
 
@@ -240,7 +249,7 @@ def _within(
         if not are_over.any() and SCORE.jnds(expected.pooled.mean / margin) <= limits.rung:
             return crfs
         has_room = _have_room(expected, ratio, growth)
-        candidates = np.flatnonzero(has_room & (crfs > bounds.lowest) & ~totals.are_blank)
+        candidates = np.flatnonzero(has_room & (crfs > bounds.lowest) & totals.may_gain)
         if not len(candidates):
             return crfs
         chosen = candidates[are_over[candidates]]

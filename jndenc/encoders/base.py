@@ -109,6 +109,8 @@ class VideoEncoder:
     reorder_depth = 0
     # The most bits of its format that players take over HLS and DASH; 0 if it makes no ladder.
     streamed_depth = 0
+    # The preset of a ladder whose user names none.
+    ladder_preset: ClassVar[str | None] = None
     # Whether its own tree looks past a key frame, as if that were predicted too.
     tree_passes_key_frames = False
 

@@ -44,6 +44,8 @@ class SvtAv1(VideoEncoder):
     holds_cap = True
     smallest_side = 16
     streamed_depth = 10
+    # At its own default, fine texture in motion stays over a ladder's usual target at any CRF.
+    ladder_preset = "6"
     param_names: ClassVar = {
         "tbr": "b",
         "mbr": "maxrate",

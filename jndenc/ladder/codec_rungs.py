@@ -16,6 +16,7 @@ from jndenc.control.rungs.passes import Order, reencode
 from jndenc.control.rungs.planning import plan_rungs
 from jndenc.control.rungs.segment import CodedSegment, totals_of
 from jndenc.core.planes import Array
+from jndenc.encoders import find_encoder
 from jndenc.engine.shots import Shot
 from jndenc.ladder.packaging import CodedRung
 from jndenc.ladder.picture import playable
@@ -38,6 +39,7 @@ _TOO_FINE = 0.78
 _WORST_SEGMENT = 2.0
 # A lower rung is encoded again if it is this many times better or worse than the first codec's.
 _MOST_APART = 1.12
+_MATCHING_ATTEMPTS = 2
 _ATTEMPTS = 5
 # What fragmented MP4 adds, in bytes.
 _SEGMENT_OVERHEAD = 108
@@ -53,7 +55,12 @@ class CodecRungs:
     def __init__(self, video: Source, settings: tuple[Encoder, Processing, Ladder]) -> None:
         encoder, processing, self._ladder = settings
         self.picture = playable(video, encoder)
-        encoder = replace(encoder, pix_fmt=self.picture.pix_fmt)
+        usual_preset = (
+            None if "preset" in encoder.params else find_encoder(encoder.codec).ladder_preset
+        )
+        encoder = replace(
+            encoder, pix_fmt=self.picture.pix_fmt, preset=encoder.preset or usual_preset
+        )
         self._plan_for = functools.partial(
             plan_rungs, self.picture.format, encoder, processing, "a ladder"
         )
@@ -96,20 +103,12 @@ class CodecRungs:
         overhead = [_SEGMENT_OVERHEAD + _FRAME_OVERHEAD * segment.frames for segment in rung]
         return totals_of(rung, choice.slopes, self.encoder.title.format, np.array(overhead))
 
-    def _first_corrections(
-        self, totals: Sequence[SegmentTotals], limits: ScoreLimits, scores: Sequence[float]
-    ) -> list[Array]:
-        """CRFs for a top rung that is needlessly fine, and for lower ones off their scores."""
-        bounds = self.planned.crfs
-        crfs = [rung.crfs for rung in totals]
-        if totals[0].visibility.jnd < _TOO_FINE * self.target.value:
-            crfs[0] = reencoding.coarser(totals[0], _AIM * self.target.value, limits, bounds)
-        for number, score in list(enumerate(scores))[1:]:
-            rung = totals[number]
-            if not score / _MOST_APART <= rung.visibility.jnd <= score * _MOST_APART:
-                change = rung.crf_change(rung.pooled.mean, SCORE.energy_of(score))
-                crfs[number] = np.clip(rung.crfs + change, *bounds)
-        return crfs
+    def _towards(self, totals: SegmentTotals, score: float) -> Array:
+        """A lower rung's CRFs, changed alike if it is far from this `score`."""
+        if score / _MOST_APART <= totals.visibility.jnd <= score * _MOST_APART:
+            return totals.crfs
+        change = totals.crf_change(totals.pooled.mean, SCORE.energy_of(score))
+        return np.clip(totals.crfs + change, *self.planned.crfs)
 
     def correct(
         self,
@@ -122,10 +121,16 @@ class CodecRungs:
         The lower rungs are brought near their `scores`, if those are given.
         """
         limits = [self.encoder.limits(choices[0])]
-        totals = list(map(self._totals, rungs, choices))
-        reencode(
-            self.encoder, self._parts, rungs, self._first_corrections(totals, limits[0], scores)
-        )
+        top = self._totals(rungs[0], choices[0])
+        if top.visibility.jnd < _TOO_FINE * self.target.value:
+            coarser = reencoding.coarser(
+                top, _AIM * self.target.value, limits[0], self.planned.crfs
+            )
+            reencode(self.encoder, self._parts, rungs[:1], [coarser])
+        for _ in range(_MATCHING_ATTEMPTS if scores else 0):
+            lower_totals = map(self._totals, rungs[1:], choices[1:])
+            matched = list(map(self._towards, lower_totals, scores[1:]))
+            reencode(self.encoder, self._parts, rungs[1:], matched)
         totals = list(map(self._totals, rungs, choices))
         for lower, choice in zip(totals[1:], choices[1:], strict=True):
             worst = np.maximum(SCORE.jnds(lower.energies), _WORST_SEGMENT * choice.score)
@@ -166,6 +171,8 @@ class CodecRungs:
     def misses(self, top: RungChoice, shots: Sequence[Shot], times: Array) -> list[str]:
         """Where the `top` rung misses its target. `times` are as in `control.misses`."""
         limit = "the top rung's limits on the CRF and the peak"
+        if not self.planned.plan.in_process:
+            limit += ", at this `preset`"
         if self.encoder.is_scaled(top.size):
             limit += f", at {top.size.width}x{top.size.height}"
         return miss_warnings(self.target, shots, times, True, limit)

@@ -15,7 +15,8 @@ QUICK = jndenc.Encoder(preset="ultrafast"), jndenc.Processing(stages="none")
 BROKEN = """[...document.querySelectorAll("td:not(.long)")].filter((cell) => {
   const range = document.createRange();
   range.selectNodeContents(cell);
-  return /\\d/.test(cell.textContent) && range.getClientRects().length > cell.textContent.split(" ").length;
+  const words = cell.textContent.split(" ").length;
+  return /\\d/.test(cell.textContent) && range.getClientRects().length > words;
 }).map((cell) => cell.textContent)"""
 # Each ring's centre, as shares of its picture's width and height.
 RINGS = """[...document.querySelectorAll(".ring")].map((ring) => {

@@ -284,6 +284,13 @@ def test_each_codec_has_its_rungs_at_the_same_scores(two_codecs):
     ]
 
 
+def test_bytes_that_bring_the_target_no_nearer_are_not_spent(tmp_path):
+    """At this preset, SVT-AV1 misses the target on this picture even at its finest CRF, 5."""
+    source = make_clip(tmp_path / "in.mp4", size="320x240", seconds=2)
+    result = ladder_of(source, segment=2, codec="av1", preset="12")
+    assert result.rungs[0].crf > 5 and "at this `preset`" in "".join(result.warnings)
+
+
 def test_the_codecs_share_one_decode(tmp_path, monkeypatch):
     source = make_clip(tmp_path / "in.mp4", seconds=1)
     opened = []

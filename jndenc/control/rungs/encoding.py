@@ -35,6 +35,10 @@ from jndenc.scoring import SCORE, Energies
 
 # A rung that has no target to meet is scored on one in so many of its frames.
 _SAMPLE_STEP = 3
+# A score usually falls about as fast as the bytes grow. If those have grown so many times, and it
+# has fallen by less than this power of that, more would not help either.
+_TELLING_GROWTH = 1.3
+_LEAST_RETURN = 0.25
 
 
 class Started(NamedTuple):
@@ -106,7 +110,26 @@ class RungEncoder:
     def differs(self, segment: CodedSegment, crf: float) -> bool:
         return self.planned.encoder_crf(crf) != self.planned.encoder_crf(segment.settings.crf)
 
-    def discard(self, segment: CodedSegment) -> None:
+    def better_of(self, older: CodedSegment, newer: CodedSegment) -> CodedSegment:
+        """The `newer` encode of a segment, unless that was made for the target and is a waste.
+
+        At its faster presets, SVT-AV1 leaves an error that no CRF takes away. The other is removed.
+        """
+        target = self.planned.target
+        growth = newer.bytes / older.bytes
+        is_for_target = (
+            older.settings.has_target and target and older.strictest_target > target.value
+        )
+        is_waste = (
+            is_for_target
+            and not self.planned.plan.in_process
+            and growth >= _TELLING_GROWTH
+            and older.strictest_target < newer.strictest_target * growth**_LEAST_RETURN
+        )
+        self._discard(newer if is_waste else older)
+        return replace(older, is_at_floor=True) if is_waste else newer
+
+    def _discard(self, segment: CodedSegment) -> None:
         # A batch's chunks lie elsewhere, and must last until the title is finished.
         if segment.path.parent == self._folder:
             segment.path.unlink()

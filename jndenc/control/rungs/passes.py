@@ -85,9 +85,9 @@ def _encode(
         top, others = encoder.start_segment(frames, segment, rungs, pool)
         if encoder.differs(top, crf := steering.corrected(top)):
             types = frame_types(top, encoder.planned.plan)
-            top.path.unlink()
             again = [top.settings._replace(crf=crf)]
-            top, _ = encoder.start_segment(frames, segment, again, pool, types)
+            newer, _ = encoder.start_segment(frames, segment, again, pool, types)
+            top = encoder.better_of(top, newer)
         return Started(top, others)
 
     def start_all(
@@ -186,6 +186,5 @@ def reencode(
     (redone,) = _encode([steering], [segments[number] for number in changes])
     for number, results in zip(changes, redone, strict=True):
         for rung, segment in zip(changes[number], results, strict=True):
-            encoder.discard(rungs[rung][number])
-            rungs[rung][number] = segment
+            rungs[rung][number] = encoder.better_of(rungs[rung][number], segment)
     return True

@@ -30,12 +30,20 @@ class CodedSegment(Piece):
     """One segment of one rung, which counts as one shot. `settings` has the CRF that was used.
 
     `least_target` is the lowest target whose bound on any two seconds it keeps, if it has one.
+    `is_at_floor` says that a finer CRF was tried, and did not help.
     """
 
     settings: SegmentSettings
     bytes: int
     energies: Energies
     least_target: float | None = None
+    is_at_floor: bool = False
+
+    @property
+    def strictest_target(self) -> float:
+        """The lowest whose bounds it keeps, on its worst spot too."""
+        jnd, worst_jnd = SCORE.visibility(self.energies)
+        return max(jnd, self.least_target or 0, worst_jnd / SCORE.spot_allowance)
 
     @property
     def window_energy(self) -> float:
@@ -87,4 +95,5 @@ def totals_of(
         presences=np.array([segment.energies.presence for segment in rung]),
         seconds=ticks * float(video.time_base),
         slopes=slopes,
+        are_at_floor=np.array([segment.is_at_floor for segment in rung]),
     )
