@@ -30,6 +30,10 @@ _LEAST_PRESENCE = 0.01
 _LEAST_SCORE = 0.05
 # In a title with a larger share of blank segments, the target goes before the peak.
 _MOST_BLANK_SHARE = 0.1
+# A score usually falls about as fast as the bytes grow. If those have grown so many times, and it
+# has fallen by less than this power of that, more would not help either.
+_TELLING_GROWTH = 1.3
+_LEAST_RETURN = 0.25
 
 
 class _ReencodingConstants(NamedTuple):
@@ -122,6 +126,11 @@ class SegmentTotals:
     def crf_change(self, energy: Array | float, wanted: Array | float) -> Array:
         """The change that is expected to turn an `energy` into the one `wanted`."""
         return np.log(wanted / np.maximum(energy, _LEAST_ENERGY)) / self.slopes.energy
+
+
+def is_waste(byte_ratio: float, score_ratio: float) -> bool:
+    """Whether a finer encode has shown a segment to be at its floor. Both are over the older's."""
+    return byte_ratio >= _TELLING_GROWTH and score_ratio > byte_ratio**-_LEAST_RETURN
 
 
 def segment_rates(sizes: Array, seconds: Array) -> Array:

@@ -28,7 +28,6 @@ from jndenc.pieces.title import Title
 from jndenc.rc.marks import Mark
 from jndenc.scoring import FIRST_VERSION, SCORE
 from jndenc.settings import Encoder, Processing
-from jndenc.stock.video import lost_views
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +91,7 @@ class EncodeJob:
         self._input = prefiltered(video, self.graph)
         self.input_format = self._input.format
         self.plan = plan or plan_encode(self.input_format, encoder, processing)
-        self.notes = lost_views(video)
+        self.notes: list[str] = []
         is_cut = self.input_format.depth > 8 or encoder.pix_fmt
         if is_hdr(self.input_format) and self.plan.working.depth == 8 and is_cut and not plan:
             self._tone_map(encoder, processing)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -89,3 +90,17 @@ def test_reencoding_reaches_a_size(seed):
     assert totals.at(reencoding.for_bytes(totals, total, BOUNDS)).bytes.sum() == pytest.approx(
         total, rel=0.015
     )
+
+
+def test_a_segment_whose_score_hardly_follows_its_bytes_is_given_up():
+    assert reencoding.is_waste(2.15, 0.9)
+    assert not reencoding.is_waste(1.8, 0.75) and not reencoding.is_waste(1.1, 1.0)
+    ones = np.ones(3)
+    energies = np.array([SCORE.energy_of(jnd) for jnd in (0.3, 0.7, 0.3)])
+    over = SegmentTotals(
+        24 * ones, 1000 * ones, energies, energies, energies, ones, 4 * ones, SLOPES
+    )
+    arguments = reencoding.ScoreLimits(0.6, 0.6), reencoding.CrfRange(1, 51), 0
+    assert reencoding.for_limits(over, *arguments)[1] < 24
+    at_floor = replace(over, are_at_floor=np.array([False, True, False]))
+    assert reencoding.for_limits(at_floor, *arguments)[1] == 24

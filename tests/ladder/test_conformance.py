@@ -284,13 +284,6 @@ def test_each_codec_has_its_rungs_at_the_same_scores(two_codecs):
     ]
 
 
-def test_bytes_that_bring_the_target_no_nearer_are_not_spent(tmp_path):
-    """At this preset, SVT-AV1 misses the target on this picture even at its finest CRF, 5."""
-    source = make_clip(tmp_path / "in.mp4", size="320x240", seconds=2)
-    result = ladder_of(source, segment=2, codec="av1", preset="12")
-    assert result.rungs[0].crf > 5 and "at this `preset`" in "".join(result.warnings)
-
-
 def test_the_codecs_share_one_decode(tmp_path, monkeypatch):
     source = make_clip(tmp_path / "in.mp4", seconds=1)
     opened = []
@@ -337,14 +330,16 @@ def test_thumbnails_show_each_segments_first_frame(tmp_path):
     levels = np.arange(103) * 37 % 200 + 20
     frames = [np.full((48, 64), level) for level in levels for _ in range(8)]
     source = write_y4m(tmp_path / "in.y4m", frames, rate=16)
-    out = ladder_of(source, segment=0.5, preset="ultrafast").output / "thumbnails"
+    ladder = ladder_of(source, segment=0.5, preset="ultrafast").output
+    levels = np.median(read_plane(whole(ladder, 0))[::8], axis=(1, 2))
+    out = ladder / "thumbnails"
     cues = re.findall(r"(\S+) --> (\S+)\n(.+)#xywh=(.+)", (out / "index.vtt").read_text())
     assert (cues[0][0], cues[-1][1]) == ("00:00:00.000", "00:00:51.500")
     assert all(cue[1] == following[0] for cue, following in itertools.pairwise(cues))
     for level, (*_, name, box) in zip(levels, cues, strict=True):
         x, y, width, height = map(int, box.split(","))
         tile = Image.open(out / name).convert("L").crop((x, y, x + width, y + height))
-        assert np.median(tile) == pytest.approx((level - 16) * 255 / 219, abs=5)
+        assert np.median(tile) == pytest.approx((level - 16) * 255 / 219, abs=3)
 
 
 @pytest.mark.parametrize(

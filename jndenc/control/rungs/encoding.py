@@ -35,10 +35,6 @@ from jndenc.scoring import SCORE, Energies
 
 # A rung that has no target to meet is scored on one in so many of its frames.
 _SAMPLE_STEP = 3
-# A score usually falls about as fast as the bytes grow. If those have grown so many times, and it
-# has fallen by less than this power of that, more would not help either.
-_TELLING_GROWTH = 1.3
-_LEAST_RETURN = 0.25
 
 
 class Started(NamedTuple):
@@ -116,15 +112,12 @@ class RungEncoder:
         At its faster presets, SVT-AV1 leaves an error that no CRF takes away. The other is removed.
         """
         target = self.planned.target
-        growth = newer.bytes / older.bytes
-        is_for_target = (
-            older.settings.has_target and target and older.strictest_target > target.value
-        )
+        before = older.strictest_target
+        was_over = older.settings.has_target and target and before > target.value
         is_waste = (
-            is_for_target
+            was_over
             and not self.planned.plan.in_process
-            and growth >= _TELLING_GROWTH
-            and older.strictest_target < newer.strictest_target * growth**_LEAST_RETURN
+            and reencoding.is_waste(newer.bytes / older.bytes, newer.strictest_target / before)
         )
         self._discard(newer if is_waste else older)
         return replace(older, is_at_floor=True) if is_waste else newer
