@@ -108,7 +108,7 @@ class Run(NamedTuple):
 def _usage(pid):
     """The megabytes of a process with its children, and the seconds of their busiest thread."""
     try:
-        pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+        pages = int(Path(f"/proc/{pid}/statm").read_text(encoding="utf-8").split()[1])
         tasks = list(Path(f"/proc/{pid}/task").iterdir())
     except OSError:
         # The process has just ended.

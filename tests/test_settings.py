@@ -22,13 +22,15 @@ NEW_FIELDS = """
 """
 USE_NEW_FIELDS = """
 import json, sys
+from pathlib import Path
 import jndenc
 from jndenc.cli import run, split_ffmpeg_arguments
 from jndenc.farm.items import Listing, VideoSettings
 from jndenc.farm.state import fingerprint
 
 def list_only(sources, out, encoder, processing, jpeg, batch, **_):
-    for item in Listing(sources, out, VideoSettings(encoder, processing), jpeg).items:
+    paths = [*map(Path, sources)]
+    for item in Listing(paths, Path(out), VideoSettings(encoder, processing), jpeg).items:
         found = item.settings.processing
         seen["rows"].append([found.grain_size, found.denoise])
         seen["fingerprints"].append(fingerprint(item))

@@ -14,6 +14,7 @@ from jndenc.core.streaming import Progress, counted
 from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.stages.pipeline import process
 from jndenc.engine.stages.selection import geometry_notes, usable
+from jndenc.ffmpeg import broken_pipes
 from jndenc.media import side_data, y4m
 from jndenc.media.files import PathLike, staged
 from jndenc.media.formats import working_format
@@ -35,7 +36,7 @@ def _destination(output: Path, source: Path, overwrite: bool) -> Iterator[Binary
     if str(output) == "-" or output.is_fifo():
         target = output if output.is_fifo() else sys.stdout.fileno()
         try:
-            with open(target, "wb", closefd=target is output) as pipe:
+            with broken_pipes(), open(target, "wb", closefd=target is output) as pipe:
                 yield pipe
         except BrokenPipeError:
             raise OutputError("the program reading the frames stopped; see its messages") from None

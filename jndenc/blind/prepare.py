@@ -128,7 +128,7 @@ def _page(source: Path, video: VideoFormat, mode: str, levels: list[dict[str, An
     }
     own = resources.files(__package__)
     parts = {
-        "style": html.style() + own.joinpath("page.css").read_text(),
+        "style": html.style() + own.joinpath("page.css").read_text("utf-8"),
         "script": "".join(own.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
         "data": json.dumps(test).replace("<", "\\u003c"),
     }

@@ -15,8 +15,8 @@ from typing import NoReturn
 from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, with_qualifiers
 from jndenc.cli.messages import as_json, say
 from jndenc.cli.streams import flush_results, secure_streams
+from jndenc.core import system
 from jndenc.core.errors import OutputError, UsageError, describe, is_expected, require_choice
-from jndenc.core.signals import ending_signals
 from jndenc.core.wording import command_line, for_reader
 
 _FAILED, _USAGE, _INTERRUPTED = 1, 2, 130
@@ -27,7 +27,6 @@ _VALUED_OPTIONS = {
 _LIKE_THE_WRAPPER = ("encode", "ladder", "batch", "plan", "filter", "qp", "compare")
 # The options of `compare` that take no value.
 _SWITCHES = ("--", "--json", "--overwrite", "--help")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _CORES_AN_ARENA = 4
 
 
@@ -37,7 +36,7 @@ class _Interrupted(BaseException):
 
 def _interrupt(_: int, __: FrameType | None) -> NoReturn:
     # A second signal must not cut the clean-up short.
-    for number in ending_signals():
+    for number in system.ending_signals():
         signal.signal(number, signal.SIG_IGN)
     raise _Interrupted
 
@@ -81,13 +80,12 @@ def split_ffmpeg_arguments(
 
 def _with_command_quoted(words: list[str]) -> list[str]:
     """An ffmpeg command begins with the program's name or an option of one dash, as -i has."""
-    import shlex
 
     def begins(place: int) -> bool:
         word, before = words[place], words[place - 1] if place else ""
         is_value = before.startswith("--") and before not in _SWITCHES and "=" not in before
         is_option = word[:1] == "-" and word[1:2].isalpha() and word != "-h"
-        return not is_value and (is_option or os.path.basename(word) == "ffmpeg")
+        return not is_value and (is_option or os.path.basename(word) in ("ffmpeg", "ffmpeg.exe"))
 
     start = next(filter(begins, range(len(words))), None)
     if start is None or "-i" not in words[start:]:
@@ -98,15 +96,13 @@ def _with_command_quoted(words: list[str]) -> list[str]:
             ours += [word, *itertools.islice(rest, int(word not in _SWITCHES and "=" not in word))]
         else:
             command.append(word)
-    return [*ours, "--command", shlex.join(command)]
+    return [*ours, "--command", system.join_words(command)]
 
 
 def standing_options() -> list[str]:
     """Those for every wrapped ffmpeg command, which its own override."""
-    import shlex
-
     try:
-        return shlex.split(os.environ.get("JNDENC_OPTIONS", ""))
+        return system.split_words(os.environ.get("JNDENC_OPTIONS", ""))
     except ValueError as error:
         raise UsageError(f"JNDENC_OPTIONS: {error}; write it as on a command line") from None
 
@@ -195,26 +191,15 @@ def run(arguments: list[str]) -> int:
             return _INTERRUPTED
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning each frame's planes to the kernel, only to fault them in again."""
-    if sys.platform == "linux":
-        import ctypes
-
-        from jndenc.core.machine import usable_cores
-
-        mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: 0)
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        # Planes pass from thread to thread, and an arena for each would keep its own spare ones.
-        # An arena's lock is held for under a hundredth of the CPU time, so threads can share one.
-        mallopt(_M_ARENA_MAX, max(usable_cores() // _CORES_AN_ARENA, 1))
-
-
 def prepare_process() -> None:
     # jndenc runs its own threads; those of these libraries would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
-    _keep_freed_memory()
+    from jndenc.core.machine import usable_cores
+
+    # Planes pass from thread to thread, and an arena for each would keep its own spare ones.
+    # An arena's lock is held for under a hundredth of the CPU time, so threads can share one.
+    system.keep_freed_memory(arenas=max(usable_cores() // _CORES_AN_ARENA, 1))
     gc.set_threshold(200_000)
     # Spares the interpreter a last collection of all that numba built.
     atexit.register(gc.freeze)
@@ -231,7 +216,7 @@ def leave(status: int) -> NoReturn:
 def main() -> NoReturn:
     secure_streams()
     prepare_process()
-    for number in ending_signals():
+    for number in system.ending_signals():
         signal.signal(number, _interrupt)
     try:
         from jndenc.cli.notices import show_notices

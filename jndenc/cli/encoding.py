@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +15,7 @@ from jndenc.cli import options as o
 from jndenc.cli.groups import Group
 from jndenc.cli.messages import json_command
 from jndenc.cli.output import progress, report, saving
+from jndenc.core import system
 from jndenc.core.sizes import format_size
 from jndenc.core.wording import clock
 
@@ -125,7 +125,7 @@ def ffmpeg(
     lines = [f"{v.output}, {v.width}x{v.height}: {_shots(v.shots)}" for v in aimed]
     report(result, json, "\n".join(lines))
     if dry_run and not json:
-        first, *rest = map(shlex.join, result.commands)
+        first, *rest = map(system.for_shell, result.commands)
         applied = f"jndenc: {', '.join(result.stages) or 'no stage'}, then {result.codec}"
         print(*([first, applied, *rest] if rest else [first]), sep="\n  | ")
 

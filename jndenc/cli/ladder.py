@@ -1,6 +1,5 @@
 """The command that makes a streaming ladder."""
 
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +11,7 @@ from jndenc import Encoder, Ladder
 from jndenc.cli import options as o
 from jndenc.cli.groups import Group
 from jndenc.cli.output import print_table, progress, report
+from jndenc.core import system
 from jndenc.core.wording import clock
 from jndenc.settings import LADDER_TARGET
 
@@ -75,5 +75,5 @@ def ladder(
     if dry_run:
         print()
         if isinstance(result.output, Path):
-            print(shlex.join(["mkdir", "-p", str(result.output.absolute())]))
-        print(shlex.join(result.command))
+            print(system.for_shell([*system.MAKE_FOLDER, str(result.output.absolute())]))
+        print(system.for_shell(result.command))

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import shlex
 import textwrap
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +16,7 @@ from jndenc.cli.encoding import report_encode
 from jndenc.cli.groups import Group, Single
 from jndenc.cli.messages import say
 from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, report_many
+from jndenc.core import system
 from jndenc.core.custom import stages_from_flag
 from jndenc.core.viewing import Viewing
 from jndenc.models import DEFAULT_MODEL, with_weights
@@ -133,7 +133,7 @@ def compare(
         if encoder != Encoder():
             raise UsageError("the ffmpeg command sets the encoder; leave out --crf and the like")
         try:
-            words = shlex.split(command)
+            words = system.split_words(command)
         except ValueError as error:
             raise UsageError(f"--command: {error}; write it as in a shell") from None
         run = functools.partial(jndenc.compare_command, words, sources=sources or ())

@@ -17,6 +17,7 @@ from jndenc.cli import (
 )
 from jndenc.cli.flags import WRAPPER_SETTINGS, flags_by_name, read_flags, with_qualifiers
 from jndenc.cli.streams import secure_streams
+from jndenc.core import system
 from jndenc.core.declaration import settings_of
 from jndenc.core.errors import UsageError
 from jndenc.core.wording import command_line
@@ -28,19 +29,7 @@ _OWN = (*(setting.flag for setting in with_qualifiers(WRAPPER_SETTINGS)), "--str
 
 
 def _become_ffmpeg(words: list[str], nested: bool = False) -> NoReturn:
-    import signal
-
-    # Python ignores these, and ffmpeg would inherit that.
-    for name in ("SIGPIPE", "SIGXFSZ"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_DFL)
-    path = program.executable(nested)
-    environment = program.environment(colours=True)
-    if os.name != "posix":
-        import subprocess
-
-        sys.exit(subprocess.call([path, *words], env=environment))
-    os.execve(path, [path, *words], environment)
+    system.become([program.executable(nested), *words], program.environment(colours=True))
 
 
 def _for_ffmpeg(words: list[str], command: Command | None) -> list[str]:

@@ -5,6 +5,7 @@ import os
 import sys
 from typing import Any
 
+from jndenc.core import system
 from jndenc.core.errors import OutputError
 
 
@@ -36,8 +37,7 @@ def secure_streams() -> None:
         sys.stdin = os.fdopen(0, closefd=False)
     if sys.stdout is None:
         sys.stdout = os.fdopen(1, "w", closefd=False)
-    # A Windows console needs Python's own kind of file.
-    if os.name == "posix" or sys.stderr is None:
+    if system.prepare_streams() or sys.stderr is None:
         encoding = sys.stderr.encoding if sys.stderr else None
         messages = io.BufferedWriter(_Messages(2, "w", closefd=False))
         sys.stderr = io.TextIOWrapper(messages, encoding, "backslashreplace", line_buffering=True)

@@ -4,6 +4,8 @@ import errno
 import importlib.util
 from collections.abc import Iterable
 
+from jndenc.core import system
+
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 MAKE_ROOM = "make room on the disks of the output and of TMPDIR"
 
@@ -34,13 +36,15 @@ def reason_for(error: Exception) -> str:
         return "out of memory; use a smaller picture or a faster preset"
     if isinstance(error, OSError) and error.errno in FULL_DISK:
         return f"{error.filename or 'a write failed'}: {error.strerror}; {MAKE_ROOM}"
+    if isinstance(error, OSError) and (remedy := system.remedy_for(error)):
+        return f"{error.filename2 or error.filename or 'a file'}: {error.strerror}; {remedy}"
     return " ".join(str(error).splitlines())
 
 
 def is_expected(error: Exception) -> bool:
     """Whether it is no sign of a bug."""
-    is_full_disk = isinstance(error, OSError) and error.errno in FULL_DISK
-    return is_full_disk or isinstance(error, JndencError | MemoryError)
+    is_known = isinstance(error, OSError) and (error.errno in FULL_DISK or system.remedy_for(error))
+    return bool(is_known) or isinstance(error, JndencError | MemoryError)
 
 
 def describe(error: Exception) -> str:

@@ -7,19 +7,13 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from jndenc.core import system
 from jndenc.core.errors import UsageError
 
 THREADS_VARIABLE = "JNDENC_THREADS"
 _MOST_THREADS = 1024
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
-
-
-def visible_cores() -> int:
-    """What FFmpeg and the encoders count when they choose their own threads."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _groups(controller: str) -> Iterator[Path]:
@@ -57,15 +51,13 @@ def _quotas() -> list[int]:
 
 
 def usable_cores() -> int:
-    return min([visible_cores(), *_quotas()])
+    return min([system.visible_cores(), *_quotas()])
 
 
 @functools.cache
 def usable_memory() -> float:
     """In bytes; infinite if the system does not tell."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits = [system.installed_memory() or math.inf]
     for group in _groups("memory"):
         limits += _numbers(group, "memory.max") + _numbers(group, "memory.limit_in_bytes")
     return min(limits)

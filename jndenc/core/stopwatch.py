@@ -1,12 +1,13 @@
 """The CPU time of each step of a job, for `--debug`. Nothing is measured until it is started."""
 
 import contextlib
-import os
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
+
+from jndenc.core import system
 
 R = TypeVar("R")
 
@@ -73,10 +74,10 @@ def _table(watch: _Stopwatch, children: float) -> str:
 def running(show: Callable[[str], object]) -> Iterator[None]:
     """Time the steps of all threads during the block, and then `show` their table."""
     global _running
-    children = sum(os.times()[2:4])
+    children = system.children_cpu_seconds()
     _running = watch = _Stopwatch()
     try:
         yield
     finally:
         _running = None
-        show(_table(watch, sum(os.times()[2:4]) - children))
+        show(_table(watch, system.children_cpu_seconds() - children))

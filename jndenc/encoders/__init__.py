@@ -12,6 +12,9 @@ from jndenc.core.errors import UsageError
 from jndenc.encoders.base import VideoEncoder, read_help
 from jndenc.encoders.in_process import InProcessEncoder
 
+_SVT_AV1 = "libsvtav1"
+_AOM = "libaom-av1"
+
 
 @functools.cache
 def _classes() -> dict[str, type[VideoEncoder]]:
@@ -32,10 +35,24 @@ def encoder_named(name: str) -> VideoEncoder:
     return known.get(name, known.get(suffix, VideoEncoder))(name)
 
 
+def _in_place_of_svt_av1(codec: str) -> VideoEncoder:
+    """Some builds lack it, such as the one that is bundled for Windows."""
+    lacking = "this ffmpeg has no SVT-AV1; name one that has in JNDENC_FFMPEG"
+    if not read_help(_AOM):
+        raise UsageError(lacking)
+    if codec != "av1":
+        raise UsageError(f"{lacking}, or write the `codec` as av1, which takes libaom here")
+    encoder = encoder_named(_AOM)
+    encoder.stands_in = True
+    return encoder
+
+
 def find_encoder(codec: str) -> VideoEncoder:
     """The encoder that a user means by its name, an alias or the name of its format."""
     names = {alias: name for name, known in _classes().items() for alias in known.aliases}
     described = read_help(names.get(codec, codec))
+    if described is None and names.get(codec, codec) == _SVT_AV1:
+        return _in_place_of_svt_av1(codec)
     if described is None and "," in codec:
         raise UsageError(f"only a ladder takes several codecs; name one of {codec}")
     if described is None:

@@ -81,6 +81,8 @@ class VideoEncoder:
     # The name of its format's decoder, if that is known.
     format = ""
     in_process = False
+    # Whether it serves a user who asked for AV1, since this ffmpeg lacks SVT-AV1.
+    stands_in = False
     # Whether separate encodes are known to follow one another in one stream, without a trial.
     joinable = False
     # The name of the file in `jndenc/calibration` that holds the stages' constants for it.

@@ -19,7 +19,7 @@ class FirstPass(NamedTuple):
 def read_first_pass(log: Path) -> FirstPass | None:
     """None if there is no such log, which the encoder will say."""
     try:
-        text = log.read_text(errors="replace") if log.is_file() else ""
+        text = log.read_text("utf-8", errors="replace") if log.is_file() else ""
     except OSError:
         return None
     settings = text.partition("\n")[0] + " "

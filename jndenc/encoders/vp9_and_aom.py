@@ -6,6 +6,9 @@ from jndenc.encoders.base import VideoEncoder
 from jndenc.encoders.options import Options
 from jndenc.encoders.quality import CrfScale
 
+# Beyond this, only its mode for live video gets any faster.
+_FASTEST_AOM = 6
+
 
 class _Vpx(VideoEncoder):
     joinable = True
@@ -43,3 +46,15 @@ class Aom(_Vpx):
     crf_scales = (CrfScale(default=32, highest=63, slope=0.4, intercept=10.0),)
     family = "pyramid"
     param_names: ClassVar = {"cq-level": "crf"}
+    streamed_depth = 10
+
+    def options_for(
+        self, preset: str | None, crf: float | None, bitrate: float | None, params: str
+    ) -> dict[str, str]:
+        if not self.stands_in:
+            return super().options_for(preset, crf, bitrate, params)
+        # The preset is meant for SVT-AV1, and libaom's own default takes dozens of times as long.
+        if preset and preset.isdigit():
+            preset = str(min(int(preset), _FASTEST_AOM))
+        options = super().options_for(preset or str(_FASTEST_AOM), crf, bitrate, params)
+        return {"row-mt": "1", **options}

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 
 from jndenc.analysis.gop import DownwardReach
-from jndenc.core.machine import visible_cores
 from jndenc.core.streaming import is_confined
+from jndenc.core.system import visible_cores
 from jndenc.encoders.config import EncoderConfig, Handover
 from jndenc.encoders.in_process import InProcessEncoder
 from jndenc.encoders.limits import Params

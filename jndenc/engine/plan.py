@@ -278,6 +278,10 @@ def plan_encode(
         options = codec.tuned(options)
     if source.field_order and codec.codes_fields:
         options["flags"] = "+ildct+ilme"
-    return plan_from_options(
+    plan = plan_from_options(
         source, codec.name, options, processing, target, pix_fmt=encoder.pix_fmt
     )
+    if codec.stands_in:
+        note = "AV1 is the slower libaom, since this ffmpeg lacks SVT-AV1; see JNDENC_FFMPEG"
+        return replace(plan, notes=(note, *plan.notes))
+    return plan

@@ -12,6 +12,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from jndenc import ffmpeg
+from jndenc.core import system
 from jndenc.core.errors import EncoderError, UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import is_confined
@@ -125,7 +126,7 @@ class Filtered(contextlib.ExitStack):
     def _feed(self, frames: Iterable[Frame], video: VideoFormat) -> None:
         pipe = self._process.child.stdin
         assert pipe
-        ffmpeg.widen_pipe(pipe.fileno())
+        system.widen_pipe(pipe.fileno())
         outlet = contextlib.nullcontext(Outlet(writing_to(pipe), lambda: None))
         plan = EncodePlan("rawvideo", {}, video)
         try:
@@ -138,7 +139,7 @@ class Filtered(contextlib.ExitStack):
         except BaseException as error:
             self._feed_error = error
         finally:
-            with contextlib.suppress(BrokenPipeError):
+            with contextlib.suppress(BrokenPipeError), ffmpeg.broken_pipes():
                 pipe.close()
 
     def _finish(self, error: type[Exception]) -> None:

@@ -104,7 +104,7 @@ def _export_target(
         base = own.config.crf
         steps = [shot.crf - base for shot in shots for _ in range(shot.frames)]
         for file in files:
-            file.write_text(exports.zones(steps) + "\n")
+            file.write_text(exports.zones(steps) + "\n", "ascii", newline="")
     misses = target_warnings(target, shots, times.seconds, plan.working, plan.is_searched)
     return QpResult(
         frames=len(steps),
@@ -210,9 +210,11 @@ def export_qp(
         for array in arrays.values():
             array.finish()
         if qpfile:
-            files["qpfile"].write_text(exports.qpfile(frame_types, qps, not replaces_tree))
+            files["qpfile"].write_text(
+                exports.qpfile(frame_types, qps, not replaces_tree), "ascii", newline=""
+            )
         if zones:
-            files["zones"].write_text(exports.zones(means) + "\n")
+            files["zones"].write_text(exports.zones(means) + "\n", "ascii", newline="")
     return QpResult(
         frames=len(means),
         lowest=float(lowest),

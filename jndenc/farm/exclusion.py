@@ -1,5 +1,6 @@
 """The patterns that leave files out of a batch's encoding."""
 
+import contextlib
 import fnmatch
 import os
 import re
@@ -48,7 +49,10 @@ class Exclusion:
             return False
         below = self._spellings(path)
         # As a shell completes them: absolute, or from the working folder.
-        roots = [_folded(self._root), _folded(os.path.relpath(self._root))]
+        roots = [_folded(self._root)]
+        # The working folder may be on another drive.
+        with contextlib.suppress(ValueError):
+            roots.append(_folded(os.path.relpath(self._root)))
         from_root = [name for name in below if _folded(path).startswith(f"{roots[0]}/{name}")]
         spelled_out = [f"{root}/{name}" for root in roots for name in from_root]
         is_covered = False

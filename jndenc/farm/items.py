@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
@@ -215,6 +215,13 @@ def _is_folder(source: Location) -> bool:
     return not (source.is_web or is_named_as_file or source.is_file())
 
 
+def _common_folder(folders: Iterable[str]) -> str:
+    try:
+        return os.path.commonpath(list(folders))
+    except ValueError:
+        raise UsageError("the sources lie on different drives; run a batch for each") from None
+
+
 def _in_tree(where: Location) -> str:
     return tree_path(str(absolute(where)))
 
@@ -288,8 +295,8 @@ class Listing:
         if photo_count == len(self.items) and has_video_settings:
             self._notes["the video settings have no effect: there are no videos"] = None
         self.passed_over = folders.passed_over(self._passed, "videos or photos")
-        self.root = os.path.commonpath(
-            self._roots or {os.path.dirname(tree_path(i.source)) for i in self.items}
+        self.root = _common_folder(
+            self._roots or {os.path.dirname(tree_path(item.source)) for item in self.items}
         )
         exclusion = Exclusion(batch.exclude, self.root)
         self.excluded = {

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from jndenc.core import system
 from jndenc.core.addresses import is_url
 from jndenc.farm.outcomes import Outcome
 from jndenc.storage.locations import Location, is_taken, move
@@ -116,8 +117,7 @@ class Receipt:
             written_ns = path.stat().st_mtime_ns
         if written_ns is None or is_url(self.source):
             return True
-        # No program can set a file's time of change back, and a copy or a rename renews it.
-        return os.stat(self.source).st_ctime_ns > written_ns
+        return system.may_have_changed(self.source, written_ns)
 
     def was_swapped(self, path: Location) -> bool:
         """Whether an archive's source is another file now, though of the same size and date."""

@@ -50,7 +50,10 @@ def _written_at(where: Location) -> Iterator[Path]:
 @contextlib.contextmanager
 def _reporter(where: Location) -> Iterator[Callable[[FileResult], object]]:
     """Yield a function that adds a result to the report, which starts anew."""
-    with _written_at(where) as path, path.open("w", buffering=1) as file:
+    with (
+        _written_at(where) as path,
+        path.open("w", buffering=1, encoding="utf-8", newline="") as file,
+    ):
         yield lambda result: file.write(
             json.dumps({"format_version": FORMAT_VERSION, **asdict(result)}) + "\n"
         )

@@ -7,7 +7,7 @@ from jndenc.ffmpeg.log.failures import cause
 from jndenc.ffmpeg.program import executable
 
 if TYPE_CHECKING:
-    from jndenc.ffmpeg.process import Process, help_text, run, succeeds, version, widen_pipe
+    from jndenc.ffmpeg.process import Process, broken_pipes, help_text, run, succeeds, version
 else:
 
     def __getattr__(name):
@@ -24,6 +24,7 @@ __all__ = [
     "Process",
     "anchor_start",
     "as_arguments",
+    "broken_pipes",
     "cause",
     "executable",
     "help_text",
@@ -31,5 +32,4 @@ __all__ = [
     "succeeds",
     "url",
     "version",
-    "widen_pipe",
 ]

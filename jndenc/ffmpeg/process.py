@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
+from jndenc.core import system
 from jndenc.core.errors import EncoderError, OutputError
 from jndenc.ffmpeg.log import failures
 from jndenc.ffmpeg.program import environment, executable
@@ -16,28 +17,8 @@ from jndenc.ffmpeg.release import release_of, usable_executable
 
 _TAIL_LINES = 200
 _TAIL_BYTES = 1 << 18
-# No less than a page of memory, or a read from `_packet_pipe` would drop the rest of a write.
+# No less than a page of memory, or a read from a packet pipe would drop the rest of a write.
 _READ_BYTES = 1 << 16
-
-
-@contextlib.contextmanager
-def ending_with_us(child: subprocess.Popen[Any]) -> Iterator[None]:
-    """Have a child killed if this process is. Otherwise ffmpeg would run on to its end.
-
-    A shell waits for the end of a pipe that only we hold open. Linux's own signal for this would
-    come as soon as the thread that started the child has ended.
-    """
-    watch = ["/bin/sh", "-c", f"read line || kill -9 {child.pid}"]
-    quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with contextlib.ExitStack() as cleanup:
-        # A container may have no shell.
-        with contextlib.suppress(OSError):
-            watcher = subprocess.Popen(
-                watch, stdin=subprocess.PIPE, start_new_session=True, **quiet
-            )
-            cleanup.enter_context(watcher)
-            cleanup.callback(watcher.kill)
-        yield
 
 
 def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
@@ -52,7 +33,7 @@ def run(arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:
         subprocess.Popen(
             command, encoding="utf-8", errors="replace", env=environment(), **pipes
         ) as child,
-        ending_with_us(child),
+        system.ending_with_us(child),
     ):
         try:
             output, log = child.communicate()
@@ -86,30 +67,23 @@ def version() -> str:
     return release_of(executable())
 
 
-def widen_pipe(descriptor: int) -> None:
-    """Let a pipe hold much of a frame where the system allows, which saves many wake-ups."""
-    with contextlib.suppress(ImportError, AttributeError, OSError):
-        import fcntl
-
-        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, 1 << 20)
-
-
-def _packet_pipe() -> tuple[int, int]:
-    """A pipe from which each read gives what one write has put in."""
-    ours, theirs = os.pipe2(os.O_DIRECT | os.O_CLOEXEC)
-    widen_pipe(ours)
-    return ours, theirs
-
-
 @functools.cache
 def can_log_piecewise() -> bool:
-    try:
-        ends = _packet_pipe()
-    except (AttributeError, OSError):
-        return False
-    for end in ends:
+    ends = system.packet_pipe()
+    for end in ends or ():
         os.close(end)
-    return True
+    return ends is not None
+
+
+@contextlib.contextmanager
+def broken_pipes() -> Iterator[None]:
+    """Raise BrokenPipeError for a write that nothing reads, whatever the system calls that."""
+    try:
+        yield
+    except OSError as error:
+        if system.is_broken_pipe(error):
+            raise BrokenPipeError from error
+        raise
 
 
 class Process:
@@ -128,12 +102,12 @@ class Process:
     ) -> None:
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, **pipes}
         command = [usable_executable(), *arguments]
-        ours, theirs = _packet_pipe() if piecewise and can_log_piecewise() else os.pipe()
+        ours, theirs = (system.packet_pipe() if piecewise else None) or os.pipe()
         log = os.fdopen(ours, "rb", buffering=0)
         try:
-            # In its own session, ffmpeg misses Ctrl-C, on which it would finish a partial file.
+            # In its own group, ffmpeg misses Ctrl-C, on which it would finish a partial file.
             self.child = subprocess.Popen(
-                command, stderr=theirs, start_new_session=True, env=environment(), **pipes
+                command, stderr=theirs, env=environment(), **system.OWN_GROUP, **pipes
             )
         except BaseException:
             log.close()
@@ -141,7 +115,7 @@ class Process:
         finally:
             os.close(theirs)
         self._watch = contextlib.ExitStack()
-        self._watch.enter_context(ending_with_us(self.child))
+        self._watch.enter_context(system.ending_with_us(self.child))
         self._tail = bytearray()
         self._drain = threading.Thread(target=self._read, args=(log, echo))
         self._drain.daemon = True
@@ -149,7 +123,7 @@ class Process:
 
     def _read(self, stream: IO[bytes], echo: Callable[[bytes], object] | None) -> None:
         with stream:
-            while chunk := os.read(stream.fileno(), _READ_BYTES):
+            while chunk := system.plain_lines(os.read(stream.fileno(), _READ_BYTES)):
                 # Counted in bytes: a read may bring anything from one word to many lines.
                 self._tail += chunk
                 del self._tail[:-_TAIL_BYTES]
@@ -165,7 +139,7 @@ class Process:
     def finish(self, task: str) -> None:
         """Close ffmpeg's input, wait for it, and raise if it failed at `task`."""
         if self.child.stdin:
-            with contextlib.suppress(BrokenPipeError):
+            with contextlib.suppress(BrokenPipeError), broken_pipes():
                 self.child.stdin.close()
         self.wait(task)
 
@@ -186,5 +160,5 @@ class Process:
         self.child.wait()
         self._drain.join(timeout=1)
         for pipe in filter(None, (self.child.stdin, self.child.stdout)):
-            with contextlib.suppress(BrokenPipeError):
+            with contextlib.suppress(BrokenPipeError), broken_pipes():
                 pipe.close()

@@ -73,7 +73,7 @@ class FfmpegMetrics(Metric):
         pipe = self._process.child.stdin
         assert pipe
         # If ffmpeg has failed, `result` says why.
-        with contextlib.suppress(BrokenPipeError):
+        with contextlib.suppress(BrokenPipeError), ffmpeg.broken_pipes():
             for plane in (*source.planes, *coded.planes):
                 pipe.write(plane.ravel().data)
 

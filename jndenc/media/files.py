@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from jndenc.core import system
 from jndenc.core.errors import FULL_DISK, MAKE_ROOM, InputError, OutputError
 from jndenc.storage.locations import Location, move
 from jndenc.storage.url import Url
@@ -33,7 +34,7 @@ def check_input(path: Location) -> None:
         _check_remote_input(path)
         return
     if not path.exists():
-        raise InputError(f"{path}: no such file; check the path")
+        raise InputError(f"{path}: {system.why_unusable(path) or 'no such file; check the path'}")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder; name a file in it")
     if not os.access(path, os.R_OK):
@@ -68,6 +69,11 @@ def check_writable_kind(where: Location) -> None:
         raise OutputError(f"{where}: a web server is only read; write to a file, or to s3:// or so")
 
 
+def check_name(path: Path) -> None:
+    if why := system.why_unusable(path):
+        raise OutputError(f"{path}: {why}")
+
+
 def check_output(path: Location, inputs: Iterable[Location], overwrite: bool) -> None:
     check_distinct(path, inputs)
     if isinstance(path, Url):
@@ -76,6 +82,7 @@ def check_output(path: Location, inputs: Iterable[Location], overwrite: bool) ->
         if path.is_file() and not overwrite:
             raise OutputError(f"{path}: the file exists; pass `overwrite=True` to replace it")
         return
+    check_name(path)
     if path.exists():
         if not path.is_file():
             raise OutputError(f"{path}: this is not a regular file; name a file to write")
@@ -92,6 +99,7 @@ def make_folder(path: Location) -> None:
     """On a server, a folder comes with its first file."""
     if isinstance(path, Url):
         return
+    check_name(path)
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -103,12 +111,8 @@ def replace_keeping_mode(temporary: Location, final: Location) -> None:
     if isinstance(temporary, Url) or isinstance(final, Url):
         move(temporary, final)
         return
-    with contextlib.suppress(OSError):
-        older = final.stat()
-        temporary.chmod(stat.S_IMODE(older.st_mode))
-        if hasattr(os, "chown"):
-            os.chown(temporary, older.st_uid, older.st_gid)
-    temporary.replace(final)
+    system.copy_access(final, temporary)
+    system.replace(temporary, final)
 
 
 def copy_times(source: Path, output: Path) -> None:
@@ -138,7 +142,8 @@ def staged(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator
             raise OutputError(f"{path}: not written ({error.strerror}); {MAKE_ROOM}") from error
         other = error.filename and Path(os.fsdecode(error.filename)) != temporary
         reason = f"{error.filename}: {error.strerror}" if other else error.strerror or error
-        raise OutputError(f"{path}: {reason}; check the disk and its permissions") from error
+        remedy = system.remedy_for(error) or "check the disk and its permissions"
+        raise OutputError(f"{path}: {reason}; {remedy}") from error
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jndenc.core.errors import OutputError, reason_for
-from jndenc.media.files import TEMPORARY_PREFIX, check_distinct, check_writable_kind
+from jndenc.media.files import TEMPORARY_PREFIX, check_distinct, check_name, check_writable_kind
 from jndenc.storage.locations import Location, move, move_all, names_in, remove_all
 from jndenc.storage.url import Url
 
@@ -46,6 +46,8 @@ class OwnFolder(NamedTuple):
 
     def check(self, out: Location, inputs: Sequence[Location], overwrite: bool) -> None:
         check_writable_kind(out)
+        if isinstance(out, Path):
+            check_name(out)
         if isinstance(out, Path) and not out.exists() and not out.resolve().parent.is_dir():
             raise OutputError(f"{out}: the folder above it does not exist; create it first")
         is_file = out.is_file() if isinstance(out, Url) else out.exists() and not out.is_dir()

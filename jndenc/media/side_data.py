@@ -11,6 +11,7 @@ from typing import Any
 
 import av
 
+from jndenc.core import system
 from jndenc.media.formats import Presentation
 
 # The keys of `Frame.side_data`, worded for warnings.
@@ -41,7 +42,7 @@ def user_data(frame: av.VideoFrame) -> list[bytes]:
 def _hdr10_plus_writer() -> Any:
     """libavutil's own, which PyAV loads but does not offer; None where it cannot be reached."""
     try:
-        return ctypes.CDLL(av._core.__file__).av_dynamic_hdr_plus_to_t35
+        return system.linked_library(av._core.__file__, "avutil").av_dynamic_hdr_plus_to_t35
     except (OSError, AttributeError):
         return None
 

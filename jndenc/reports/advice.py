@@ -1,11 +1,11 @@
 """A comparison's answer to its user: does jndenc pay here, and with which command?"""
 
-import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jndenc.core import system
 from jndenc.core.declaration import settings_of
 from jndenc.core.sizes import format_size
 from jndenc.core.viewing import Viewing
@@ -137,7 +137,7 @@ def advised(
     def command(choice: Processing, *more: str) -> str:
         # The wrapper takes its own options before ffmpeg's.
         at = 1 if words[0] == "ffmpeg" else len(words)
-        return shlex.join(["jndenc", *words[:at], *flags_of(choice), *more, *words[at:]])
+        return system.for_shell(["jndenc", *words[:at], *flags_of(choice), *more, *words[at:]])
 
     best, choice = min(zip(comparison.mean, choices, strict=True), key=lambda pair: _rank(pair[0]))
     stages, pays = _on_the_stages(comparison, best)

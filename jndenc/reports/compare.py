@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-import shlex
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from jndenc.core import system
 from jndenc.core.arguments import checked
 from jndenc.core.errors import UsageError
 from jndenc.core.streaming import Progress
@@ -141,7 +141,7 @@ def _summed(
             for own, cost in zip(savings, costs, strict=True)
         ),
         warnings=tuple(notes),
-        settings=shlex.join([*graph, "-c:v", codec, *options]),
+        settings=system.for_shell([*graph, "-c:v", codec, *options]),
         plain_bytes=round(sum(weights)),
         plain_cpu_seconds=sum(cost.cpu_seconds for cost in plain),
         target=target_saving(titles),

@@ -1,12 +1,13 @@
 """What a user's own settings cost on a whole title: plain, behind jndenc, and under a target."""
 
 import math
-import resource
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple, TypeVar
 
+from jndenc.core import system
 from jndenc.core.errors import UsageError
 from jndenc.measure.scores import score, video_size
 from jndenc.reports.compare_result import TargetSaving
@@ -46,8 +47,7 @@ class TargetTrial(NamedTuple):
 
 def _cpu_seconds() -> float:
     """Of this process, and of the children that it has waited for."""
-    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
+    return time.process_time() + system.children_cpu_seconds()
 
 
 def _cost(

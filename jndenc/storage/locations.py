@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urlsplit
 
+from jndenc.core import system
 from jndenc.core.addresses import is_url, scheme_of
 from jndenc.storage.url import Url
 
@@ -100,7 +101,7 @@ def move(source: Location, target: Location) -> None:
     """
     if isinstance(target, Path):
         assert isinstance(source, Path)
-        source.replace(target)
+        system.replace(source, target)
     elif isinstance(source, Url):
         source.rename(target)
     else:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote, unquote, urljoin
 
+from jndenc.core import system
 from jndenc.core.addresses import is_web, without_secrets
 from jndenc.storage.store import Dropped, Facts, StorageError, Store, with_retries
 
@@ -29,8 +30,8 @@ class Url:
     def parts(self) -> list[str]:
         """The host or bucket, and the names below it. Each is safe as the name of a file."""
         parts = str(self).partition("://")[2].split("/")
-        names = (unquote(part).replace("/", "_") if self.is_web else part for part in parts)
-        return ["_" if name in (".", "..") else name.replace("\0", "_") for name in names if name]
+        names = (unquote(part) if self.is_web else part for part in parts if part)
+        return ["_" if name in (".", "..") else system.usable_name(name) for name in names]
 
     @property
     def name(self) -> str:

@@ -12,8 +12,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from jndenc import ffmpeg
+from jndenc.core import system
 from jndenc.ffmpeg.channels import Channel
-from jndenc.wrapper.arguments import Command, File, Option, descriptor, last, names, words
+from jndenc.wrapper.arguments import (
+    Command,
+    File,
+    Option,
+    Unwrappable,
+    descriptor,
+    last,
+    names,
+    words,
+)
 from jndenc.wrapper.feed import Feed
 
 # Protocols that carry a container's bytes, which are passed on as they are.
@@ -60,6 +70,10 @@ def _own_descriptor(file: File) -> int | None:
     return int(found[1] or 0) if found else descriptor(file.url, 0)
 
 
+def _is_file(descriptor: int) -> bool:
+    return stat.S_ISREG(os.fstat(descriptor).st_mode)
+
+
 class Inputs(contextlib.ExitStack):
     """`command` is the user's, with what its feeds have taken over left out."""
 
@@ -93,13 +107,14 @@ class Inputs(contextlib.ExitStack):
             if number is None and path and (path.is_fifo() or path.is_char_device()):
                 if not _is_live(file):
                     number = self.enter_context(path.open("rb", buffering=0)).fileno()
-            elif number is not None and not file.url.startswith("pipe:"):
+            elif number is not None and not file.url.startswith("pipe:") and _is_file(number):
                 # ffmpeg can seek in a file that is redirected to it.
-                again = Path(f"/proc/{os.getpid()}/fd/{number}")
-                if stat.S_ISREG(os.fstat(number).st_mode) and again.exists():
-                    self._replace(index, replace(file, url=ffmpeg.url(again)))
-                    self.aliases[ffmpeg.url(again)] = file.url
-                    continue
+                if not (name := system.path_of(number)):
+                    raise Unwrappable(f"{file.url} cannot be opened again; name the file")
+                again = ffmpeg.url(Path(name))
+                self._replace(index, replace(file, url=again))
+                self.aliases[again] = file.url
+                continue
             if number is not None:
                 self._feed(index, functools.partial(os.read, number))
             elif _is_live(file):

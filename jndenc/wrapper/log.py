@@ -84,6 +84,8 @@ class MergedLog:
         def take(line: str, intrudes: bool) -> None:
             nonlocal heading
             message = messages.without_prefix(line)
+            if messages.is_about_keys(message):
+                return
             signalled = messages.is_exit_on_signal(message)
             if signalled or messages.is_exit_on_failure(message):
                 # The first of these ends the log.

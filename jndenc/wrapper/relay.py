@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
 from jndenc import ffmpeg
+from jndenc.core import system
 from jndenc.core.errors import EncoderError
 from jndenc.core.planes import Array
 from jndenc.engine.encoding.piping import Outlet, PipedStream, writing_to
@@ -102,7 +103,7 @@ class Relay(contextlib.ExitStack):
             if before and not all(before) and before == unread:
                 break
             time.sleep(0.2)
-        child.send_signal(signal)
+        system.ask_to_finish(child, signal)
         time.sleep(patience + 0.1)
 
     def finish(self) -> int:

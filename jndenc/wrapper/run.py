@@ -15,7 +15,8 @@ from av.format import Flags
 
 from jndenc import ffmpeg
 from jndenc.control.run import Encoded, run_encode
-from jndenc.core.errors import EncoderError
+from jndenc.core import system
+from jndenc.core.errors import EncoderError, UsageError
 from jndenc.core.frame import Frame
 from jndenc.core.streaming import Progress, is_confined, one_core
 from jndenc.engine.encoding.piping import Destination, PipedStream
@@ -23,7 +24,6 @@ from jndenc.engine.plan import EncodePlan
 from jndenc.ffmpeg import program
 from jndenc.ffmpeg.channels import Channel, start_with
 from jndenc.ffmpeg.log import failures, listing
-from jndenc.ffmpeg.process import ending_with_us
 from jndenc.media.convert import Converter, Turn
 from jndenc.media.formats import VideoFormat
 from jndenc.media.tap import NoFrames, Tap
@@ -37,13 +37,23 @@ from jndenc.wrapper.treatment import Treated, named_notes
 
 # ffmpeg's status after a signal.
 SIGNALLED = 255
+_POLL_SECONDS = 0.2
 
 
 def _inherited(command: Command) -> list[int]:
     """Descriptors beyond the standard three that the command names."""
     files = (*command.inputs, *command.outputs)
     urls = [*(file.url for file in files), last(command.options, "progress") or ""]
-    return [number for url in urls if (number := descriptor(url, 1) or 0) > 2]
+    numbers = [number for url in urls if (number := descriptor(url, 1) or 0) > 2]
+    if numbers and not system.PASSES_DESCRIPTORS:
+        raise UsageError(f"pipe:{numbers[0]} cannot be passed on here; use a named pipe or a file")
+    return numbers
+
+
+def _listening_for_q(arguments: Sequence[str]) -> list[str]:
+    """An ffmpeg that reads keys would also ask before it replaces a file, so it is told."""
+    refusal = [] if "-y" in arguments else ["-n"]
+    return [*refusal, *(word for word in arguments if word != "-nostdin")]
 
 
 def with_outputs(command: Command, urls: Sequence[str], overwrite: bool) -> Command:
@@ -61,9 +71,9 @@ def unchanged(inputs: Inputs, urls: Sequence[str], overwrite: bool) -> Iterator[
     environment = program.environment(colours=True)
     # With SIGPIPE left ignored, a log that nobody reads does not kill it at its banner.
     child = subprocess.Popen(words, pass_fds=inherited, env=environment, restore_signals=False)
-    with child, ending_with_us(child):
+    with child, system.ending_with_us(child):
         for channel in channels:
-            channel.handed_over()
+            channel.handed_over(child)
         try:
             yield child
         finally:
@@ -128,7 +138,7 @@ class Transcode:
         """Finish the outputs early, as ffmpeg does on the signal of this number."""
         self._signal = self._signal or number
         if self._front:
-            self._front.child.send_signal(number)
+            system.ask_to_finish(self._front.child, number)
 
     def end_inputs(self) -> None:
         """Free a front that cannot stop, since it waits for a stalled pipe."""
@@ -144,11 +154,14 @@ class Transcode:
         echo: Callable[[bytes], None],
     ) -> ffmpeg.Process:
         command, feeds = self._inputs.connect(unread)
-        self.commands.append(arguments(with_outputs(command, self._urls, self._overwrite)))
+        words = arguments(with_outputs(command, self._urls, self._overwrite))
+        pipes: dict[str, int | None] = {"stdout": None}
+        if not system.STOPS_BY_SIGNAL:
+            words = _listening_for_q(words)
+            pipes["stdin"] = subprocess.PIPE
+        self.commands.append(words)
         inherited = _inherited(replace(command, inputs=()))
-        return start_with(
-            [*channels, *feeds], self.commands[-1], echo, inherited, piecewise=True, stdout=None
-        )
+        return start_with([*channels, *feeds], words, echo, inherited, piecewise=True, **pipes)
 
     def _start_back(
         self, number: int, streams: Sequence[PipedStream], channels: Sequence[Channel]
@@ -227,8 +240,12 @@ class Transcode:
         with futures.ThreadPoolExecutor(len(taps), "jndenc-video") as pool:
             jobs = [pool.submit(self._treat, n, tap, is_confined()) for n, tap in enumerate(taps)]
             try:
-                for job in futures.wait(jobs, return_when=futures.FIRST_EXCEPTION).done:
-                    job.result()
+                running = set(jobs)
+                while running:
+                    # On Windows, no signal is handled during a wait without an end.
+                    done, running = futures.wait(running, _POLL_SECONDS, futures.FIRST_EXCEPTION)
+                    for job in done:
+                        job.result()
             except BaseException as error:
                 self._fail(error)
                 raise

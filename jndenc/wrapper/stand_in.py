@@ -6,12 +6,11 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from jndenc.core import system
 from jndenc.core.errors import JndencError, OutputError, UsageError, describe
-from jndenc.core.signals import ending_signals
 from jndenc.core.wording import for_reader
 from jndenc.ffmpeg.log import failures
 from jndenc.ffmpeg.log.levels import LEVELS
@@ -44,7 +43,7 @@ def _on_signals(handler: Callable[[int], object]) -> None:
             sys.exit(_HARD_EXIT)
         handler(number)
 
-    for number in ending_signals():
+    for number in system.ending_signals():
         signal.signal(number, handle)
 
 
@@ -58,28 +57,10 @@ def _has_keyboard(command: Command) -> bool:
     return not piped and last(command.options, "nostdin") is None and sys.stdin is not None
 
 
-@contextlib.contextmanager
-def _single_keys() -> Iterator[None]:
-    """Let a terminal in the foreground pass keys on as they are pressed."""
-    with contextlib.ExitStack() as cleanup:
-        if os.name == "posix" and os.isatty(0):
-            import termios
-            import tty
-
-            # The terminal may have closed by the end.
-            def restore(settings: list[Any]) -> None:
-                with contextlib.suppress(termios.error):
-                    termios.tcsetattr(0, termios.TCSANOW, settings)
-
-            cleanup.callback(restore, termios.tcgetattr(0))
-            tty.setcbreak(0, termios.TCSANOW)
-        yield
-
-
 def _watch_for_q(stop: Callable[[], object]) -> None:
     def watch() -> None:
         with contextlib.suppress(OSError):
-            while keys := os.read(0, 1):
+            while keys := system.read_key():
                 if keys == b"q":
                     stop()
                     return
@@ -128,7 +109,7 @@ class StandIn:
         if not (self._overwrite or any(feed.size for feed in self._inputs.feeds.values())):
             return None
         with unchanged(self._inputs, self._urls, self._overwrite) as child:
-            _on_signals(child.send_signal)
+            _on_signals(lambda number: system.pass_on(child, number))
             status = child.wait()
         return _status_after(self._signals[0]) if self._signals else status
 
@@ -172,7 +153,7 @@ class StandIn:
             warn(note)
         _on_signals(on_signal)
         try:
-            with _single_keys() if keyboard else contextlib.nullcontext():
+            with system.single_keys() if keyboard else contextlib.nullcontext():
                 if keyboard:
                     _watch_for_q(on_q)
                 transcode()

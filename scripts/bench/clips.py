@@ -90,7 +90,9 @@ def point(clip, case, crf, frames, scorer, cache):
         kbps = point(clip, "plain", crf, frames, scorer, cache)["kbps"]
         case = case.format(kbps=f"{kbps:.0f}k", cap=f"{0.8 * kbps:.0f}k")
     settings = case, crf, frames, scorer
-    key = common.cache_key(clip, [settings, Path(__file__).read_text()], case.startswith("jndenc"))
+    key = common.cache_key(
+        clip, [settings, Path(__file__).read_text(encoding="utf-8")], case.startswith("jndenc")
+    )
     return common.remembered(cache, key, lambda: measure(clip, *settings))
 
 

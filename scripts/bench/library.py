@@ -34,8 +34,8 @@ def make_video(clip, stem, rng):
     crop = f"crop=192:112:(iw-192)*{rng.random():.2f}:(ih-112)*{rng.random():.2f}"
     words = f"-vf trim=end_frame=25,{crop},loop=-1:25 -frames:v {frames} {CODINGS[suffix](rng)}"
     common.ffmpeg("-i", clip, *words.split(), f"{stem}{suffix}")
-    Path(f"{stem}{suffix}.xmp").write_text("<x/>")
-    Path(f"{stem}.en.srt").write_text("1\n00:00:00,000 --> 00:00:01,000\nHello\n")
+    Path(f"{stem}{suffix}.xmp").write_text("<x/>", encoding="utf-8")
+    Path(f"{stem}.en.srt").write_text("1\n00:00:00,000 --> 00:00:01,000\nHello\n", encoding="utf-8")
 
 
 def make_library(folder, paths, count):

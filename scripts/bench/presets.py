@@ -43,7 +43,7 @@ def table(title: Path, presets: str = "superfast,veryfast,faster,fast,medium,slo
 
 def chart(page: Path):
     """Print docs/presets.svg, from the PAGE that holds such a table."""
-    rows = ROW.findall(page.read_text())
+    rows = ROW.findall(page.read_text(encoding="utf-8"))
     values = np.array([[float(cell.replace("−", "-")) for cell in row[1:]] for row in rows])
     times = np.arange(0, values[:, ::2].max() + 0.4, 0.25)
     sizes = np.arange(values[:, 1::2].min() // 10 * 10, values[:, 1::2].max() + 10, 10)

@@ -55,7 +55,7 @@ def slope(clips: list[Path]):
 
 def viewers(labels: Path):
     """How VideoSet's viewers differ. A row of LABELS has a clip's `point` and its QP `samples`."""
-    rows = list(csv.DictReader(labels.read_text().splitlines()))
+    rows = list(csv.DictReader(labels.read_text(encoding="utf-8").splitlines()))
     common.print_row("in QP", ["median", "deviation"])
     for point in sorted({row["point"] for row in rows}):
         clips = [np.float64(row["samples"].split()) for row in rows if row["point"] == point]

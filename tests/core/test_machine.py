@@ -19,7 +19,7 @@ def container(tmp_path, monkeypatch):
     monkeypatch.delenv("JNDENC_THREADS", raising=False)
     monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "visible_cores", lambda: 64)
+    monkeypatch.setattr(machine.system, "visible_cores", lambda: 64)
     for name in ("_quotas", "usable_memory"):
         monkeypatch.setattr(machine, name, getattr(machine, name).__wrapped__)
     return make

@@ -39,9 +39,9 @@ def test_a_ladder_is_spread_in_chunks_and_resumed(batch, film, clip, tmp_path):
 
 
 def test_each_row_may_have_a_size(batch, film, tmp_path):
-    (tmp_path / "jobs.csv").write_text(f"input;output;size\n{film};a.mp4;0,2 MB\n")
+    (tmp_path / "jobs.csv").write_text(f"input;output;size\n{film};a.mp4;0,1 MB\n")
     done = batch(tmp_path / "jobs.csv", "--crf", 40, "--preset", "ultrafast", "--stages", "none")
-    assert 186_000 <= done.files["a.mp4"]["bytes"] <= 200_000
+    assert 93_000 <= done.files["a.mp4"]["bytes"] <= 100_000
 
 
 def test_a_layout_needs_a_ladder(batch, film):

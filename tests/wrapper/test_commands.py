@@ -158,14 +158,14 @@ def test_hls_has_the_same_segments(both, tmp_path, keys):
 def test_pipes_and_progress(both, media, segment_bytes, has_pipes):
     both("-i late.ts -f matroska out.mkv")
     program = f"from jndenc.wrapper import feed; feed._SEGMENT_BYTES = {segment_bytes}; "
-    program += f"from jndenc.ffmpeg import channels; channels._HAS_PIPES = {has_pipes}; "
+    program += f"from jndenc.core import system; system.PASSES_DESCRIPTORS = {has_pipes}; "
     program += "from jndenc.cli import main; main()"
     words = ["ffmpeg", "--strict", "-i", "-", "-progress", "told.txt", "-f", "matroska", "pipe:1"]
     with open("out.mkv", "wb") as output:
         data = (media / "late.ts").read_bytes()
         subprocess.run([JNDENC[0], "-c", program, *words], input=data, stdout=output, check=True)
     assert_alike("out.mkv", "../plain/out.mkv")
-    assert {"frame=50", "progress=end"} <= set(Path("told.txt").read_text().split())
+    assert {"frame=50", "progress=end"} <= set(Path("told.txt").read_text(encoding="utf-8").split())
 
 
 @pytest.mark.parametrize(
@@ -230,19 +230,25 @@ def test_a_ladder_with_rungs_of_unequal_delay(both):
     rungs += " -tune:v:1 zerolatency -g 25 -sc_threshold 0 -hls_time 1 -hls_list_size 0"
     rungs += " -master_pl_name all.m3u8 -var_stream_map 'v:0,a:0 v:1,a:1'".replace("'", '"')
     both(f"-stream_loop 3 -i in.mkv {rungs} v%v.m3u8")
-    ours, theirs = (Path(folder, "all.m3u8").read_text() for folder in (".", "../plain"))
+    ours, theirs = (
+        Path(folder, "all.m3u8").read_text(encoding="utf-8") for folder in (".", "../plain")
+    )
     assert re.sub(r"WIDTH=\d+", "", ours) == re.sub(r"WIDTH=\d+", "", theirs)
     rates = [
         list(map(int, re.findall(r"AVERAGE-BANDWIDTH=(\d+)", text))) for text in (ours, theirs)
     ]
     assert len(rates[0]) == 2 and rates[0] == pytest.approx(rates[1], rel=0.15)
     for name in ("v0.m3u8", "v1.m3u8"):
-        assert Path(name).read_text() == Path("../plain", name).read_text()
+        assert Path(name).read_text(encoding="utf-8") == Path("../plain", name).read_text(
+            encoding="utf-8"
+        )
 
 
 def test_dash_states_the_bitrate(both):
     both("-i in.mkv -map 0:v -map 0:v -s:v:1 64x48 -b:v:0 300k -b:v:1 90k -g 25 a.mpd")
-    ours, theirs = (Path(folder, "a.mpd").read_text() for folder in (".", "../plain"))
+    ours, theirs = (
+        Path(folder, "a.mpd").read_text(encoding="utf-8") for folder in (".", "../plain")
+    )
     assert re.findall("<Representation .*", ours) == re.findall("<Representation .*", theirs)
 
 

@@ -162,7 +162,7 @@ def test_closed_streams_and_an_unread_log_stop_nothing():
 
 
 def test_dropped_options_work_in_a_command_that_is_passed_on():
-    Path("graph").write_text("select=not(mod(n\\,5))")
+    Path("graph").write_text("select=not(mod(n\\,5))", encoding="utf-8")
     assert run("-vsync 0 -i full.mp4 -filter_script:v graph %d.png").returncode == 0
     assert len(list(Path().glob("?.png"))) == 3
 

@@ -15,12 +15,12 @@ from jndenc.control.rungs.planning import RungPlan
 from jndenc.control.rungs.scoring import Scaler, SourceViews, decoded, side_by_side
 from jndenc.control.rungs.segment import CodedSegment, SegmentSettings, coded_segment
 from jndenc.core.frame import Frame
-from jndenc.core.machine import visible_cores
 from jndenc.core.stopwatch import timed
 from jndenc.core.streaming import (
     Progress,
     one_core,
 )
+from jndenc.core.system import visible_cores
 from jndenc.engine.encoding.side_data import keep_side_data
 from jndenc.engine.plan import EncodePlan
 from jndenc.measure.pairs import Pairs

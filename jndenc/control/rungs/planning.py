@@ -80,7 +80,8 @@ def plan_rungs(
     replan = functools.partial(plan_from_options, video, plan.codec, pix_fmt=encoder.pix_fmt)
     if keyint:
         options = plan.encoder.with_one_key_frame(options, keyint)
-        plan = replan(options, processing)
+        with_keys = replan(options, processing)
+        plan = replace(with_keys, notes=tuple(dict.fromkeys((*plan.notes, *with_keys.notes))))
     sample_plan = plan
     has_own_tree = plan.config.frame_qp.tree_frames > 0
     if processing.stages is None and has_own_tree and plan.encoder.tree_passes_key_frames:

@@ -10,8 +10,6 @@ import hashlib
 import logging
 import os
 import pickle
-import stat
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +17,7 @@ from typing import Any, Self
 from numba.core import caching
 from numba.core.runtime import rtsys
 
+from jndenc.core import system
 from jndenc.core.stopwatch import timed
 
 # The modules whose helpers are compiled into the kernels of others.
@@ -30,23 +29,10 @@ _INLINED = (
 _DAMAGED = EOFError, pickle.UnpicklingError
 
 
-def _user_id() -> int:
-    return os.getuid() if hasattr(os, "getuid") else 0
-
-
 def _candidates() -> list[Path]:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    roots = [Path(user_cache, "jndenc"), Path(tempfile.gettempdir(), f"jndenc-{_user_id()}")]
+    roots = list(map(Path, system.cache_folders()))
     configured = os.environ.get("NUMBA_CACHE_DIR")
     return [Path(configured, "jndenc"), *roots] if configured else roots
-
-
-def _is_trusted(root: Path) -> bool:
-    """The cache holds machine code, so it must be this user's, or one that only root can change."""
-    status = root.stat()
-    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    is_system_folder = status.st_uid == 0 and not others_may_write
-    return status.st_uid == _user_id() or is_system_folder
 
 
 @functools.cache
@@ -56,7 +42,8 @@ def _roots() -> tuple[Path, ...]:
     for root in _candidates():
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if _is_trusted(root):
+            # The cache holds machine code.
+            if system.is_trusted(root):
                 roots.append(root)
                 if os.access(root, os.W_OK):
                     break

@@ -11,6 +11,7 @@ from typing import IO, NamedTuple
 import av
 
 from jndenc import ffmpeg
+from jndenc.core import system
 from jndenc.core.planes import Array
 from jndenc.core.streaming import is_confined
 from jndenc.encoders import encoder_named
@@ -152,9 +153,10 @@ class Destination:
 
 def writing_to(file: IO[bytes]) -> Callable[[Sequence[bytes | Array]], None]:
     def write(parts: Sequence[bytes | Array]) -> None:
-        for part in parts:
-            file.write(part if isinstance(part, bytes) else part.ravel().data)
-        file.flush()
+        with ffmpeg.broken_pipes():
+            for part in parts:
+                file.write(part if isinstance(part, bytes) else part.ravel().data)
+            file.flush()
 
     return write
 
@@ -168,7 +170,7 @@ def to_ffmpeg(
     def start(stream: PipedStream) -> Iterator[Outlet]:
         with ffmpeg.Process(command(stream), stdin=subprocess.PIPE) as process:
             assert process.child.stdin
-            ffmpeg.widen_pipe(process.child.stdin.fileno())
+            system.widen_pipe(process.child.stdin.fileno())
             yield Outlet(writing_to(process.child.stdin), lambda: process.finish(task))
 
     return Destination(start, task, global_header)

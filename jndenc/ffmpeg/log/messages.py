@@ -40,6 +40,11 @@ def is_exit_on_failure(message: str) -> bool:
     return message.startswith("Conversion failed!")
 
 
+def is_about_keys(message: str) -> bool:
+    # The second has lost its [q], which looks like a level.
+    return message.startswith((KEYBOARD_HINT, "command received. Exiting."))
+
+
 def is_exit_on_signal(message: str) -> bool:
     return message.startswith("Exiting normally, received signal")
 

@@ -64,7 +64,7 @@ def notes(warnings: Sequence[str]) -> str:
 
 
 def style() -> str:
-    return resources.files(__package__).joinpath("page.css").read_text()
+    return resources.files(__package__).joinpath("page.css").read_text("utf-8")
 
 
 def document(title: str, verdict: str, body_html: str, result: Any) -> str:
