@@ -11,7 +11,7 @@ from jndenc.cli.profiles import profile_words
 @pytest.fixture
 def profile(tmp_path):
     def write(text, name="profile.toml"):
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(text, "utf-8")
         return tmp_path / name
 
     return write

@@ -34,9 +34,9 @@ def secure_streams() -> None:
         if not _is_open(descriptor):
             os.set_inheritable(os.open(os.devnull, access), True)
     if sys.stdin is None:
-        sys.stdin = os.fdopen(0, closefd=False)
+        sys.stdin = os.fdopen(0, encoding="utf-8", closefd=False)
     if sys.stdout is None:
-        sys.stdout = os.fdopen(1, "w", closefd=False)
+        sys.stdout = os.fdopen(1, "w", encoding="utf-8", closefd=False)
     if system.prepare_streams() or sys.stderr is None:
         encoding = sys.stderr.encoding if sys.stderr else None
         messages = io.BufferedWriter(_Messages(2, "w", closefd=False))

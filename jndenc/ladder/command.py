@@ -29,7 +29,8 @@ def _muxer_arguments(rungs: Sequence[range], sounds: int, seconds: float, out: P
     arguments = ["-f", "dash", "-dash_segment_type", "mp4", "-adaptation_sets", " ".join(sets)]
     arguments += ["-seg_duration", f"{1.5 * seconds:g}", "-hls_playlist", "1"]
     arguments += ["-init_seg_name", names.HEADER, "-media_seg_name", names.SEGMENT]
-    return [*arguments, str(out.absolute() / names.MANIFEST)]
+    # The muxer knows a folder only by forward slashes, and else writes to the working folder.
+    return [*arguments, (out.absolute() / names.MANIFEST).as_posix()]
 
 
 def plain_command(

@@ -65,6 +65,7 @@ def test_detail_matches_numpy():
     np.testing.assert_allclose(Analysis(Frame((luma,)), 0).detail, expected, rtol=1e-3)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its cache is never in the temporary folder")
 def test_kernels_are_cached_without_a_home_and_found_when_read_only(tmp_path):
     blocked = tmp_path / "not-a-folder"
     blocked.touch()

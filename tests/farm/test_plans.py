@@ -1,7 +1,6 @@
 import json
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -117,10 +116,10 @@ def test_every_task_may_run_twice_at_once(library, tmp_path):
 def test_a_killed_task_is_missing_until_it_is_run_again(film, tmp_path):
     encoder = jndenc.Encoder(preset="veryslow")
     jndenc.plan_batch(film, tmp_path, encoder, batch=jndenc.Batch(chunk_seconds=0))
-    with subprocess.Popen([*WORK, tmp_path, "0"], start_new_session=True) as task:
+    with subprocess.Popen([*WORK, tmp_path, "0"]) as task:
         while task.poll() is None and not list(tmp_path.glob(".jndenc/work/*/tmp*")):
             time.sleep(0.01)
-        os.killpg(task.pid, signal.SIGKILL)
+        task.kill()
     assert jndenc.join_batch(tmp_path).missing == (0,)
     assert run_all(tmp_path).files[0].frames == 150
     assert not list((tmp_path / ".jndenc/work").iterdir())

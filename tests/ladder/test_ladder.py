@@ -22,6 +22,7 @@ from support import (
 
 import jndenc
 from jndenc import Encoder, Ladder, Processing, ffmpeg
+from jndenc.core import system
 from jndenc.ladder import dash
 from jndenc.media.source import Source
 from jndenc.pieces.title import Title
@@ -40,7 +41,7 @@ def title(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def made(title):
-    out = title.with_name("50% of $HOME? #1")
+    out = title.with_name(system.usable_name("50% of $HOME? #1"))
     layout = Ladder(segment=1, lowest=20)
     return jndenc.encode_ladder(title, out, Encoder(preset="veryfast"), ladder=layout)
 
@@ -76,7 +77,7 @@ def test_key_frames_are_aligned_and_bandwidths_measured(made):
 
 
 def test_the_page_has_the_storage_and_the_result(made):
-    page = (made.output / "index.html").read_text()
+    page = (made.output / "index.html").read_text("utf-8")
     assert made.fixed_bytes == 145_000 * 3 / 8 and "<svg" in page
     stored = json.loads(re.search(r'id="data">(.*)</script>', page)[1])
     assert stored["format_version"] == 1 and stored["rungs"] == [vars(r) for r in made.rungs]
@@ -202,7 +203,7 @@ def test_a_rotated_title_stands_upright_and_untagged_hd_gets_its_matrix(tmp_path
 
 @pytest.mark.parametrize(
     ("codec", "preset", "string"),
-    [("x265", "ultrafast", r"hvc1\.2\.4\.L\d+\.90"), ("libsvtav1", "12", r"av01\.0\.\d\dM\.10.*")],
+    [("x265", "ultrafast", r"hvc1\.2\.4\.L\d+\.90"), ("av1", "12", r"av01\.0\.\d\dM\.10.*")],
 )
 def test_other_codecs_keep_hdr(tmp_path, codec, preset, string):
     source = make_clip(tmp_path / "in.mp4", *HDR.split(), seconds=1)

@@ -2,7 +2,16 @@ import re
 
 import av
 import pytest
-from support import assert_alike, decode, describe, make_clip, run_ffmpeg, sharp_shots, write_y4m
+from support import (
+    assert_alike,
+    decode,
+    describe,
+    make_clip,
+    run_ffmpeg,
+    sharp_shots,
+    with_svt_av1,
+    write_y4m,
+)
 
 import jndenc
 from jndenc import Encoder, Processing
@@ -52,7 +61,7 @@ def test_other_sizes_are_refused(text):
     [
         ("a.mp4", {"processing": Processing()}),
         ("a.ts", {"params": "keyint=25"}),
-        ("a.mkv", {"codec": "libsvtav1", "preset": "12"}),
+        pytest.param("a.mkv", {"codec": "libsvtav1", "preset": "12"}, marks=with_svt_av1),
     ],
 )
 def test_the_file_fills_the_size_with_its_sound_counted(film, tmp_path, name, settings):

@@ -1,4 +1,4 @@
-"""The README's commands run on a tiny clip, on any system."""
+"""The README's commands, and the others, run on a tiny clip, on any system."""
 
 import re
 import shutil
@@ -10,6 +10,15 @@ from support import decode, make_clip, photo, run_ffmpeg
 
 README = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
 COMMANDS = re.findall(r"^\|.*\| `jndenc (.*)` \|$", README, re.MULTILINE)
+OTHERS = [
+    "score in.mov out.mp4 --report score.html",
+    "visibility in.mov out.mp4 visible.mp4",
+    "filter in.mov filtered.y4m",
+    "qp in.mov --qpfile qp.txt --offsets offsets.npy",
+    "map in.mov heat.mp4",
+    "inject in.mov noisy.y4m --psnr 35",
+    "demo",
+]
 
 pytestmark = pytest.mark.slow
 
@@ -25,9 +34,9 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[:28])
+@pytest.mark.parametrize("command", COMMANDS + OTHERS, ids=lambda command: command[:28])
 def test_it_runs(cli, folder, command):
-    if command.startswith("blind"):
+    if command.startswith(("blind", "score", "visibility")):
         run_ffmpeg("-i", "in.mov", "out.mp4")
     done = cli(*command.split(), "--json")
     assert done.status == 0 and not done.json.get("errors"), done.err

@@ -1,5 +1,6 @@
 """What differs between systems works on the one that runs this."""
 
+import ast
 import json
 import os
 import random
@@ -32,6 +33,19 @@ def odd_words(seed):
     chance = random.Random(seed)
     parts = ["a", " ", '"', "'", "\\", "&", "|", "^", "%PATH%", "%05d", "$x", "é", "(", ";", "="]
     return ["".join(chance.choices(parts, k=chance.randrange(5))) for _ in range(40)]
+
+
+def test_text_is_read_and_written_with_an_encoding():
+    """ruff checks `open`, but these two only where it can tell that it has a path."""
+    positions = {"read_text": 0, "write_text": 1}
+    root = Path(__file__).parents[2]
+    for path in (
+        path for top in ("jndenc", "filters", "rc") for path in (root / top).rglob("*.py")
+    ):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Call) and (name := getattr(node.func, "attr", "")) in positions:
+                is_named = any(keyword.arg == "encoding" for keyword in node.keywords)
+                assert is_named or len(node.args) > positions[name], f"{path}:{node.lineno}"
 
 
 def test_words_come_back_from_their_text():

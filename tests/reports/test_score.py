@@ -8,6 +8,7 @@ from PIL import Image
 from support import make_clip, photo, run_ffmpeg, texture, write_y4m
 
 import jndenc
+from jndenc.core import system
 from jndenc.scoring import SCORE
 
 GREY = np.full((48, 64), 128, np.float32)
@@ -61,13 +62,14 @@ def test_a_small_object_smeared_for_half_a_second_is_found(cli, tmp_path):
     frames = np.array([texture(360, 640)] * 50)
     coded = frames + np.random.default_rng(0).normal(0, 2, frames.shape[1:])
     coded[25:37, 200:248, 400:448] = cv2.GaussianBlur(frames[0], (0, 0), 4)[200:248, 400:448]
-    source, page = write_y4m(tmp_path / "<b>&.y4m", frames), tmp_path / "r.html"
+    source = write_y4m(tmp_path / system.usable_name("<b>&.y4m"), frames)
+    page = tmp_path / "r.html"
     result = cli("score", source, write_y4m(tmp_path / "b.y4m", coded), "--report", page, "--json")
     found = result.json
     assert 25 <= found["worst_frame"] < 37 and found["worst_jnd"] > 4 * found["jnd"]
     assert abs(found["worst_x"] - 424) <= 24 and abs(found["worst_y"] - 224) <= 24
     assert 25 <= np.argmax(found["per_frame"]) < 37
-    text = page.read_text()
+    text = page.read_text("utf-8")
     assert "<b>" not in text and text.count("<svg") == 3 and text.count("<img") == 7
     assert json.loads(re.search('id="data">(.*?)</script>', text)[1]) == found
 
