@@ -22,8 +22,6 @@ from jndenc.scoring import SCORE
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 JNDENC = [sys.executable, "-m", "jndenc"]
 
-with_svt_av1 = pytest.mark.skipif(sys.platform == "win32", reason="its ffmpeg has no SVT-AV1")
-
 
 def shared(name):
     if not (SHARED / name).exists():

@@ -9,7 +9,6 @@ from support import (
     make_clip,
     run_ffmpeg,
     sharp_shots,
-    with_svt_av1,
     write_y4m,
 )
 
@@ -61,7 +60,7 @@ def test_other_sizes_are_refused(text):
     [
         ("a.mp4", {"processing": Processing()}),
         ("a.ts", {"params": "keyint=25"}),
-        pytest.param("a.mkv", {"codec": "libsvtav1", "preset": "12"}, marks=with_svt_av1),
+        pytest.param("a.mkv", {"codec": "libsvtav1", "preset": "12"}, id="libsvtav1"),
     ],
 )
 def test_the_file_fills_the_size_with_its_sound_counted(film, tmp_path, name, settings):

@@ -33,7 +33,7 @@ def both(media, tmp_path, monkeypatch):
     for name in ("plain", "ours"):
         (tmp_path / name).mkdir()
         for file in media.iterdir():
-            (tmp_path / name / file.name).symlink_to(file)
+            (tmp_path / name / file.name).hardlink_to(file)
     monkeypatch.chdir(tmp_path / "ours")
 
     def run(command, **processing):

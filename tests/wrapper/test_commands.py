@@ -17,6 +17,8 @@ from support import (
     rms,
 )
 
+from jndenc.core import system
+
 COMMANDS = [
     "-i in.mkv out.mp4",
     "-i in.mkv -c:v libx264 -preset fast -crf 20 -c:a copy out.mkv",
@@ -154,7 +156,7 @@ def test_hls_has_the_same_segments(both, tmp_path, keys):
 
 
 @pytest.mark.parametrize("segment_bytes", [20_000, 1 << 30])
-@pytest.mark.parametrize("has_pipes", [True, False])
+@pytest.mark.parametrize("has_pipes", sorted({system.PASSES_DESCRIPTORS, False}))
 def test_pipes_and_progress(both, media, segment_bytes, has_pipes):
     both("-i late.ts -f matroska out.mkv")
     program = f"from jndenc.wrapper import feed; feed._SEGMENT_BYTES = {segment_bytes}; "
