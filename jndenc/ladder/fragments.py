@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jndenc.stock import boxes
+from jndenc.stock.boxes import packed
 
 # MP4's sample flags.
 _KEY = 0x02000000
@@ -34,11 +35,6 @@ class Sample(NamedTuple):
     offset: int = 0
 
 
-def _box(kind: bytes, *parts: bytes) -> bytes:
-    body = b"".join(parts)
-    return struct.pack(">I4s", len(body) + 8, kind) + body
-
-
 def _words(*values: int) -> bytes:
     return struct.pack(f">{len(values)}I", *values)
 
@@ -49,15 +45,15 @@ def header(whole: boxes.Data, delay: int) -> bytes:
     kind = boxes.find(top, b"ftyp")
     movie = boxes.find(top, b"moov")
     assert kind and movie
-    edits = _box(b"edts", _box(b"elst", _words(0, 1, 0, delay, 1 << 16))) if delay else b""
+    edits = packed(b"edts", packed(b"elst", _words(0, 1, 0, delay, 1 << 16))) if delay else b""
 
     def rewritten(box: boxes.Box) -> bytes:
         if box.kind != b"trak":
             return box.whole
         first, *rest = (part.whole for part in box.children if part.kind != b"edts")
-        return _box(b"trak", first, edits, *rest)
+        return packed(b"trak", first, edits, *rest)
 
-    return kind.whole + _box(b"moov", *map(rewritten, movie.children))
+    return kind.whole + packed(b"moov", *map(rewritten, movie.children))
 
 
 def fragment(number: int, start: int, samples: Sequence[Sample], is_video: bool) -> bytes:
@@ -75,12 +71,12 @@ def fragment(number: int, start: int, samples: Sequence[Sample], is_video: bool)
 
     def described(data_offset: int) -> bytes:
         run = _words(_DATA_OFFSET | _FIRST_FLAGS | columns, len(samples), data_offset, _KEY, *rows)
-        time = _box(b"tfdt", struct.pack(">IQ", 1 << 24, start))
-        track = _box(b"traf", _box(b"tfhd", defaults), time, _box(b"trun", run))
-        return _box(b"moof", _box(b"mfhd", _words(0, number)), track)
+        time = packed(b"tfdt", struct.pack(">IQ", 1 << 24, start))
+        track = packed(b"traf", packed(b"tfhd", defaults), time, packed(b"trun", run))
+        return packed(b"moof", packed(b"mfhd", _words(0, number)), track)
 
     # The data begin after the moof, and after the 8 bytes that open the mdat.
-    return described(len(described(0)) + 8) + _box(b"mdat", *(sample.data for sample in samples))
+    return described(len(described(0)) + 8) + packed(b"mdat", *(sample.data for sample in samples))
 
 
 def decoding_times(shown: Sequence[int], delay: int) -> list[int]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from jndenc.core.planes import Array
 from jndenc.media.formats import PLANAR, Colour, Presentation, VideoFormat
 from jndenc.models.hdr import HLG, PQ
+from jndenc.stock.boxes import packed
 
 _RAW_TAGS = {"gray": b"Y800", "yuv420p": b"I420", "yuv422p": b"Y42B", "yuv444p": b"444P"}
 _DEEP_TAGS = {"gray": b"Y1\x00", "yuv420p": b"Y3\x0b", "yuv422p": b"Y3\x0a", "yuv444p": b"Y3\x00"}
@@ -48,13 +49,8 @@ class Packet(NamedTuple):
         return sum(len(part) if isinstance(part, bytes) else part.nbytes for part in self.data)
 
 
-def _box(kind: bytes, *parts: bytes) -> bytes:
-    body = b"".join(parts)
-    return struct.pack(">I4s", len(body) + 8, kind) + body
-
-
 def _words(kind: bytes, *values: int) -> bytes:
-    return _box(kind, *(struct.pack(">I", value & 0xFFFFFFFF) for value in values))
+    return packed(kind, *(struct.pack(">I", value & 0xFFFFFFFF) for value in values))
 
 
 def _dolby_box(video: VideoFormat) -> bytes:
@@ -65,13 +61,13 @@ def _dolby_box(video: VideoFormat) -> bytes:
     compatibility = 0 if profile == 5 else {PQ: 1, HLG: 4}.get(video.colour.transfer, 2)
     # The last three bits say that there are RPUs and a base layer, and no enhancement layer.
     record = struct.pack(">BBHB19x", 1, 0, profile << 9 | level << 3 | 0b101, compatibility << 4)
-    return _box(b"dvcC" if profile == 5 else b"dvvC", record)
+    return packed(b"dvcC" if profile == 5 else b"dvvC", record)
 
 
 def _presentation_boxes(shown: Presentation) -> list[bytes]:
-    boxes = [_box(b"amve", struct.pack(">IHH", *shown.ambient))] if shown.ambient else []
+    boxes = [packed(b"amve", struct.pack(">IHH", *shown.ambient))] if shown.ambient else []
     if shown.stereo in _STEREO_MODES:
-        boxes.append(_box(b"st3d", struct.pack(">IB", 0, _STEREO_MODES[shown.stereo])))
+        boxes.append(packed(b"st3d", struct.pack(">IB", 0, _STEREO_MODES[shown.stereo])))
     if not shown.sphere:
         return boxes
     kind, yaw, pitch, roll, left, top, right, bottom, padding = shown.sphere
@@ -79,18 +75,18 @@ def _presentation_boxes(shown: Presentation) -> list[bytes]:
         shape = _words(b"equi", 0, top, bottom, left, right)
         if kind == _CUBE_MAP:
             shape = _words(b"cbmp", 0, 0, padding)
-        projection = _box(b"proj", _words(b"prhd", 0, yaw, pitch, roll), shape)
-        boxes.append(_box(b"sv3d", _box(b"svhd", bytes(5)), projection))
+        projection = packed(b"proj", _words(b"prhd", 0, yaw, pitch, roll), shape)
+        boxes.append(packed(b"sv3d", packed(b"svhd", bytes(5)), projection))
     return boxes
 
 
 def _light_boxes(colour: Colour) -> list[bytes]:
-    boxes = [_box(b"clli", struct.pack(">2H", *colour.light))] if colour.light else []
+    boxes = [packed(b"clli", struct.pack(">2H", *colour.light))] if colour.light else []
     if colour.mastering:
         green_x, *_, max_luminance, _ = colour.mastering
         # The box cannot mark the primaries or the luminance as unknown, so it needs both.
         if green_x and max_luminance:
-            boxes.append(_box(b"mdcv", struct.pack(">8H2I", *colour.mastering)))
+            boxes.append(packed(b"mdcv", struct.pack(">8H2I", *colour.mastering)))
     return boxes
 
 
@@ -100,13 +96,13 @@ def _description(video: VideoFormat, tag: bytes | None, extradata: bytes) -> byt
     raw_tag = _RAW_TAGS[family] if depth == 8 else _DEEP_TAGS[family] + bytes([depth])
     boxes = [*_presentation_boxes(video.presentation), *_light_boxes(video.colour)]
     if extradata:
-        boxes.append(_box(b"glbl", extradata))
+        boxes.append(packed(b"glbl", extradata))
     if video.aspect:
         boxes.append(_words(b"pasp", video.aspect.numerator, video.aspect.denominator))
     if tag and video.presentation.dolby_profile:
         boxes.append(_dolby_box(video))
     fields = struct.pack(">6xH16x2H12xH32xHh", 1, video.width, video.height, 1, 24, -1)
-    return _box(tag or raw_tag, fields, *boxes)
+    return packed(tag or raw_tag, fields, *boxes)
 
 
 def ticks_a_second(video: VideoFormat) -> int:
@@ -144,20 +140,20 @@ class Transport:
         matrix = struct.pack(">9i", *(self._video.presentation.matrix or _UPRIGHT))
 
         def header(offset: int) -> bytes:
-            table = _box(
+            table = packed(
                 b"stbl",
-                _box(b"stsd", struct.pack(">2I", 0, 1), self._description),
+                packed(b"stsd", struct.pack(">2I", 0, 1), self._description),
                 _words(b"stts", 0, 1, 1, period),
                 _words(b"stsc", 0, 1, 1, 1, 1),
                 _words(b"stsz", 0, 0, 1, packet.size),
                 _words(b"stco", 0, 1, offset),
             )
             media = _words(b"mdhd", 0, 0, 0, self._scale, period, _NO_LANGUAGE << 16)
-            media += _box(b"hdlr", struct.pack(">8x4s12x", b"vide")) + _box(b"minf", table)
-            track = _box(b"tkhd", struct.pack(">I8xI24x", self._default, 1), matrix, bytes(8))
-            movie = _box(b"mvhd", struct.pack(">12xI20x9i28x", 1000, *_UPRIGHT))
-            movie += _box(b"trak", track, _box(b"mdia", media))
-            return _box(b"moov", movie, _box(b"mvex", _words(b"trex", 0, 1, 1, 0, 0, 0)))
+            media += packed(b"hdlr", struct.pack(">8x4s12x", b"vide")) + packed(b"minf", table)
+            track = packed(b"tkhd", struct.pack(">I8xI24x", self._default, 1), matrix, bytes(8))
+            movie = packed(b"mvhd", struct.pack(">12xI20x9i28x", 1000, *_UPRIGHT))
+            movie += packed(b"trak", track, packed(b"mdia", media))
+            return packed(b"moov", movie, packed(b"mvex", _words(b"trex", 0, 1, 1, 0, 0, 0)))
 
         # The header holds the data's offset: its own length, and 8 for the head of `mdat`.
         return header(len(header(0)) + 8)
@@ -171,7 +167,7 @@ class Transport:
         def header(offset: int) -> bytes:
             track = _words(b"tfhd", 0x20000, 1) + _words(b"tfdt", 1 << 24, dts >> 32, dts)
             track += _words(b"trun", 0xF01, 1, offset, duration, packet.size, flags, delay)
-            return _box(b"moof", _words(b"mfhd", 0, self._count), _box(b"traf", track))
+            return packed(b"moof", _words(b"mfhd", 0, self._count), packed(b"traf", track))
 
         return header(len(header(0)) + 8)
 
