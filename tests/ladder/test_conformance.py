@@ -194,7 +194,7 @@ def test_surround_has_a_group_of_its_own_beside_stereo(programme):
 def test_cues_keep_all_their_text(programme):
     head, cue = (programme.output / "text-0.vtt").read_text().split("\n\n")
     assert head == "WEBVTT\nX-TIMESTAMP-MAP=MPEGTS:0,LOCAL:00:00:00.000"
-    assert re.fullmatch(r"00:00.2\d\d --> 00:00.5\d\d\n<i>x &lt; 3</i> &amp; y --&gt; z\n", cue)
+    assert re.fullmatch(r"00:00.20\d --> 00:00.50\d\n<i>x &lt; 3</i> &amp; y --&gt; z\n", cue)
     cues = "WEBVTT\n\n00:01.000 --> 00:02.000\na\n\nb\n\n00:03.000 --> 00:04.000\n\n"
     assert corrected_vtt(cues).endswith("\n\n00:01.000 --> 00:02.000\na\nb\n")
 
