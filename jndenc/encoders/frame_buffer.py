@@ -64,13 +64,17 @@ class FrameBuffer:
         self._frame = _blank_frame(video, captions)
         self._users_offsets = _users_offsets(video)
         self._regions: Future[RegionFrame] | None = None
+        self._allocator = thread_pool(1, "regions")
         if offsets:
             # This takes a moment, which passes anyway while the first frames are analysed.
-            allocator = thread_pool(1, "regions")
-            self._regions = allocator.submit(RegionFrame, self._frame)
-            allocator.shutdown(wait=False)
+            self._regions = self._allocator.submit(RegionFrame, self._frame)
+
+    def wait(self) -> None:
+        """Until it is ready, and its thread has ended. Call this even if no frame was loaded."""
+        self._allocator.shutdown()
 
     def load(self, frame: Frame) -> av.VideoFrame:
+        self.wait()
         buffer = self._frame
         if self._regions:
             # x265 keeps a map in force until it gets another, and crashes if the first is late.

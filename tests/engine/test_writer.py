@@ -169,6 +169,16 @@ def test_an_exception_leaves_nothing(tmp_path, encoder):
     assert threading.active_count() <= before
 
 
+def test_no_thread_outlives_a_writer_that_fails_at_once(tmp_path):
+    # The QP offsets of so large a picture are still being allocated when the block ends.
+    before = set(threading.enumerate())
+    processing = Processing(stages="qp-sigmoid")
+    with pytest.raises(KeyError), Writer(tmp_path / "a.mp4", processing=processing) as video:
+        video.write(np.zeros((2160, 3840), np.uint8))
+        raise KeyError
+    assert set(threading.enumerate()) <= before
+
+
 def test_a_writer_that_is_never_closed_lets_python_exit(tmp_path):
     program = (
         "import jndenc, numpy\n"

@@ -267,6 +267,8 @@ class Sink:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self.plan.in_process:
+            self._buffer.wait()
         self._free_encoder()
         self._control.close()
         if self._sender:
