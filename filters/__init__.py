@@ -8,6 +8,7 @@ FILTERS = {
     "reference": StageEntry(
         f"{__name__}.reference",
         "make reference frames the mean of what is copied from them",
+        frame_types=True,
         lookahead=True,
         saves_bits=True,
     ),

@@ -11,6 +11,7 @@ OFFSETS = {
     "qp-tree": StageEntry(
         f"{__name__}.tree",
         "lower QP where other frames copy a block; replaces mbtree",
+        frame_types=True,
         lookahead=True,
         saves_bits=True,
         thresholds=False,
@@ -18,9 +19,15 @@ OFFSETS = {
     "qp-guard": StageEntry(
         f"{__name__}.guard",
         "lower QP where the coding error would show most",
+        frame_types=True,
         lookahead=True,
         saves_bits=True,
         thresholds=False,
+    ),
+    "qp-jnd": StageEntry(
+        f"{__name__}.jnd",
+        "lower QP where the JND model says that errors show",
+        lookahead=True,
     ),
     "qp-persistence": StageEntry(
         f"{__name__}.persistence",

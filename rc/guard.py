@@ -111,6 +111,5 @@ class Offsets:
         falls = [self._strength * _qp_falls(error, usual, self._constants) for error in errors]
         price = self._constants.price * self._strength
         terms = [price + term for term in tree.term_for(falls)]
-        # The forecast of a target's score also needs the terms of the horizon's frames.
-        window.cache["guard"] = terms
+        window.added_terms.append(terms)
         return {node.number: {"guard": terms[n]} for n, node in enumerate(window.batch_nodes)}

@@ -100,11 +100,11 @@ class Forecaster:
     def _codings(self, window: Window, tree: Tree) -> list[Coding]:
         """In the order shown."""
         errors = guard.predicted_errors(window, self._setup)
-        guarded = window.cache.get("guard") or [0.0] * len(errors)
-        codings = [
-            Coding(node, node.aq + add_terms([terms]) + guarded[n], errors[n], tree.copied[n])
-            for n, (node, terms) in enumerate(zip(window.nodes, tree.terms, strict=True))
-        ]
+        codings = []
+        for n, node in enumerate(window.nodes):
+            added = sum(terms[n] for terms in window.added_terms)
+            offsets = node.aq + add_terms([tree.terms[n]]) + added
+            codings.append(Coding(node, offsets, errors[n], tree.copied[n]))
         return sorted(codings, key=lambda coding: coding.node.number)
 
     def _seen(self, centre: Coding, neighbours: Sequence[Coding]) -> tuple[Floats, Attention]:

@@ -34,6 +34,7 @@ class Analysis:
     `compressed` says how clearly the source had B frames near this one, from 0 to 1.
     `after_cut` says that a shot begins with it; both are known once it has a type.
     `filtered` and `qp_terms` hold the results of the window stages, by their names.
+    `block_thresholds` are the JND model's for each macroblock, if a window stage needs them.
     Copies share `cache`, so other pixels need a new `Analysis`.
     """
 
@@ -43,6 +44,7 @@ class Analysis:
     after: "Link | None" = None
     compressed: float = 0.0
     after_cut: bool = False
+    block_thresholds: Floats | None = None
     filtered: Mapping[str, tuple[Array, ...]] = field(default_factory=dict)
     qp_terms: Mapping[str, QpTerms] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict, repr=False)

@@ -61,6 +61,8 @@ class Window:
     The stages of one window run in turn, filters first. A filter records in `errors`, by frame
     number, the mean squared residual that it leaves in each macroblock. `cache` holds whatever
     several stages need of this window, and `history` what they share from one window to the next.
+    `added_terms` holds what each stage has added to the tree's terms, for all of `nodes`, since the
+    forecast of a target's score needs the horizon's too.
     """
 
     batch: Sequence[MiniGop]
@@ -70,6 +72,7 @@ class Window:
     history: dict[str, Any]
     is_end: bool = False
     errors: dict[int, Floats] = field(default_factory=dict)
+    added_terms: list[list[Floats]] = field(default_factory=list)
     cache: dict[str, Any] = field(default_factory=dict)
 
     @property

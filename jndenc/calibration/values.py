@@ -119,6 +119,16 @@ class GuardConstants:
 
 
 @dataclass(frozen=True)
+class ModelConstants:
+    """The stage `qp-jnd`. Its constants are the same for every model."""
+
+    # The rise in a block's QP for each doubling of its threshold. Taken at their word, thresholds
+    # ask for 6, but the encoder's adaptive quantisation has done most of that already.
+    slope: float
+    half_life: float  # Of the running mean that is taken out of the offsets, in frames.
+
+
+@dataclass(frozen=True)
 class TemporalConstants:
     """The filter `temporal`."""
 
@@ -240,6 +250,7 @@ class Calibration:
     tree: TreeConstants
     level: LevelConstants
     guard: GuardConstants
+    model: ModelConstants
     temporal: TemporalConstants
     persistence: PersistenceConstants
     rate: Rate

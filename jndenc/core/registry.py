@@ -16,7 +16,8 @@ class StageEntry:
 
     `reach` gives, for each effort, how many frames `apply` reads behind and ahead. The flags say
     that a stage needs motion between adjacent frames, frame types chosen ahead of the encoder, and
-    a JND model. Stages without `saves_bits` lose to a plain encode, and are there for experiments.
+    a JND model. A window stage without `frame_types` works on a guess at the types that the encoder
+    will choose. Stages without `saves_bits` are there for experiments.
     """
 
     module: str
@@ -27,10 +28,6 @@ class StageEntry:
     lookahead: bool = False
     thresholds: bool = True
     saves_bits: bool = False
-
-    @property
-    def needs_prediction(self) -> bool:
-        return self.frame_types or self.lookahead
 
     @property
     def heeds_effort(self) -> bool:

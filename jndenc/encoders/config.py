@@ -92,6 +92,8 @@ class Handover:
     # The frames at hand when it opens.
     frames: int
     has_lookahead: bool
+    # Whether that lookahead also lays out the mini-GOPs.
+    has_own_gops: bool
     has_offsets: bool
     replaces_tree: bool
     # Whether separate encodes will be joined, and whether this one follows another.

@@ -243,11 +243,11 @@ class InProcessEncoder(VideoEncoder):
         return replace(config, complaints=failures.ignored_settings(log), first_pass=first)
 
     def behind_stages(
-        self, config: EncoderConfig, has_lookahead: bool, replaces_tree: bool
+        self, config: EncoderConfig, has_own_gops: bool, replaces_tree: bool
     ) -> EncoderConfig:
         """The config once jndenc's stages stand before the encoder."""
         gop = config.gop
-        if not (has_lookahead and gop and gop.forced):
+        if not (has_own_gops and gop and gop.forced):
             return config
         gop = replace(gop, bframes=config.longer_runs or gop.bframes)
         return replace(config, gop=gop, b_step=self.b_step if replaces_tree else 0.0)
@@ -281,7 +281,7 @@ class InProcessEncoder(VideoEncoder):
         config = handover.config
         gop = config.gop
         params = []
-        if gop and handover.has_lookahead and gop.forced and gop.bframes:
+        if gop and handover.has_own_gops and gop.forced and gop.bframes:
             params += [f"bframes={gop.bframes}", "b-adapt=0"]
         if handover.replaces_tree:
             params.append(self.tree_off(config))

@@ -106,14 +106,14 @@ class X265(InProcessEncoder):
         return replace(config, gop=replace(config.gop, forced=False), keeps_types=reason)
 
     def behind_stages(
-        self, config: EncoderConfig, has_lookahead: bool, replaces_tree: bool
+        self, config: EncoderConfig, has_own_gops: bool, replaces_tree: bool
     ) -> EncoderConfig:
         assert config.gop
         if config.buffer and config.gop.bframes:
             # Without jndenc's tree there is no plan for the VBV but its own, on its own pattern.
             gop = config.gop if replaces_tree else replace(config.gop, forced=False)
             config = replace(config, gop=gop, plans_cap=replaces_tree)
-        return super().behind_stages(config, has_lookahead, replaces_tree)
+        return super().behind_stages(config, has_own_gops, replaces_tree)
 
     def _default_params(self, handover: Handover) -> list[str]:
         # It writes its log straight to standard error.
@@ -131,7 +131,7 @@ class X265(InProcessEncoder):
         params = super()._overriding_params(handover)
         config = handover.config
         gop = config.gop
-        if gop and gop.bframes and handover.has_lookahead:
+        if gop and gop.bframes and handover.has_own_gops:
             # It needs to see past a run of B frames; only its tree and its VBV need more.
             needed = gop.bframes + 1
             if handover.replaces_tree or config.rc_lookahead < needed:

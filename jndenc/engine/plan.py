@@ -14,7 +14,7 @@ from jndenc.encoders.options import WHOLE_VIDEO_PARAMS, check_audio, is_off, par
 from jndenc.encoders.quality import CrfScale
 from jndenc.engine.aiming import TargetSetup, set_up_target
 from jndenc.engine.stages.repeating import for_repetition
-from jndenc.engine.stages.selection import geometry_notes, has_lookahead, usable
+from jndenc.engine.stages.selection import geometry_notes, has_lookahead, lays_out_gops, usable
 from jndenc.media.formats import VideoFormat, encodable_size, working_format
 from jndenc.rc.target import ParsedTarget
 from jndenc.settings import Encoder, Processing
@@ -168,6 +168,7 @@ class EncodePlan:
             video=self.coded,
             frames=frames,
             has_lookahead=has_lookahead(self.processing),
+            has_own_gops=lays_out_gops(self.processing),
             has_offsets=self.has_offsets,
             replaces_tree=self.replaces_tree,
             in_pieces=self.in_pieces,
@@ -232,13 +233,13 @@ def plan_from_options(
         ignores_offsets = config.no_offsets and not config.adds_aq
         if working.regions and ignores_offsets:
             notes.append(f"addroi is not applied: {config.no_offsets}")
-        looks_ahead = has_lookahead(processing)
+        has_own_gops = lays_out_gops(processing)
         replaces_tree = "qp-tree" in processing.stage_names
         # Where jndenc plans x265's VBV, it needs the whole lookahead even for a live encode.
-        plans_cap = encoder.behind_stages(config, looks_ahead, replaces_tree).plans_cap
+        plans_cap = encoder.behind_stages(config, has_own_gops, replaces_tree).plans_cap
         if is_live and not plans_cap:
             config = _with_live_lookahead(config)
-        config = encoder.behind_stages(config, looks_ahead, replaces_tree)
+        config = encoder.behind_stages(config, has_own_gops, replaces_tree)
     # A wrapped command shows the encoder's log, so its warnings need no repeating. A search's
     # encodes show none.
     if is_searched or not users_command:

@@ -6,8 +6,9 @@ import numpy as np
 
 from jndenc.analysis.frames import Analysis
 from jndenc.core.errors import UsageError
+from jndenc.core.frame import Frame
 from jndenc.core.imaging.blocks import Blocks, chosen_blocks
-from jndenc.core.planes import Array, Floats, block_count, block_means, expand
+from jndenc.core.planes import MACROBLOCK, Array, Floats, block_count, block_means, expand
 from jndenc.core.streaming import once
 from jndenc.models import (
     DEFAULT_MODEL,
@@ -20,6 +21,11 @@ from jndenc.models import (
     viewing,
     wei2009,
 )
+
+# The deviation of the error from rounding to whole levels. A lower threshold asks for nothing more.
+_ROUNDING_ERROR = 12**-0.5
+# No DCT coefficient of an 8×8 block can be larger.
+_HIGHEST_THRESHOLD = 8 * 255.0
 
 
 def still_thresholds(model: Model, luma: Array, chroma: Chroma = None) -> Floats:
@@ -58,6 +64,32 @@ class Display:
     full_range: bool = False
 
 
+def _chroma_for(model: Model, frame: Frame) -> Chroma:
+    wanted = getattr(model.thresholds, "sees_colour", False) and len(frame.planes) > 1
+    return (frame.levels(1), frame.levels(2)) if wanted else None
+
+
+def block_thresholds(model: Model, frame: Frame, display: Display) -> Floats:
+    """For each macroblock, the deviation of the white error that reaches a model's thresholds.
+
+    This is the model's own verdict, without what `FrameThresholds` adds alike to every model:
+    temporal masking, and the slope of an HDR curve.
+    """
+    luma = frame.levels()
+    chroma = _chroma_for(model, frame)
+    if display.transfer in (hdr.PQ, hdr.HLG):
+        luma = hdr.to_sdr(luma, display.transfer, display.full_range)[0]
+        chroma = None
+    found = np.clip(still_thresholds(model, luma, chroma), _ROUNDING_ERROR, _HIGHEST_THRESHOLD)
+    if model.domain == "pixel":
+        coefficients = domains.to_coefficients(found)
+    else:
+        coefficients = blocks_of(model, luma).grown(found)
+    sensitivity = block_means(1 / np.square(coefficients), MACROBLOCK)
+    rows, columns = map(block_count, luma.shape)
+    return 1 / np.sqrt(sensitivity[:rows, :columns])
+
+
 class FrameThresholds:
     """One frame's thresholds with temporal masking. The first frame counts as still."""
 
@@ -78,16 +110,12 @@ class FrameThresholds:
         """In the model's own domain."""
         luma, display = self._analysis.frame.levels(), self._display
         if display.transfer not in (hdr.PQ, hdr.HLG):
-            return self._masked(still_thresholds(self._model, luma, self._chroma()))
+            chroma = _chroma_for(self._model, self._analysis.frame)
+            return self._masked(still_thresholds(self._model, luma, chroma))
         luma, slope = hdr.to_sdr(luma, display.transfer, display.full_range)
         if self._model.domain == "dct":
             slope = self.blocks.each(lambda size: expand(block_means(slope, size), size), luma)
         return self._masked(still_thresholds(self._model, luma) / slope)
-
-    def _chroma(self) -> Chroma:
-        frame = self._analysis.frame
-        wanted = getattr(self._model.thresholds, "sees_colour", False) and len(frame.planes) > 1
-        return (frame.levels(1), frame.levels(2)) if wanted else None
 
     def _masked(self, spatial: Floats) -> Floats:
         link, frame = self._analysis.before, self._analysis.frame

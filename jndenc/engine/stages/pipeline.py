@@ -19,7 +19,7 @@ from jndenc.encoders.config import EncoderConfig
 from jndenc.engine.stages.selection import has_lookahead, reach
 from jndenc.filters import FILTERS
 from jndenc.media.formats import FULL_RANGE, VideoFormat
-from jndenc.models import load_model
+from jndenc.models import Model, load_model
 from jndenc.rc import OFFSETS
 from jndenc.rc.qp import add_terms
 from jndenc.settings import STAGES, Processing
@@ -27,6 +27,7 @@ from jndenc.settings import STAGES, Processing
 if TYPE_CHECKING:
     from jndenc.analysis.context import Context
     from jndenc.analysis.frames import Analysis
+    from jndenc.models.video import Display
 
 R = TypeVar("R")
 
@@ -55,12 +56,26 @@ def _with_motion(analyses: Iterable["Analysis"], workers: Workers) -> Iterator["
     return workers.map(search, analyses, workers.count)
 
 
+def _with_block_thresholds(
+    analyses: Iterable["Analysis"], model: Model, display: "Display", workers: Workers
+) -> Iterator["Analysis"]:
+    from jndenc.models.video import block_thresholds
+
+    @timed("the JND model")
+    def run_model(analysis: "Analysis") -> "Analysis":
+        return replace(analysis, block_thresholds=block_thresholds(model, analysis.frame, display))
+
+    return workers.map(run_model, analyses, workers.count)
+
+
 def _analyse(
     frames: Iterable[Frame],
     video: VideoFormat,
     processing: Processing,
     config: EncoderConfig,
     frame_types: bool,
+    model: Model,
+    display: "Display",
     workers: Workers,
 ) -> Iterator["Analysis"]:
     """Run only as much of the lookahead as the stages need: motion, CRFs, types, or windows."""
@@ -70,11 +85,11 @@ def _analyse(
 
     stages = [processing.entry(name) for name in processing.stage_names]
     needs_motion = any(stage.motion for stage in stages)
-    needs_types = frame_types or any(stage.needs_prediction for stage in stages)
+    needs_types = frame_types or any(stage.frame_types for stage in stages)
     needs_windows = has_lookahead(processing) or config.target is not None
     if not needs_types:
-        # A target still needs a guess at the types that the encoder will choose.
-        guess = replace(config.gop, forced=False) if config.gop and config.target else None
+        # Windows still need a guess at the types that the encoder will choose.
+        guess = replace(config.gop, forced=False) if config.gop and needs_windows else None
         config = replace(config, gop=guess)
     if needs_windows and not config.gop:
         # With an unknown encoder, any frame may be a reference.
@@ -82,6 +97,8 @@ def _analyse(
     stream = analyse(frames, compact=needs_windows, wait=needs_motion)
     if needs_motion:
         stream = _with_motion(stream, workers)
+    if "qp-jnd" in processing.stage_names:
+        stream = _with_block_thresholds(stream, model, display, workers)
     needs_samples = config.gop or is_estimated(config.crf, config.bitrate, config.maxrate)
     if not needs_samples:
         crf = DEFAULT_CRF if config.crf is None else config.crf
@@ -137,7 +154,7 @@ def map_contexts(
 
     count = worker_count(_FRAMES_EACH * video.frame_bytes)
     with Workers(count, "stage", in_background) as workers:
-        stream = _analyse(frames, video, processing, config, frame_types, workers)
+        stream = _analyse(frames, video, processing, config, frame_types, model, display, workers)
         if in_background:
             queued = count + (_WINDOWED_QUEUE if has_lookahead(processing) else _STAGED_QUEUE)
         else:

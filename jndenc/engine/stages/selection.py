@@ -15,7 +15,7 @@ def _obstacle(name: str, processing: Processing, config: EncoderConfig) -> str:
     offsets_are_ignored = config.no_offsets and not turns_aq_on
     if processing.gives_offsets(name) and offsets_are_ignored:
         return config.no_offsets
-    if entry.needs_prediction and config.intra_only:
+    if entry.frame_types and config.intra_only:
         return "no frame is predicted from another"
     if name == "qp-tree":
         # A tree built for other frame types than the encoder's does more harm than good.
@@ -90,7 +90,7 @@ def usable(
         kept = []
         notes.append("no stage is applied at strength 0")
     processing = processing.with_stages(kept)
-    needs_types = any(processing.entry(name).needs_prediction for name in kept)
+    needs_types = any(processing.entry(name).frame_types for name in kept)
     chooses_types = needs_types and not config.keeps_types
     if config.replaced and chooses_types:
         notes.append(f"{config.replaced} has no effect, since jndenc chooses the frame types")
@@ -112,6 +112,12 @@ def geometry_notes(processing: Processing, video: VideoFormat) -> list[str]:
 
 def has_lookahead(processing: Processing) -> bool:
     return any(processing.entry(name).lookahead for name in processing.stage_names)
+
+
+def lays_out_gops(processing: Processing) -> bool:
+    """Whether a window stage needs the encoder to keep to jndenc's mini-GOPs."""
+    entries = map(processing.entry, processing.stage_names)
+    return any(entry.lookahead and entry.frame_types for entry in entries)
 
 
 def reach(processing: Processing) -> tuple[int, int]:
