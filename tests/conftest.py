@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shutil
 from types import SimpleNamespace
@@ -7,6 +8,7 @@ import pytest
 from support import make_clip, noisy_pan, write_y4m
 
 from jndenc.cli import prepare_process, run
+from jndenc.core import system
 
 # Whether these lines come depends on the machine's speed, and on which test runs first.
 PROGRESS = re.compile(r"^(\d+(/\d+)? \w+(, .*(/s|left|finishing))?|jndenc: compiling .*)\n", re.M)
@@ -22,6 +24,16 @@ def pytest_configure():
 def clip(tmp_path_factory):
     """15 frames with sound."""
     return make_clip(tmp_path_factory.mktemp("clip") / "clip.mp4", audio=True)
+
+
+@pytest.fixture
+def empty_store(tmp_path_factory, monkeypatch):
+    """No comparison of an earlier test run is reused. Compiled kernels are still found."""
+    if "NUMBA_CACHE_DIR" not in os.environ:
+        monkeypatch.setenv("NUMBA_CACHE_DIR", os.path.dirname(system.cache_folders()[0]))
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    return folder / "jndenc" / "comparisons"
 
 
 @pytest.fixture(scope="session")

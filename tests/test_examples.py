@@ -61,6 +61,16 @@ def test_the_surveys_systems(tmp_path):
     assert "Satisfied viewers" in (tmp_path / "score.html").read_text()
 
 
+def test_a_sweep_is_plotted(pan, tmp_path, empty_store):
+    pandas = pytest.importorskip("pandas")
+    pytest.importorskip("matplotlib")
+    run("sweep_models.py", tmp_path, pan)
+    table = pandas.read_csv(tmp_path / "sweep.csv")
+    assert set(table.model.dropna()) == {"yang2005", "wei2009", "klt", "contrast"}
+    assert len(table) == 5 * 3 and table.ssim.dtype == float and table.bytes.dtype == int
+    assert np.asarray(Image.open(tmp_path / "sweep.png")).std() > 10
+
+
 def test_vapoursynth_pipe(tmp_path):
     pytest.importorskip("vapoursynth")
     run("vapoursynth_pipe.py", tmp_path / "out.mp4")

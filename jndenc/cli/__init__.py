@@ -26,7 +26,7 @@ _VALUED_OPTIONS = {
 # These have the options that JNDENC_OPTIONS may hold, so a user could expect them to read it.
 _LIKE_THE_WRAPPER = ("encode", "ladder", "batch", "plan", "filter", "qp", "compare")
 # The options of `compare` that take no value.
-_SWITCHES = ("--", "--json", "--overwrite", "--help")
+_SWITCHES = ("--", "--json", "--overwrite", "--no-reuse", "--help")
 _CORES_AN_ARENA = 4
 
 

@@ -3,6 +3,7 @@
 import functools
 import os
 import textwrap
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,13 +20,14 @@ from jndenc.cli.output import WIDTH, decibels, print_table, progress, report, re
 from jndenc.core import system
 from jndenc.core.custom import stages_from_flag
 from jndenc.core.viewing import Viewing
-from jndenc.models import DEFAULT_MODEL, with_weights
+from jndenc.models import DEFAULT_MODEL, MODELS, with_weights
 
 # From "Whole titles" in docs/results.md.
 _WHAT_TITLES_SAVE = (
     "Real video saves less than this noisy clip: whole titles about 5%, and from 0 to 13% by "
     "the command. `jndenc compare` measures your own."
 )
+_COMPARED_SETTINGS = ("codec", "preset", "crf", "bitrate", "params", "pix_fmt", "vf")
 
 
 def _report_comparison(result: "jndenc.Comparison", as_json: bool, page: Path | None) -> None:
@@ -101,6 +103,21 @@ def score(
     print_table(rows, labels=2)
 
 
+def _with_their_weights(models: Sequence[str], weights: Path | None) -> list[str]:
+    """In a sweep, the weights go to the model that takes them."""
+    learned = [name for name in models if name == "hvs-sd"] or models
+    return [with_weights(name, weights) if name in learned else name for name in models]
+
+
+def _check_table(csv: Path, page: Path | None, sources: Sequence[str], overwrite: bool) -> None:
+    """Before the sweep, which may take hours."""
+    from jndenc.media.files import check_output
+
+    check_output(csv, map(Path, sources), overwrite)
+    if page and page.resolve() == csv.resolve():
+        raise UsageError(f"{csv}: --csv and --report have the same name; give each its own")
+
+
 def compare(
     sources: Annotated[list[str] | None, o.path("IN...", "Videos.")] = None,
     command: Annotated[
@@ -110,7 +127,18 @@ def compare(
     stages: Annotated[
         list[str] | None, Option(metavar="A,B", help="Stages to try; repeat for more choices.")
     ] = None,
+    model: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="See `jndenc models`; repeat to try each with each --stages.",
+            autocompletion=lambda: list(MODELS),
+        ),
+    ] = None,
     page: o.Report = None,
+    csv: Annotated[
+        Path | None, Option(metavar="F.csv", help="Write a table with a row for each encode.")
+    ] = None,
     crfs: Annotated[
         str | None, Option(metavar="N,N,…", help="For equal quality; by default around --crf.")
     ] = None,
@@ -119,15 +147,23 @@ def compare(
         str, Option(metavar="A,B|none", help="Also say what these take under --target jnd.")
     ] = "x264,x265,av1",
     *,
-    encoder: Annotated[
-        Encoder, Group(Encoder, only=("codec", "preset", "crf", "bitrate", "params", "vf"))
-    ],
-    processing: Annotated[Processing, Group(Processing, without=("stages",))],
+    encoder: Annotated[Encoder, Group(Encoder, only=_COMPARED_SETTINGS)],
+    weights: o.Weights,
+    processing: Annotated[Processing, Group(Processing, without=("stages", "model"))],
+    no_reuse: Annotated[
+        bool, Option("--no-reuse", help="Encode again what an earlier run has measured.")
+    ] = False,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
     """Say what jndenc saves on your videos, with your settings or your ffmpeg command."""
-    choices = [replace(processing, stages=stages_from_flag(names)) for names in stages or ()]
+    models = _with_their_weights(model or [DEFAULT_MODEL], weights)
+    stage_lists = [stages_from_flag(names) for names in stages or ()] or [None]
+    choices = [
+        replace(processing, stages=own, model=name) for own in stage_lists for name in models
+    ]
+    if csv:
+        _check_table(csv, page, sources or (), overwrite)
     run = functools.partial(jndenc.compare, sources or (), encoder)
     if command is not None:
         if encoder != Encoder():
@@ -139,14 +175,17 @@ def compare(
         run = functools.partial(jndenc.compare_command, words, sources=sources or ())
     with progress("encodes") as advance:
         result = run(
-            choices or [processing],
+            choices,
             crfs=o.numbers("--crfs", crfs) if crfs else None,
             codecs=codecs.split(","),
             max_frames=max_frames,
             report=page,
             overwrite=overwrite,
+            reuse=not no_reuse,
             progress=advance,
         )
+    if csv:
+        result.write_csv(csv, overwrite=overwrite)
     _report_comparison(result, json, page)
 
 

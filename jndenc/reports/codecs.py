@@ -38,9 +38,9 @@ def try_codecs(
             if is_users and other.options == copy.options and choice == Processing():
                 trial = aimed
             else:
-                trial = try_target(other, Processing(), is_scored=True, name="codec.mkv")
+                trial = try_target(other, Processing(), is_scored=True, name="codec")
         except JndencError as error:
-            trial = TargetTrial(copy.path, None, (), (str(error),))
+            trial = TargetTrial(None, (), (str(error),))
         if trial.cost:
             costs[codec] = trial.cost
         notes += [f"{codec}: {note}" for note in trial.notes if trial is not aimed]

@@ -26,14 +26,26 @@ from jndenc.models import DEFAULT_MODEL, load_model
 from jndenc.reports.advice import advised, choice_names, encode_words
 from jndenc.reports.codecs import USUAL_CODECS, codec_names, codec_totals, try_codecs
 from jndenc.reports.compare_pictures import take_stills
-from jndenc.reports.compare_result import ClipComparison, Comparison, Saving, average, finite, judge
+from jndenc.reports.compare_result import (
+    ALL_METRICS,
+    ClipComparison,
+    Comparison,
+    Saving,
+    average,
+    finite,
+    judge,
+)
 from jndenc.reports.contest import Contest
 from jndenc.reports.cost import Cost, TitleCosts, measure_costs, target_saving, totals, try_target
 from jndenc.reports.lossless_copy import BITRATE_CRF, LosslessCopy, has_bitrate
 from jndenc.reports.pages.compare_page import Stills, render
 from jndenc.reports.rivals import find_rivals
+from jndenc.reports.store import Store, choice_key
+from jndenc.reports.versions import program_versions
 from jndenc.scoring import SCORE
 from jndenc.settings import Encoder, Processing
+
+Names = Sequence[str]
 
 _FEWEST_FRAMES = 6
 # Bytes and time need only one encode for each choice, so their sample can be this many times as
@@ -75,24 +87,36 @@ def _measure(
     notes = list(copy.warnings)
 
     def point(crf: float, seconds: float, encoded: Path) -> dict[str, float]:
-        advance()
-        return {"crf": crf, "seconds": seconds, **_scores(copy.path, encoded)}
+        bitrate = copy.bitrate_at(crf)
+        asked = {"crf": crf, "bitrate": bitrate} if bitrate else {"crf": crf}
+        return {**asked, "seconds": seconds, **_scores(copy.path, encoded)}
+
+    def measure_plain(crf: float) -> dict[str, float]:
+        kept = copy.kept_path(crf)
+        return point(crf, copy.encode_plain(crf, kept), kept)
+
+    def measure(choice: Processing, crf: float) -> tuple[dict[str, float], Names, Names]:
+        copy.warm_up(choice)
+        result = copy.encode_with(choice, crf, trial)
+        return point(crf, result.seconds, trial), result.stages, result.warnings
 
     plain = []
     for crf in crfs:
-        kept = copy.plain_path(crf)
-        plain.append(point(crf, copy.encode_plain(crf, kept), kept))
+        plain.append(copy.measured(["point", float(crf)], functools.partial(measure_plain, crf)))
+        advance()
     savings = []
     for choice in choices:
-        copy.warm_up(choice)
+        key = choice_key(choice)
         tested = []
         for crf in crfs:
-            result = copy.encode_with(choice, crf, trial)
-            tested.append(point(crf, result.seconds, trial))
-            notes += result.warnings
-        saving, reasons = judge(result.stages, plain, tested, (*METRICS, "pspnr", *LOCAL_METRICS))
+            what = ["point", float(crf), key]
+            found, stages, warnings = copy.measured(what, functools.partial(measure, choice, crf))
+            tested.append(found)
+            notes += warnings
+            advance()
+        saving, reasons = judge(tuple(stages), plain, tested, ALL_METRICS)
         notes += [f"no BD-rate on {metric}: {reason}" for metric, reason in reasons.items()]
-        savings.append(saving)
+        savings.append(replace(saving, model=load_model(choice.model).name))
     clip = ClipComparison(
         source=source,
         frames=copy.frames,
@@ -146,6 +170,7 @@ def _summed(
         plain_cpu_seconds=sum(cost.cpu_seconds for cost in plain),
         target=target_saving(titles),
         score_version=SCORE.version,
+        versions=program_versions(codec),
     )
 
 
@@ -178,16 +203,22 @@ class _Run:
         max_frames: int,
         folder: Path,
         tally: _Tally,
+        store: Store,
     ) -> None:
         self._job = job
         self._choices = choices
         self._crfs = crfs
         self._max_frames = max_frames
         self._tally = tally
+        self._store = store
         # Each copy overwrites the one before, so only the last may be used again.
         self._take = functools.lru_cache(maxsize=1)(
             functools.partial(
-                LosslessCopy.take, encoder=job.encoder, folder=folder, options=job.options
+                LosslessCopy.take,
+                encoder=job.encoder,
+                folder=folder,
+                options=job.options,
+                store=store,
             )
         )
         self._clips: list[ClipComparison] = []
@@ -207,7 +238,7 @@ class _Run:
         aimed = try_target(copy, choices[0], is_scored=not copy.sampled)
         self._tally.advance()
         if aimed.cost:
-            self._contests.append(Contest(take, aimed, self._crfs))
+            self._contests.append(Contest(take, choices[0], aimed, self._crfs))
         if copy.sampled:
             copy = take(most_frames=_COST_FRAMES * self._max_frames, count=_COST_EXCERPTS)
             aimed = try_target(copy, choices[0], is_scored=True)
@@ -226,6 +257,11 @@ class _Run:
         self._notes += [f"{path.name}: {note}" for note in dict.fromkeys(notes)]
 
     def finish(self) -> Comparison:
+        result = self._totals()
+        warnings = (*result.warnings, *self._store.warnings)
+        return replace(result, reused=self._store.reused, warnings=warnings)
+
+    def _totals(self) -> Comparison:
         result = _summed(self._job, self._clips, self._titles, self._notes)
         weights = [title.plain.bytes for title in self._titles]
         result = replace(result, codecs=codec_totals(self._job.codecs, self._codecs, weights))
@@ -244,6 +280,7 @@ def compare_job(
     max_frames: int,
     report: PathLike | None,
     overwrite: bool,
+    reuse: bool,
     progress: Progress | None,
 ) -> Comparison:
     """The arguments are those of `compare`."""
@@ -252,7 +289,9 @@ def compare_job(
         raise UsageError(
             f"a comparison needs a choice of stages, two CRFs and {_FEWEST_FRAMES} frames"
         )
-    # A bad file is found now, not after the others have been encoded.
+    # A bad file or model is found now, not after the others have been encoded.
+    for choice in choices:
+        load_model(choice.model)
     for path in paths:
         Source(path).close()
     if job.codecs != USUAL_CODECS:
@@ -264,7 +303,7 @@ def compare_job(
     with contextlib.ExitStack() as cleanup:
         page = cleanup.enter_context(staged(Path(report), overwrite, paths)) if report else None
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jndenc-")))
-        run = _Run(job, choices, crfs, max_frames, folder, tally)
+        run = _Run(job, choices, crfs, max_frames, folder, tally, Store(reuse))
         for path in paths:
             run.add(path, has_stills=page is not None)
         result = advised(run.finish(), choices, job.words)
@@ -285,6 +324,7 @@ def compare(
     max_frames: int = 300,
     report: PathLike | None = None,
     overwrite: bool = False,
+    reuse: bool = True,
     progress: Progress | None = None,
 ) -> Comparison:
     """Say what each choice saves over plain ffmpeg, at `encoder`'s settings and at equal quality.
@@ -292,7 +332,8 @@ def compare(
     The second is a BD-rate, from encodes at `crfs`. A source longer than `max_frames` is sampled.
     `--target jnd` is tried too, beside the plain CRFs that are as safe and as large, and with
     each of `codecs` at its defaults.
-    `report` names an HTML file to write. `progress` counts encodes.
+    `report` names an HTML file to write. With `reuse`, encodes that an earlier call measured are
+    not made again. `progress` counts encodes. `compare_command` takes an ffmpeg-python graph.
     """
     paths = path_list(sources)
     if not paths:
@@ -304,4 +345,4 @@ def compare(
         encoder.preset, encoder.crf, bitrate, encoder.params
     )
     job = Job(encoder, options, encode_words(paths[0], encoder), codecs=codec_names(codecs))
-    return compare_job(paths, job, choices, crfs, max_frames, report, overwrite, progress)
+    return compare_job(paths, job, choices, crfs, max_frames, report, overwrite, reuse, progress)

@@ -2,16 +2,24 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 
-from jndenc.measure.ffmpeg_metrics import PERCEPTUAL
+from jndenc.core.arguments import checked
+from jndenc.measure.ffmpeg_metrics import METRICS, PERCEPTUAL
+from jndenc.media.files import PathLike, staged
 from jndenc.metrics.bdrate import NoCurve, Points, bd_rate
+from jndenc.metrics.local import LOCAL_METRICS
+from jndenc.reports.csv_table import write_rows
 from jndenc.scoring import FIRST_VERSION
 
 # `crf`, `bytes`, `seconds` and each metric's score, which is None if missing or infinite.
+# If the user gave a bitrate, `bitrate` is the one that `crf` stands for.
 Point = dict[str, float | None]
+Row = dict[str, str | float | None]
+
+ALL_METRICS = (*METRICS, "pspnr", *LOCAL_METRICS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +31,7 @@ class Saving:
     Negative is a saving; None is explained in the warnings. `time_ratio` is of wall times.
 
     `bytes_change`, in percent, and `cpu_ratio` are for the whole video at the user's own settings.
+    `model` names the choice's JND model.
     """
 
     stages: tuple[str, ...]
@@ -32,6 +41,7 @@ class Saving:
     name: str = "jndenc"
     bytes_change: float | None = None
     cpu_ratio: float | None = None
+    model: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +115,7 @@ class Comparison:
 
     `settings` are ffmpeg's options. With them, plain ffmpeg makes `plain_bytes` of video from all
     the sources. `verdict` is sentences. `command` and `target_command` are None unless they pay.
+    `versions` are those of the programs. `reused` counts the measurements from earlier runs.
     """
 
     codec: str
@@ -122,6 +133,44 @@ class Comparison:
     score_version: int = FIRST_VERSION
     rivals: Rivals | None = None
     codecs: tuple[CodecCost, ...] = ()
+    versions: dict[str, str | None] = field(default_factory=dict)
+    reused: int = 0
+
+    def _row(self, clip: ClipComparison, saving: Saving | None, point: Point) -> Row:
+        """Without a `saving`, the encode is plain ffmpeg's."""
+        return {
+            "clip": str(clip.source),
+            "choice": saving.name if saving else "plain",
+            "model": saving.model if saving else "",
+            "stages": (",".join(saving.stages) if saving else "") or "none",
+            "crf": None if "bitrate" in point else point["crf"],
+            "bitrate": point.get("bitrate"),
+            "frames": clip.frames,
+            "bytes": round(point["bytes"] or 0),
+            "seconds": point["seconds"],
+            **{metric: point.get(metric) for metric in ALL_METRICS},
+            "codec": self.codec,
+            "encoder_version": self.versions.get("encoder" if saving else "plain_encoder"),
+            "ffmpeg_version": self.versions.get("ffmpeg"),
+            "jndenc_version": self.versions.get("jndenc"),
+            "score_version": self.score_version,
+        }
+
+    def rows(self) -> list[Row]:
+        """One for each encode of the curves, as `pandas.DataFrame` takes them."""
+        rows = []
+        for clip in self.clips:
+            rows += [self._row(clip, None, point) for point in clip.plain]
+            for saving in clip.outcomes:
+                rows += [self._row(clip, saving, point) for point in saving.points]
+        return rows
+
+    @checked
+    def write_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the `rows`. A name that a spreadsheet would run gets an apostrophe before it."""
+        sources = [Path(clip.source) for clip in self.clips]
+        with staged(Path(path), overwrite, sources) as temporary:
+            write_rows(temporary, self.rows())
 
 
 def finite(points: Points) -> tuple[Point, ...]:
@@ -161,4 +210,7 @@ def average(savings: Sequence[Saving], weights: Sequence[float] | None = None) -
         rates[metric] = fmean(*zip(*known, strict=True)) if is_whole else None
     stages = tuple(dict.fromkeys(name for saving in savings for name in saving.stages))
     ratio = fmean(saving.time_ratio for saving in savings)
-    return Saving(stages=stages, bd_rate=rates, time_ratio=ratio, name=savings[0].name)
+    first = savings[0]
+    return Saving(
+        stages=stages, bd_rate=rates, time_ratio=ratio, name=first.name, model=first.model
+    )

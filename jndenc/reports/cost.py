@@ -1,5 +1,6 @@
 """What a user's own settings cost on a whole title: plain, behind jndenc, and under a target."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -7,11 +8,13 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple, TypeVar
 
+from jndenc.api.job import EncodeResult
 from jndenc.core import system
 from jndenc.core.errors import UsageError
 from jndenc.measure.scores import score, video_size
 from jndenc.reports.compare_result import TargetSaving
 from jndenc.reports.lossless_copy import LosslessCopy
+from jndenc.reports.store import choice_key
 from jndenc.scoring import SCORE
 from jndenc.settings import Processing
 
@@ -37,9 +40,8 @@ class TitleCosts(NamedTuple):
 
 
 class TargetTrial(NamedTuple):
-    """An encode under `--target jnd`, at `path`. Without a `cost`, the `notes` say why not."""
+    """An encode under `--target jnd`. Without a `cost`, the `notes` say why there is none."""
 
-    path: Path
     cost: Cost | None
     shots: tuple[range, ...]
     notes: tuple[str, ...]
@@ -64,18 +66,24 @@ def _cost(
 
 
 def try_target(
-    copy: LosslessCopy, choice: Processing, is_scored: bool, name: str = "target.mkv"
+    copy: LosslessCopy, choice: Processing, is_scored: bool, name: str = "target"
 ) -> TargetTrial:
-    path = copy.path.with_name(name)
-    try:
+    """If it is not known from an earlier run, the encode is left at the `kept_path` of `name`."""
+
+    def encode(path: Path) -> EncodeResult:
+        return copy.encode_with(choice, None, path, "jnd")
+
+    def measure() -> tuple[Cost, list[tuple[int, int]], Sequence[str]]:
         copy.warm_up(choice, "jnd")
-        cost, result = _cost(
-            copy, lambda to: copy.encode_with(choice, None, to, "jnd"), path, is_scored
-        )
+        cost, result = _cost(copy, encode, copy.kept_path(name), is_scored)
+        ends = [(shot.start, shot.start + shot.frames) for shot in result.shots]
+        return cost, ends, result.warnings
+
+    try:
+        cost, ends, notes = copy.measured(["target", choice_key(choice), is_scored], measure)
     except UsageError as error:
-        return TargetTrial(path, None, (), (f"no target was tried: {error}",))
-    shots = tuple(range(shot.start, shot.start + shot.frames) for shot in result.shots)
-    return TargetTrial(path, cost, shots, result.warnings)
+        return TargetTrial(None, (), (f"no target was tried: {error}",))
+    return TargetTrial(Cost(*cost), tuple(range(*shot) for shot in ends), tuple(notes))
 
 
 def measure_costs(
@@ -88,21 +96,27 @@ def measure_costs(
     trial = copy.path.with_name("trial.mkv")
     notes = list(copy.warnings)
 
-    def behind(choice: Processing) -> Cost:
-        copy.warm_up(choice)
-        cost, result = _cost(
-            copy, lambda to: copy.encode_with(choice, None, to), trial, is_scored=False
-        )
-        notes.extend(result.warnings)
-        advance()
-        return cost
+    def measure_plain() -> Cost:
+        return _cost(copy, lambda to: copy.encode_plain(None, to), trial, is_scored=True)[0]
 
-    plain = _cost(copy, lambda to: copy.encode_plain(None, to), trial, is_scored=True)[0]
+    def measure(choice: Processing) -> tuple[Cost, Sequence[str]]:
+        copy.warm_up(choice)
+        encode = functools.partial(copy.encode_with, choice, None)
+        cost, result = _cost(copy, encode, trial, is_scored=False)
+        return cost, result.warnings
+
+    plain = Cost(*copy.measured(["cost"], measure_plain))
     advance()
-    costs = tuple(map(behind, choices))
+    costs = []
+    for choice in choices:
+        what = ["cost", choice_key(choice)]
+        cost, warnings = copy.measured(what, functools.partial(measure, choice))
+        costs.append(Cost(*cost))
+        notes += warnings
+        advance()
     prefix = "under the target: " if aimed.cost else ""
     notes += [prefix + note for note in aimed.notes if note not in notes]
-    return TitleCosts(plain, costs, aimed.cost, tuple(notes))
+    return TitleCosts(plain, tuple(costs), aimed.cost, tuple(notes))
 
 
 def totals(plain: Sequence[Cost], ours: Sequence[Cost]) -> tuple[float, float]:

@@ -1,12 +1,16 @@
 """The lossless copy of a video that `compare` encodes, by plain ffmpeg and by jndenc alike."""
 
 import functools
+import hashlib
 import itertools
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from jndenc import ffmpeg
 from jndenc.api.job import EncodeJob, EncodeResult
@@ -23,12 +27,14 @@ from jndenc.pieces import spans
 from jndenc.pieces.title import Title, filtered_format
 from jndenc.rc.target import ParsedTarget
 from jndenc.reports.excerpts import write_lossless
+from jndenc.reports.store import Store
 from jndenc.settings import Encoder, Processing
 
 # What stands for the user's own bitrate, on a curve that is laid out by CRFs.
 BITRATE_CRF = 23
 # Few and long, since each starts with a key frame, where the stages gain most.
 _EXCERPTS = 3
+_KEPT = "kept-"
 _RATES = ("b", "minrate", "maxrate", "bufsize")
 
 
@@ -41,7 +47,8 @@ class LosslessCopy:
     """A lossless file at `path`, in the format that `encoder` takes.
 
     `options` are ffmpeg's for that encoder. `sampled` says that the file holds only a part of the
-    video, and `share` which part. `times` has each frame's in the video, in seconds.
+    video, and `share` which part. `times` has each frame's in the video, in seconds. `digest`
+    changes with its pictures and their format, and finds its earlier measurements in the `store`.
     """
 
     path: Path
@@ -51,7 +58,9 @@ class LosslessCopy:
     sampled: bool
     share: float
     warnings: tuple[str, ...]
-    times: tuple[float, ...] = ()
+    times: tuple[float, ...]
+    digest: str
+    store: Store | None
 
     @classmethod
     def take(
@@ -62,9 +71,14 @@ class LosslessCopy:
         folder: Path,
         options: Mapping[str, str] | None = None,
         count: int = _EXCERPTS,
+        store: Store | None = None,
     ) -> "LosslessCopy":
         """A long video gives `count` excerpts. `options` go over those that `encoder` comes to."""
         path = folder / "sample.mkv"
+        # These were made of the copy that this one replaces.
+        for old in folder.glob("*.mkv"):
+            if old.name.startswith(_KEPT):
+                old.unlink()
         with Source(source) as video:
             plan = plan_encode(filtered_format(video, encoder.vf), encoder, is_tuned=False)
             if min(plan.coded.width, plan.coded.height) < SMALLEST_SIDE:
@@ -75,10 +89,13 @@ class LosslessCopy:
                 whole = video.expected_frames or 0
             notes = []
             times = []
+            digest = hashlib.sha256(repr(plan.coded).encode())
 
             def noted(frames: Iterable[Frame]) -> Iterator[Frame]:
                 for frame in frames:
                     times.append(float(frame.pts * title.format.time_base))
+                    for plane in frame.planes:
+                        digest.update(np.ascontiguousarray(plane).data)
                     yield frame
 
             if video.seconds and whole > most_frames and not title.needs_whole:
@@ -108,6 +125,8 @@ class LosslessCopy:
             share=frames / max(whole, frames) if sampled else 1,
             warnings=(*video.warnings, *plan.warnings, *notes),
             times=tuple(times),
+            digest=digest.hexdigest()[:32],
+            store=store,
         )
 
     @functools.cached_property
@@ -120,9 +139,16 @@ class LosslessCopy:
         encoder = Encoder(codec=codec)
         return replace(self, encoder=encoder, options=plan_encode(self.format, encoder).options)
 
-    def plain_path(self, crf: float) -> Path:
-        """Where a plain encode is kept, so that it can serve twice."""
-        return self.path.with_name(f"plain-{crf:g}.mkv")
+    def measured(self, what: object, measure: Callable[[], Any]) -> Any:
+        """The result of `measure`, or that of an earlier run. It and `what` must suit JSON."""
+        if not self.store:
+            return measure()
+        codec = find_encoder(self.encoder.codec).name
+        return self.store.measured(self.digest, [codec, self.options, self.share, what], measure)
+
+    def kept_path(self, name: float | str) -> Path:
+        """Where an encode is kept so that it can serve twice, by its CRF if it is a plain one."""
+        return self.path.with_name(f"{_KEPT}{name if isinstance(name, str) else float(name)}.mkv")
 
     def without_bitrate(self) -> "LosslessCopy":
         """With options under which a CRF is the encoder's own, and no stand-in for a bitrate."""
@@ -133,6 +159,12 @@ class LosslessCopy:
         return replace(
             self, options=encoder.at_crf(self.options, encoder.crf_scale.default, config)
         )
+
+    def bitrate_at(self, crf: float) -> float | None:
+        """The bit/s that `crf` stands for, if the user's options have a bitrate."""
+        if not has_bitrate(self.options):
+            return None
+        return parse_bitrate(self._options_at(crf, self.format)["b"])
 
     def _options_at(self, crf: float | None, video: VideoFormat) -> Mapping[str, str]:
         """None leaves the user's own. A bitrate is theirs at CRF 23, and halves every 6."""

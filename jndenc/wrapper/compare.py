@@ -15,8 +15,10 @@ from jndenc.reports.codecs import USUAL_CODECS, codec_names
 from jndenc.reports.compare import Job, compare_job
 from jndenc.reports.compare_result import Comparison
 from jndenc.settings import Encoder, Processing
+from jndenc.wrapper import graphs
 from jndenc.wrapper.arguments import Command, as_words, last, parse
 from jndenc.wrapper.inputs import Inputs
+from jndenc.wrapper.selection import Selection
 from jndenc.wrapper.split import Mode, make_split
 from jndenc.wrapper.treatment import Request
 
@@ -25,13 +27,17 @@ _TRIMS = ("ss", "sseof", "t", "to", "frames", "stream_loop")
 
 def _source_of(command: Command) -> Path:
     source = command.inputs[0].path if command.inputs else None
-    if source is None or last(command.every_option(), "filter_complex") is not None:
-        raise UsageError(
-            "a comparison needs a command whose first input is a file, with -vf and no "
-            "-filter_complex; write its video filters as -vf"
-        )
+    if source is None:
+        raise UsageError("a comparison needs a command whose first input is a file; name one")
     check_input(source)
     return source
+
+
+def _graph_as_vf(command: Command, selection: Selection, label: str) -> str:
+    """The part of -filter_complex that makes the output `label`."""
+    kinds = {stream.source: stream.kind for stream in selection.streams() if stream.from_graph}
+    chains = graphs.needed(selection.graph, [label], kinds)
+    return graphs.as_vf(chains, label, command.inputs)
 
 
 def _job_of(words: Sequence[str], command: Command) -> Job:
@@ -45,6 +51,8 @@ def _job_of(words: Sequence[str], command: Command) -> Job:
         raise UsageError("a comparison makes one pass; leave out -pass")
     output, index = split.selection.outputs[video.place[0]], video.place[1]
     filters = [output.value(index, "filter")]
+    if output.streams[index].from_graph:
+        filters = [_graph_as_vf(command, split.selection, output.streams[index].source)]
     if output.value(index, "s"):
         filters.append(f"scale={video.negotiated.width}:{video.negotiated.height}")
     if output.value(index, "r"):
@@ -75,9 +83,10 @@ def compare_command(
     max_frames: int = 300,
     report: PathLike | None = None,
     overwrite: bool = False,
+    reuse: bool = True,
     progress: Progress | None = None,
 ) -> Comparison:
-    """As `compare`, with the encoder, options and -vf of an ffmpeg command's first video.
+    """As `compare`, with the encoder, options and filters of an ffmpeg command's first video.
 
     `arguments` are as for `wrap_ffmpeg`. The command itself is not run, and its output is not
     written. `sources` are compared in place of its first input.
@@ -87,4 +96,4 @@ def compare_command(
     own = _source_of(command)
     paths = path_list(sources) or [own]
     job = _job_of(words, command)._replace(codecs=codec_names(codecs))
-    return compare_job(paths, job, choices, crfs, max_frames, report, overwrite, progress)
+    return compare_job(paths, job, choices, crfs, max_frames, report, overwrite, reuse, progress)

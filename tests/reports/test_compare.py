@@ -13,6 +13,8 @@ from jndenc.reports.compare_result import Saving, average
 from jndenc.reports.cost import Cost, totals
 from jndenc.reports.lossless_copy import LosslessCopy
 
+pytestmark = pytest.mark.usefixtures("empty_store")
+
 
 def curve(sizes, scores):
     return [{"bytes": size, "m": value} for size, value in zip(sizes, scores, strict=True)]

@@ -19,18 +19,22 @@ LABELS = {
     "pspnr": "PSPNR",
 }
 CAPTION = (
-    "The rows from Perceptual to PSPNR give the change in bytes at equal quality by that metric: "
-    "negative is a saving. Perceptual is the mean of VMAF-NEG, SSIM and XPSNR; under 1% is "
-    "noise. "
+    "Each metric gives the change in bytes at equal quality: negative is a saving. Perceptual is "
+    "the mean of VMAF-NEG, SSIM and XPSNR; under 1% is noise. "
     "Worst blocks are the 2% with the most visible error; there, under 3% is noise."
 )
+# A sweep with more choices than this has a row for each, and only these metrics fit beside it.
+_MOST_COLUMNS = 4
+_SWEEP_METRICS = ("perceptual", "ssimu2", "spots")
 
 
 def legend(comparison: Comparison) -> list[str]:
-    """The settings, the stages that took effect in each column, and what the rivals rest on."""
-    lines = [
-        f"{saving.name}: stages {', '.join(saving.stages) or 'none'}" for saving in comparison.mean
-    ]
+    """The settings, the stages where a choice's name does not say, and what the rivals rest on."""
+    lines = []
+    for saving in comparison.mean:
+        applied = ",".join(saving.stages) or "none"
+        if saving.name.partition(" --")[0] != applied:
+            lines.append(f"{saving.name}: stages {', '.join(saving.stages) or 'none'}")
     if rivals := comparison.rivals:
         shots = "1 shot" if rivals.shots == 1 else f"{rivals.shots} shots"
         sampled = " of the sample" if any(clip.sampled for clip in comparison.clips) else ""
@@ -40,6 +44,11 @@ def legend(comparison: Comparison) -> list[str]:
         )
     if comparison.codecs:
         lines.append("Each codec has its default preset, and none of your rate settings.")
+    if comparison.reused:
+        lines.append(
+            f"{comparison.reused} measurements, with their times, are from earlier runs; "
+            "--no-reuse makes them again."
+        )
     return [f"Settings: {comparison.settings}", *lines]
 
 
@@ -52,15 +61,26 @@ def commands(comparison: Comparison) -> list[tuple[str, str]]:
     return [(purpose, command) for purpose, command in both.items() if command]
 
 
+def _percent(rate: float | None) -> str:
+    return "n/a" if rate is None else f"{rate:+.1f}%"
+
+
+def _sweep_table(title: str, savings: Sequence[Saving]) -> list[list[str]]:
+    rows = [[title, "Bytes", *(LABELS[metric] for metric in _SWEEP_METRICS)]]
+    for saving in savings:
+        rates = [saving.bytes_change, *(saving.bd_rate[metric] for metric in _SWEEP_METRICS)]
+        rows.append([saving.name, *map(_percent, rates)])
+    return rows
+
+
 def _table(title: str, savings: Sequence[Saving]) -> list[list[str]]:
+    if len(savings) > _MOST_COLUMNS:
+        return _sweep_table(title, savings)
     rows = [[title, *(saving.name for saving in savings)]]
     if savings[0].bytes_change is not None:
-        rows.append(
-            ["Bytes at your settings", *(f"{saving.bytes_change:+.1f}%" for saving in savings)]
-        )
+        rows.append(["Bytes at your settings", *(_percent(s.bytes_change) for s in savings)])
     for metric, label in LABELS.items():
-        rates = (saving.bd_rate[metric] for saving in savings)
-        rows.append([label, *("n/a" if rate is None else f"{rate:+.1f}%" for rate in rates)])
+        rows.append([label, *(_percent(saving.bd_rate[metric]) for saving in savings)])
     return [*rows, ["Wall time", *(f"{saving.time_ratio:.2f}×" for saving in savings)]]
 
 
@@ -89,7 +109,7 @@ def _codecs_table(codecs: Sequence[CodecCost]) -> list[list[str]]:
 
 
 def summary_tables(comparison: Comparison) -> list[list[list[str]]]:
-    """A table for each clip, then the means: a row per metric, a column per choice of stages.
+    """A table for each clip, then the means.
 
     The target's rivals and the codecs come last.
     """
