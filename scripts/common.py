@@ -1,11 +1,13 @@
 """What the scripts in `bench` and `fit` share. No script imports another."""
 
 import contextlib
+import csv
 import dataclasses
 import functools
 import hashlib
 import io
 import json
+import math
 import multiprocessing
 import os
 import re
@@ -24,6 +26,7 @@ from unittest import mock
 import av
 import cv2
 import numpy as np
+import pillow_heif
 import typer
 from PIL import Image, ImageOps
 from ssimulacra2 import compute_ssimulacra2
@@ -414,6 +417,25 @@ def load_photo(path, mode="RGB", side=None):
         top, left = (max(length - side, 0) // 2 for length in pixels.shape[:2])
         pixels = np.ascontiguousarray(pixels[top : top + side, left : left + side])
     return pixels
+
+
+def rated_rows(folder):
+    """The labels of a data set of pictures that viewers rated, as `fit/score.py` describes it."""
+    return list(csv.DictReader((folder / "labels.csv").read_text().splitlines()))
+
+
+def rated_picture(folder, row):
+    """The distorted picture that viewers were shown."""
+    pillow_heif.register_heif_opener()
+    if row["coded"]:
+        return Image.open(folder / row["coded"])
+    pixels = np.asarray(Image.open(folder / row["source"]))
+    deviation = float(row["parameter"])
+    if row["type"] == "gblur":
+        taps = 1 + 2 * math.ceil(3 * deviation)
+        return Image.fromarray(cv2.GaussianBlur(pixels, (taps, taps), deviation))
+    noisy = np.random.default_rng(1).normal(pixels, 255 * deviation)
+    return Image.fromarray(np.uint8(np.clip(np.rint(noisy), 0, 255)))
 
 
 def luma_of(rgb):

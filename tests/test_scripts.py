@@ -85,6 +85,8 @@ CASES = {
     "bench.papers stages $in/short.mkv --only qp-guard": rf"perceptual.*qp-guard({NUMBER}){{6}}",
     "bench.pieces $in/clip.mkv --job '-c:v libsvtav1 -preset 12'": rf"clip({NUMBER}){{6}}.*of 1 tw",
     "bench.presets table $in/clip.mkv --presets medium": r"`medium` \| 1.00× \| \+0.0% \| \d",
+    "bench.ranking coding $in/clip.mkv --models klt,constant --cache $out": r"constant +[-+]0\.",
+    "bench.ranking viewers $in --models klt,random": rf"score({NUMBER}){{2}}",
     "bench.rivals $in/clip.mkv --cache $out": rf"total({NUMBER}){{2}}\nAgainst the safe CRF",
     "bench.score viewers $in/viewers.csv": r"JND 1 +30.0 +2.0",
     "bench.score speed $in/clip.mkv --scorer $scorer --size 128x96": "ms a frame.*as long",

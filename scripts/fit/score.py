@@ -5,7 +5,6 @@ VIEWERS is a folder with `midd` and `live`, each of which has a `labels.csv`. A 
 LIVE's the `type` and the `dmos`. LIVE's blur and noise have no file, but a `parameter`.
 """
 
-import csv
 import json
 import math
 import random
@@ -13,9 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import cv2
 import numpy as np
-import pillow_heif
 from PIL import Image
 from scipy.stats import spearmanr
 
@@ -198,24 +195,11 @@ def picture_views(image):
     return [scorer.blended([scorer.view(frame)])]
 
 
-def shown_picture(folder, row):
-    if row["coded"]:
-        return Image.open(folder / row["coded"])
-    pixels = np.asarray(Image.open(folder / row["source"]))
-    deviation = float(row["parameter"])
-    if row["type"] == "gblur":
-        taps = 1 + 2 * math.ceil(3 * deviation)
-        return Image.fromarray(cv2.GaussianBlur(pixels, (taps, taps), deviation))
-    noisy = np.random.default_rng(1).normal(pixels, 255 * deviation)
-    return Image.fromarray(np.uint8(np.clip(np.rint(noisy), 0, 255)))
-
-
 def rated_pictures(folder):
-    pillow_heif.register_heif_opener()
-    rows = list(csv.DictReader((folder / "labels.csv").read_text().splitlines()))
+    rows = common.rated_rows(folder)
     for source in sorted({row["source"] for row in rows}):
         own = [row for row in rows if row["source"] == source]
-        versions = [picture_views(shown_picture(folder, row)) for row in own]
+        versions = [picture_views(common.rated_picture(folder, row)) for row in own]
         found = stacked(picture_views(Image.open(folder / source)), versions)
         kinds = [row.get("codec") or row["type"] for row in own]
         labels = np.float32([row.get("share_different") or row["dmos"] for row in own])
