@@ -24,7 +24,7 @@ from jndenc.models import DEFAULT_MODEL, MODELS, with_weights
 
 # From "Whole titles" in docs/results.md.
 _WHAT_TITLES_SAVE = (
-    "Real video saves less than this noisy clip: whole titles about 5%, and from 0 to 13% by "
+    "Real video saves less than this noisy clip: whole titles about 6%, and from 2 to 11% by "
     "the command. `jndenc compare` measures your own."
 )
 _COMPARED_SETTINGS = ("codec", "preset", "crf", "bitrate", "params", "pix_fmt", "vf")
