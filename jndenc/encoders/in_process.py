@@ -97,6 +97,8 @@ class InProcessEncoder(VideoEncoder):
     transport_tag: bytes
     # ffmpeg's options that take lists of parameters, in the order in which they are applied.
     params_options: tuple[str, ...]
+    # Parameters that keep it from writing to standard error, past FFmpeg's log.
+    quiet_params = ""
     # ffmpeg's option for the log of a first pass.
     stats_option: str
     # What it calls its tree.

@@ -61,6 +61,7 @@ class X265(InProcessEncoder):
     streamed_depth = 10
     quicktime_tag = "hvc1"
     params_options = ("x265-params",)
+    quiet_params = "log-level=none"
     stats_option = "x265-stats"
     format = "hevc"
     tree = "cutree"

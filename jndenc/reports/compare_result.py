@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
@@ -100,6 +100,20 @@ class CodecCost:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Versions:
+    """Of the programs that made a comparison. None is for an encoder that states no version.
+
+    jndenc runs PyAV's x264 and x265, so its `encoder` need not be the build of `plain_encoder`.
+    """
+
+    jndenc: str | None = None
+    ffmpeg: str | None = None
+    pyav: str | None = None
+    encoder: str | None = None
+    plain_encoder: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ClipComparison:
     source: Path
     frames: int
@@ -115,7 +129,7 @@ class Comparison:
 
     `settings` are ffmpeg's options. With them, plain ffmpeg makes `plain_bytes` of video from all
     the sources. `verdict` is sentences. `command` and `target_command` are None unless they pay.
-    `versions` are those of the programs. `reused` counts the measurements from earlier runs.
+    `reused` counts the measurements from earlier runs.
     """
 
     codec: str
@@ -133,7 +147,7 @@ class Comparison:
     score_version: int = FIRST_VERSION
     rivals: Rivals | None = None
     codecs: tuple[CodecCost, ...] = ()
-    versions: dict[str, str | None] = field(default_factory=dict)
+    versions: Versions = Versions()
     reused: int = 0
 
     def _row(self, clip: ClipComparison, saving: Saving | None, point: Point) -> Row:
@@ -150,9 +164,9 @@ class Comparison:
             "seconds": point["seconds"],
             **{metric: point.get(metric) for metric in ALL_METRICS},
             "codec": self.codec,
-            "encoder_version": self.versions.get("encoder" if saving else "plain_encoder"),
-            "ffmpeg_version": self.versions.get("ffmpeg"),
-            "jndenc_version": self.versions.get("jndenc"),
+            "encoder_version": self.versions.encoder if saving else self.versions.plain_encoder,
+            "ffmpeg_version": self.versions.ffmpeg,
+            "jndenc_version": self.versions.jndenc,
             "score_version": self.score_version,
         }
 

@@ -9,6 +9,8 @@ import av
 import jndenc
 from jndenc import ffmpeg
 from jndenc.encoders import find_encoder
+from jndenc.encoders.in_process import InProcessEncoder
+from jndenc.reports.compare_result import Versions
 
 _SIDE = 256
 _TRIAL = ("-f", "lavfi", "-i", f"color=s={_SIDE}x{_SIDE}", "-frames:v", "1")
@@ -32,31 +34,27 @@ def _in_ffmpeg(codec: str) -> str | None:
     return _stated_in(done.stderr + done.stdout)
 
 
-def _in_pyav(codec: str) -> str | None:
-    context = av.CodecContext.create(codec, "w")
+def _in_pyav(encoder: InProcessEncoder) -> str | None:
+    context = av.CodecContext.create(encoder.name, "w")
     assert isinstance(context, av.VideoCodecContext)
     context.width = context.height = _SIDE
     context.pix_fmt = "yuv420p"
     context.time_base = Fraction(1, 25)
-    if codec == "libx265":
-        context.options = {"x265-params": "log-level=none"}
+    if encoder.quiet_params:
+        context.options = encoder.with_params({}, encoder.quiet_params)
     packets = []
     with contextlib.suppress(av.FFmpegError):
         packets = [*context.encode(av.VideoFrame(_SIDE, _SIDE, "yuv420p")), *context.encode(None)]
     return _stated_in(b"".join(map(bytes, packets)).decode("ascii", "replace"))
 
 
-def program_versions(codec: str) -> dict[str, str | None]:
-    """None is for an encoder that states no version of its own.
-
-    jndenc runs PyAV's x264 and x265, which need not be the same builds as plain ffmpeg's.
-    """
+def program_versions(codec: str) -> Versions:
     encoder = find_encoder(codec)
     plain = _in_ffmpeg(encoder.name)
-    return {
-        "jndenc": jndenc.__version__,
-        "ffmpeg": ffmpeg.version(),
-        "pyav": av.__version__,
-        "encoder": _in_pyav(encoder.name) if encoder.in_process else plain,
-        "plain_encoder": plain,
-    }
+    return Versions(
+        jndenc=jndenc.__version__,
+        ffmpeg=ffmpeg.version(),
+        pyav=av.__version__,
+        encoder=_in_pyav(encoder) if isinstance(encoder, InProcessEncoder) else plain,
+        plain_encoder=plain,
+    )

@@ -78,7 +78,7 @@ def test_under_a_bitrate_the_rows_have_no_crf(pan):
 @pytest.mark.parametrize("codec", ["x264", "x265", "av1", "libvpx-vp9", "libaom-av1"])
 def test_the_encoders_versions_are_found(codec):
     found = program_versions(codec)
-    assert all(any(map(str.isdigit, version)) for version in found.values())
+    assert all(any(map(str.isdigit, version)) for version in vars(found).values())
 
 
 def test_pix_fmt_holds_for_both_sides(cli, pan):
