@@ -76,9 +76,8 @@ class LosslessCopy:
         """A long video gives `count` excerpts. `options` go over those that `encoder` comes to."""
         path = folder / "sample.mkv"
         # These were made of the copy that this one replaces.
-        for old in folder.glob("*.mkv"):
-            if old.name.startswith(_KEPT):
-                old.unlink()
+        for old in folder.glob(f"{_KEPT}*"):
+            old.unlink()
         with Source(source) as video:
             plan = plan_encode(filtered_format(video, encoder.vf), encoder, is_tuned=False)
             if min(plan.coded.width, plan.coded.height) < SMALLEST_SIDE:

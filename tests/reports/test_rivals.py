@@ -54,6 +54,7 @@ def test_an_encoder_of_whole_crfs_gets_a_whole_one():
     assert (curve.safe, curve.equal) == (25, 27)
 
 
+@pytest.mark.usefixtures("empty_store")
 def test_real_encodes_at_the_rivals_crfs_are_as_compare_says(tmp_path):
     source = write_y4m(tmp_path / "in.y4m", boiling_shots([10, 10], 64, 96))
     encoder = jndenc.Encoder(preset="veryfast", crf=18)

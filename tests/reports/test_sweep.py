@@ -13,6 +13,7 @@ from support import make_clip, noisy_pan, photo, read_plane, write_y4m
 
 import jndenc
 from jndenc import Encoder, Model, Processing, Stage, UsageError
+from jndenc.core import system
 from jndenc.reports.compare_result import ALL_METRICS
 from jndenc.reports.csv_table import write_rows
 from jndenc.reports.store import Store, choice_key
@@ -24,6 +25,11 @@ FAST = Encoder(preset="veryfast")
 QUICK = {"crfs": (24, 32), "codecs": ()}
 QUICK_FLAGS = ("--preset", "veryfast", "--crfs", "24,32", "--codecs", "none")
 NONE = Processing(stages="none")
+# Users' programs read these names.
+COLUMNS = (
+    "clip,choice,model,stages,crf,bitrate,frames,bytes,seconds,vmaf_neg,ssim,xpsnr,psnr_y,psnr_uv,"
+    "pspnr,ssimu2,spots,codec,encoder_version,ffmpeg_version,jndenc_version,score_version"
+)
 
 
 def read_table(path):
@@ -39,6 +45,7 @@ def test_a_row_for_each_encode(cli, tmp_path, monkeypatch):
     words += [*models, *QUICK_FLAGS, "--csv", "t.csv"]
     result = cli(*words, "--json").json
     rows = read_table(tmp_path / "t.csv")
+    assert list(rows[0]) == COLUMNS.split(",")
     assert [(row["stages"], row["model"]) for row in rows[::2]] == [
         ("none", ""),
         *(
@@ -178,6 +185,14 @@ def test_a_damaged_store_costs_only_its_damaged_lines(empty_store):
     store = Store(reuses=True)
     found = [store.measured("sample", what, lambda: None) for what in ("first", "second", "third")]
     assert found == [float("inf"), 2, None] and not old.exists()
+
+
+def test_without_a_cache_folder_it_measures_and_warns(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(system, "cache_folders", lambda: [tmp_path / "file" / "jndenc"])
+    store = Store(reuses=True)
+    assert store.measured("sample", "first", lambda: (1, 2)) == [1, 2]
+    assert "cannot reuse these encodes" in store.warnings[0]
 
 
 def graphs(source, logo):
