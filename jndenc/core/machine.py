@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from jndenc.core import system
@@ -73,3 +73,16 @@ def wanted_threads() -> int | None:
             "or unset it to use every core"
         )
     return int(text) or None
+
+
+def usable_caches(candidates: Iterable[str | Path]) -> list[Path]:
+    """The folders that can be trusted, made if need be, up to the first that is writable."""
+    folders = []
+    for folder in map(Path, candidates):
+        with contextlib.suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if system.is_trusted(folder):
+                folders.append(folder)
+                if os.access(folder, os.W_OK):
+                    break
+    return folders

@@ -85,6 +85,7 @@ def _measure(
 ) -> tuple[ClipComparison, list[str]]:
     trial = copy.path.with_name("trial.mkv")
     notes = list(copy.warnings)
+    warmed_up: set[int] = set()
 
     def point(crf: float, seconds: float, encoded: Path) -> dict[str, float]:
         bitrate = copy.bitrate_at(crf)
@@ -96,7 +97,10 @@ def _measure(
         return point(crf, copy.encode_plain(crf, kept), kept)
 
     def measure(choice: Processing, crf: float) -> tuple[dict[str, float], Names, Names]:
-        copy.warm_up(choice)
+        # Once for each choice, and not at all if its encodes are known.
+        if id(choice) not in warmed_up:
+            copy.warm_up(choice)
+            warmed_up.add(id(choice))
         result = copy.encode_with(choice, crf, trial)
         return point(crf, result.seconds, trial), result.stages, result.warnings
 

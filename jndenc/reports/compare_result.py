@@ -152,11 +152,12 @@ class Comparison:
 
     def _row(self, clip: ClipComparison, saving: Saving | None, point: Point) -> Row:
         """Without a `saving`, the encode is plain ffmpeg's."""
+        stages = saving.stages if saving else ()
         return {
             "clip": str(clip.source),
             "choice": saving.name if saving else "plain",
             "model": saving.model if saving else "",
-            "stages": (",".join(saving.stages) if saving else "") or "none",
+            "stages": ",".join(stages) or "none",
             "crf": None if "bitrate" in point else point["crf"],
             "bitrate": point.get("bitrate"),
             "frames": clip.frames,

@@ -19,7 +19,7 @@ import cloudpickle
 import numpy as np
 
 from jndenc import ffmpeg
-from jndenc.core import system
+from jndenc.core import machine, system
 from jndenc.core.streaming import core_count
 from jndenc.models import load_model
 from jndenc.models.video import still_thresholds
@@ -70,14 +70,12 @@ def choice_key(choice: Processing) -> list[object]:
 
 
 def _writable_folder() -> Path | None:
-    for root in map(Path, system.cache_folders()):
+    for root in machine.usable_caches(system.cache_folders()):
+        folder = root / "comparisons"
         with contextlib.suppress(OSError):
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            folder = root / "comparisons"
-            if system.is_trusted(root):
-                folder.mkdir(exist_ok=True)
-                if os.access(folder, os.W_OK):
-                    return folder
+            folder.mkdir(exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
     return None
 
 

@@ -15,7 +15,7 @@ from jndenc.reports.codecs import USUAL_CODECS, codec_names
 from jndenc.reports.compare import Job, compare_job
 from jndenc.reports.compare_result import Comparison
 from jndenc.settings import Encoder, Processing
-from jndenc.wrapper import graphs
+from jndenc.wrapper import front, graphs
 from jndenc.wrapper.arguments import Command, as_words, last, parse
 from jndenc.wrapper.inputs import Inputs
 from jndenc.wrapper.selection import Selection
@@ -35,8 +35,7 @@ def _source_of(command: Command) -> Path:
 
 def _graph_as_vf(command: Command, selection: Selection, label: str) -> str:
     """The part of -filter_complex that makes the output `label`."""
-    kinds = {stream.source: stream.kind for stream in selection.streams() if stream.from_graph}
-    chains = graphs.needed(selection.graph, [label], kinds)
+    chains = graphs.needed(selection.graph, [label], front.kinds_of_labels(selection))
     return graphs.as_vf(chains, label, command.inputs)
 
 

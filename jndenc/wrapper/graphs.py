@@ -21,9 +21,15 @@ def chains(graph: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
+def _cut_at_labels(chain: str) -> list[str]:
+    """The text between the labels at even places, and the labels at odd ones."""
+    ends = [end for label in re.finditer(r"\[[^\]]*\]", _masked(chain)) for end in label.span()]
+    return [chain[start:end] for start, end in zip([0, *ends], [*ends, None], strict=True)]
+
+
 def _labels(chain: str) -> set[str]:
     """Those that link chains or name outputs, and not those that name an input's streams."""
-    found = (chain[slice(*label.span())] for label in re.finditer(r"\[[^\]]*\]", _masked(chain)))
+    found = _cut_at_labels(chain)[1::2]
     return {label for label in found if not re.fullmatch(r"\[\d+(:.*)?\]", label)}
 
 
@@ -60,12 +66,6 @@ def needed(graph: Sequence[str], wanted: Collection[str], kinds: Mapping[str, st
     unused = (label for label in kinds if label in linked and label not in wanted)
     sinks = [label + ("anullsink" if kinds[label] == "audio" else "nullsink") for label in unused]
     return [*flags, *kept, *sinks]
-
-
-def _cut_at_labels(chain: str) -> list[str]:
-    """The text between the labels at even places, and the labels at odd ones."""
-    ends = [end for label in re.finditer(r"\[[^\]]*\]", _masked(chain)) for end in label.span()]
-    return [chain[start:end] for start, end in zip([0, *ends], [*ends, None], strict=True)]
 
 
 def _input_number(label: str) -> int | None:

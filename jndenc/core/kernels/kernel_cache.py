@@ -17,7 +17,7 @@ from typing import Any, Self
 from numba.core import caching
 from numba.core.runtime import rtsys
 
-from jndenc.core import system
+from jndenc.core import machine, system
 from jndenc.core.stopwatch import timed
 
 # The modules whose helpers are compiled into the kernels of others.
@@ -38,16 +38,8 @@ def _candidates() -> list[Path]:
 @functools.cache
 def _roots() -> tuple[Path, ...]:
     """The folders to look in, which end with the first that is writable."""
-    roots = []
-    for root in _candidates():
-        with contextlib.suppress(OSError):
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds machine code.
-            if system.is_trusted(root):
-                roots.append(root)
-                if os.access(root, os.W_OK):
-                    break
-    return tuple(roots)
+    # The cache holds machine code, so it matters that no one else can change it.
+    return tuple(machine.usable_caches(_candidates()))
 
 
 @functools.cache
